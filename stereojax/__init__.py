@@ -1,0 +1,72 @@
+"""Stereographic MCMC in JAX: map R^d onto a sphere, and sample there."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stereojax._version import __version__
+from stereojax.adaptation.outcome import Tuned
+from stereojax.adaptation.tails import TailReport
+from stereojax.adaptation.warmup import warmup
+from stereojax.geometry.marginal import Marginal
+from stereojax.geometry.projection import Projection, uniform_start
+from stereojax.geometry.radial import Radial
+from stereojax.geometry.scale import LowRankScale
+from stereojax.inference.result import Result, load
+from stereojax.inference.run import run
+from stereojax.inference.sample import sample
+from stereojax.inference.summary import Summary
+from stereojax.inference.trust import SamplingWarning
+from stereojax.kernels.base import Info, Kernel, State
+from stereojax.kernels.bps import bps
+from stereojax.kernels.chains import Trace
+from stereojax.kernels.rsps import rsps
+from stereojax.kernels.rwm import rwm
+from stereojax.kernels.sbps import sbps
+from stereojax.kernels.shmc import shmc
+from stereojax.kernels.skeleton import Skeleton, skeleton
+from stereojax.kernels.smtm import smtm
+from stereojax.kernels.sps import gsps, sps
+from stereojax.kernels.sss import sss
+
+if TYPE_CHECKING:
+    from stereojax import diagnostics, interop, plots, targets, theory  # noqa: F401
+
+__all__ = [
+    "Info",
+    "Kernel",
+    "LowRankScale",
+    "Marginal",
+    "Projection",
+    "Radial",
+    "Result",
+    "SamplingWarning",
+    "Skeleton",
+    "State",
+    "Summary",
+    "TailReport",
+    "Trace",
+    "Tuned",
+    "__version__",
+    "bps",
+    "gsps",
+    "load",
+    "rsps",
+    "run",
+    "rwm",
+    "sample",
+    "sbps",
+    "shmc",
+    "skeleton",
+    "smtm",
+    "sps",
+    "sss",
+    "uniform_start",
+    "warmup",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These are slow to import or need an extra, so they load on first use.
+    if name in ("diagnostics", "interop", "plots", "targets", "theory"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

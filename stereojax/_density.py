@@ -1,0 +1,98 @@
+"""A user's log density as a pytree, evaluated on flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stereojax._position import Layout, Position
+from stereojax._pytree import Pytree, static
+from stereojax._staging import namespace
+
+LogDensity = Callable[[Position], Any]
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def as_pytree(function: Any, name: str = "logdensity") -> Any:
+    """``function`` as a pytree, so that data bound with ``Partial`` stay leaves."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
+    numbers = jax.Array | np.ndarray | np.generic | int | float
+    if all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(function)):
+        return function
+    return jax.tree_util.Partial(function.__call__ if _is_node(function) else function)
+
+
+def _is_node(function: Any) -> bool:
+    return not jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+
+
+@jax.jit
+def _call(logdensity: LogDensity, position: Position) -> Array:
+    # Jitted so that every program shares one trace of the user's function.
+    try:
+        value = logdensity(position)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "logdensity cannot be traced by JAX. Write it with jax.numpy, and use jnp.where "
+            "in place of Python's `if`; or wrap outside code in jax.pure_callback."
+        ) from error
+    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
+        raise TypeError(f"logdensity must return a scalar, got {type(value).__name__}")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"logdensity must return a scalar, got shape {jnp.shape(value)}. Is a sum missing?"
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("logdensity must return a real scalar, got a complex one")
+    return jnp.reshape(value, ()).astype(jax.tree.leaves(position)[0].dtype)
+
+
+class FlatDensity(Pytree):
+    """A log density of flat vectors. NaN and +inf come back as -inf."""
+
+    logdensity: LogDensity
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, logdensity: LogDensity, position: Position) -> "FlatDensity":
+        if isinstance(logdensity, FlatDensity):
+            return logdensity
+        return cls(logdensity, Layout.of(position))
+
+    def _raw(self, x: Array) -> Array:
+        return _call(self.logdensity, self.layout.unflatten(x))
+
+    def __call__(self, x: Array) -> Array:
+        return finite_or_impossible(self._raw(x))
+
+    def with_score(self, x: Array) -> tuple[Array, Array]:
+        """The log density and its gradient."""
+        try:
+            value, score = jax.value_and_grad(self._raw)(x)
+        except (ValueError, NotImplementedError, TypeError) as error:
+            jax.eval_shape(self._raw, x)  # a density that fails without gradients says why itself
+            raise NotDifferentiableError(
+                "logdensity cannot be differentiated by JAX, and this method needs its gradient. "
+                "Use 'auto', or a gradient-free method: 'sss', 'gsps' or 'smtm'."
+            ) from error
+        return finite_or_impossible(value), score
+
+
+class NotDifferentiableError(TypeError):
+    """The log density has no reverse-mode gradient."""
+
+
+def finite_or_impossible(value: Array) -> Array:
+    """Turn NaN and +inf into -inf, which every kernel rejects."""
+    xp = namespace(value)
+    return xp.where(xp.isfinite(value), value, -xp.inf)

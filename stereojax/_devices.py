@@ -1,0 +1,45 @@
+"""Spread a program's chains over devices and hosts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "chains"
+
+
+def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
+    """A mesh over ``devices``, or over all of them; ``None`` for the default device alone."""
+    chosen = jax.devices() if devices is None else list(devices)
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
+    if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):
+        return None
+    return Mesh(chosen, (_AXIS,))
+
+
+def padded(num_chains: int, mesh: Mesh | None) -> int:
+    """The least count of at least ``num_chains`` that the devices share evenly."""
+    return num_chains if mesh is None else -(-num_chains // mesh.size) * mesh.size
+
+
+def pooled_mean(values: Array, mesh: Mesh | None) -> Array:
+    """The mean over every device's chains, inside `over_chains`."""
+    return values.mean() if mesh is None else jax.lax.pmean(values.mean(), _AXIS)
+
+
+def over_chains(
+    function: Callable[[Any, Any], tuple[Any, Any]], mesh: Mesh | None, shared: Any, split: Any
+) -> tuple[Any, Any]:
+    """Call ``function(shared, split) -> (shared, split)`` with each device on its own chains.
+
+    Every device runs its own loops, so none waits for another unless it pools. The outputs are
+    then copied to all, so that every host can read them.
+    """
+    if mesh is None:
+        return function(shared, split)
+    specs = PartitionSpec(), PartitionSpec(_AXIS)
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
+    return jax.lax.with_sharding_constraint(mapped(shared, split), NamedSharding(mesh, specs[0]))

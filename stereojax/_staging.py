@@ -1,0 +1,68 @@
+"""Write array code once, and run it in NumPy on concrete values or in JAX on traced ones.
+
+Warm-up fits its projection a dozen times, to a few thousand draws. NumPy does that in
+milliseconds, whereas compiling the same code takes longer than the rest of the call. Under
+``jit`` or ``vmap`` that code is traced instead, with no callback to the host.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import threadpoolctl
+
+T = TypeVar("T")
+
+
+def namespace(*trees: Any) -> Any:
+    """``jax.numpy`` if any leaf is a JAX array or a tracer, and otherwise ``numpy``."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some leaf's value is hidden by ``jit``, ``vmap`` or another transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_host(tree: T) -> T:
+    """A program's outputs as NumPy arrays, unless they are traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``, or Python's ``if`` when the condition is known."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def repeat(count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    """``lax.fori_loop``, or Python's ``for`` when the carry is on the host."""
+    if namespace(carry) is jnp:
+        return jax.lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    """``lax.while_loop``, or Python's ``while`` when the carry is on the host."""
+    if namespace(carry) is jnp:
+        return jax.lax.while_loop(condition, body, carry)
+    while condition(carry):
+        carry = body(carry)
+    return carry
+
+
+@contextlib.contextmanager
+def host_numerics() -> Iterator[None]:
+    """NumPy as the fits need it: silent about overflow, which they check for, and on one thread.
+
+    Threads make small factorisations many times slower on a busy machine, and would let the
+    number of cores change the draws.
+    """
+    with np.errstate(all="ignore"), threadpoolctl.threadpool_limits(1, user_api="blas"):
+        yield

@@ -1,0 +1,1 @@
+"""The sphere, and the projections that carry it onto R^d."""

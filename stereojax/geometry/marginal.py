@@ -1,0 +1,86 @@
+"""The marginal layer: an increasing map of each coordinate, for its own tails and skew."""
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from stereojax import _checks
+from stereojax._pytree import Pytree
+from stereojax._staging import is_traced, namespace
+
+_LIGHTEST_TAIL = 1e-6  # sinh(τv)/τ is 0/0 at τ = 0
+
+
+class Marginal(Pytree):
+    """``x = loc + scale * sinh(τv) / τ`` with ``v = w + skew * (sqrt(w² + 1) - 1)``.
+
+    The sinh turns a polynomial tail in x into an exponential one in w. Each argument is a
+    scalar or has one entry a coordinate.
+
+    Args:
+        loc: where w = 0 lands.
+        scale: the positive slope there.
+        left_tail: τ for v < 0; zero leaves the tail as it is.
+        right_tail: τ for v > 0.
+        skew: between -1 and 1; the two sides get slopes 1 - skew and 1 + skew.
+
+    >>> marginal = sj.Marginal(left_tail=1.0, right_tail=1.0)
+    >>> round(float(marginal.forward(jnp.array([3.0]))[0]), 2)
+    10.02
+    """
+
+    loc: Array
+    scale: Array
+    left_tail: Array
+    right_tail: Array
+    skew: Array
+
+    def __init__(
+        self,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        left_tail: ArrayLike = 0.0,
+        right_tail: ArrayLike = 0.0,
+        skew: ArrayLike = 0.0,
+    ) -> None:
+        self._set(
+            loc=_checks.real_array("loc", loc, 0, 1),
+            scale=_checks.real_array("scale", scale, 0, 1, positive=True),
+            left_tail=_checks.non_negative("left_tail", left_tail, 0, 1),
+            right_tail=_checks.non_negative("right_tail", right_tail, 0, 1),
+            skew=_checks.real_array("skew", skew, 0, 1),
+        )
+        if not is_traced(self.skew) and (np.abs(self.skew) >= 1).any():
+            raise ValueError(f"skew must lie strictly between -1 and 1, got {skew!r}")
+
+    def _tail(self, side: Array) -> Array:
+        xp = namespace(self, side)
+        return xp.maximum(xp.where(side > 0, self.right_tail, self.left_tail), _LIGHTEST_TAIL)
+
+    def expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
+        """x, the log Jacobian, dx/dw, and the log Jacobian's gradient in w."""
+        xp = namespace(self, w)
+        root = xp.sqrt(w * w + 1)
+        v = w + self.skew * (root - 1)
+        v_slope = 1 + self.skew * w / root
+        tail = self._tail(w)
+        sign = xp.copysign(xp.ones_like(w), w)
+        grown = xp.expm1(tail * sign * v)
+        decayed = 1 / (grown + 1)
+        sinh, cosh = sign * grown * (1 + decayed) / 2, (grown + 1 + decayed) / 2
+        slope = self.scale * cosh * v_slope
+        bend = tail * v_slope * sinh / cosh + self.skew / (root**3 * v_slope)
+        return self.loc + self.scale * sinh / tail, xp.sum(xp.log(slope), axis=-1), slope, bend
+
+    def forward(self, w: Array) -> Array:
+        """x from w."""
+        return self.expand(w)[0]
+
+    def inverse(self, x: Array) -> Array:
+        """w from x."""
+        xp = namespace(self, x)
+        standard = (x - self.loc) / self.scale
+        tail = self._tail(standard)
+        shifted = xp.arcsinh(tail * standard) / tail + self.skew
+        shrink = 1 - self.skew**2
+        return (shifted - self.skew * xp.sqrt(shifted**2 + shrink)) / shrink

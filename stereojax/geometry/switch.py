@@ -1,0 +1,76 @@
+"""Layers that a flag turns on, so that one compiled program serves whatever warm-up chooses."""
+
+from typing import Any
+
+from jax import Array
+
+from stereojax._pytree import Pytree
+from stereojax._staging import cond, is_traced, namespace
+from stereojax.geometry.marginal import Marginal
+from stereojax.geometry.projection import Projection
+from stereojax.geometry.scale import SMALL_MATRIX, DiagonalScale, Scale
+
+
+class SwitchedScale(Scale):
+    """A scale with correlations when ``on``, and otherwise a cheap diagonal one.
+
+    When it is off, ``correlated`` must be the same map as ``diagonal``.
+    """
+
+    diagonal: DiagonalScale
+    correlated: Scale
+    on: Any
+
+    def _call(self, method: str, argument: Any) -> Array:
+        if argument.shape[-1] ** 2 <= SMALL_MATRIX:
+            return getattr(self.correlated, method)(argument)
+        return cond(
+            self.on,
+            lambda: getattr(self.correlated, method)(argument),
+            lambda: getattr(self.diagonal, method)(argument),
+        )
+
+    def apply(self, y: Array) -> Array:
+        return self._call("apply", y)
+
+    def transpose(self, gradient: Array) -> Array:
+        return self._call("transpose", gradient)
+
+    def solve(self, w: Array) -> Array:
+        return self._call("solve", w)
+
+    def log_det(self, dimension: int) -> Array:
+        both = self.correlated.log_det(dimension), self.diagonal.log_det(dimension)
+        return namespace(self).where(self.on, *both)
+
+
+class SwitchedMarginal(Pytree):
+    """A marginal layer when ``on``, and otherwise the identity."""
+
+    layer: Marginal
+    on: Any
+
+    def expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
+        xp = namespace(self, w)
+        return cond(
+            self.on,
+            lambda: self.layer.expand(w),
+            lambda: (w, xp.zeros_like(w[..., 0]), xp.ones_like(w), xp.zeros_like(w)),
+        )
+
+    def inverse(self, x: Array) -> Array:
+        return cond(self.on, lambda: self.layer.inverse(x), lambda: x)
+
+
+def settle(projection: Projection) -> Projection:
+    """The same map with no switches and no idle layer, if the flags are known."""
+    if is_traced(projection):
+        return projection
+    scale, radial, marginal = projection.scale, projection.radial, projection.marginal
+    if isinstance(scale, SwitchedScale):
+        scale = scale.correlated if scale.on else scale.diagonal
+    if isinstance(marginal, SwitchedMarginal):
+        marginal = marginal.layer if marginal.on else None
+    if radial is not None and (radial.slopes == 1).all():
+        radial = None
+    return projection.replace(scale=scale, radial=radial, marginal=marginal)
