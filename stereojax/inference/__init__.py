@@ -1,0 +1,1 @@
+"""Running chains, and the results, warnings and files that come of it."""

@@ -1,0 +1,63 @@
+"""Run a kernel on many chains, as a pure function."""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+
+from stereojax import _checks
+from stereojax._density import as_pytree
+from stereojax.kernels.base import Kernel, State
+from stereojax.kernels.chains import Keep, Span, Trace, advance
+
+
+def run(
+    key: Array,
+    kernel: Kernel,
+    states: State,
+    num_draws: int,
+    thin: int = 1,
+    *,
+    keep: Keep | None = None,
+) -> tuple[State, Trace]:
+    """Advance every chain by ``num_draws * thin`` steps. It works under ``jit`` and ``vmap``.
+
+    Slice and bouncy chains do not wait for one another between draws. `run` checks nothing
+    about the draws; `sample` does.
+
+    Args:
+        key: a random key.
+        kernel: any kernel.
+        states: states with a leading chain axis, as from ``jax.vmap(kernel.init)``.
+        num_draws: draws to record from each chain; static under ``jit``.
+        thin: steps for each recorded draw; static under ``jit``.
+        keep: position -> the pytree to record. Memory follows what it returns.
+
+    Returns:
+        The last states, and a `Trace` whose leaves have leading axes (chain, draw).
+
+    >>> kernel = sj.sps(lambda x: -0.5 * jnp.sum(x**2), step_size=1.0)
+    >>> states = jax.vmap(kernel.init)(jax.random.split(jax.random.key(0), 4), jnp.ones((4, 50)))
+    >>> states, trace = sj.run(jax.random.key(1), kernel, states, 100, keep=lambda x: x[:2])
+    >>> trace.draws.shape, trace.info.is_accepted.shape
+    ((4, 100, 2), (4, 100))
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a stereojax kernel such as sj.sps(...), got {kernel!r}")
+    if not isinstance(states, State):
+        raise TypeError(f"states must come from jax.vmap(kernel.init), got {type(states).__name__}")
+    if np.ndim(states.logdensity) != 1:
+        raise ValueError("states must have one leading chain axis; use jax.vmap(kernel.init)")
+    keep = None if keep is None else as_pytree(keep, "keep")
+    num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
+    return _run(_checks.typed_key(key), kernel, states, keep, num_draws, thin)
+
+
+@functools.partial(jax.jit, static_argnames=("num_draws", "thin"))
+def _run(
+    key: Array, kernel: Kernel, states: State, keep: Keep | None, num_draws: int, thin: int
+) -> tuple[State, Trace]:
+    keys = jax.random.split(key, len(states.logdensity))
+    states, recording = advance(keys, kernel, states, Span(0, num_draws, thin), num_draws, keep)
+    return states, recording.unpack(thin)

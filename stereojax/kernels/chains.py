@@ -1,0 +1,171 @@
+"""Advance many chains and record their draws: the loop under warm-up and sampling alike."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stereojax._position import Position
+from stereojax._pytree import Pytree, select, static, zeros_like
+from stereojax.kernels.base import Info, Kernel, LoopKernel, State
+
+Keep = Callable[[Position], Any]
+
+
+class Trace(Pytree):
+    """What `run` recorded. Every leaf has leading axes (chain, draw).
+
+    Attributes:
+        draws: the positions, or what ``keep`` made of them.
+        logdensity: the log density at each draw.
+        info: an `Info` for the steps that led to each draw.
+    """
+
+    draws: Any
+    logdensity: Array
+    info: Info
+
+
+class Span(Pytree):
+    """Which steps to take: ``num_draws * thin`` of them, numbered from ``first_step``.
+
+    Step n of a chain uses the key ``fold_in(chain_key, n)``, so the draws do not depend on how a
+    run is cut into spans.
+    """
+
+    first_step: Any
+    num_draws: Any
+    thin: Any
+
+
+class Recording(Pytree):
+    """A `Trace` with its scalars packed side by side, so that a draw costs two writes."""
+
+    draws: Any
+    scalars: Array  # (chain, draw, field): the log density, then the sums of the info's fields
+    fields: Any = static()  # the info's structure, and each field's dtype
+
+    def unpack(self, thin: Any) -> Trace:
+        structure, dtypes = self.fields
+        logdensity, *sums = (self.scalars[..., index] for index in range(len(dtypes) + 1))
+        leaves = [
+            (total / thin if dtype.kind == "f" else total).astype(dtype)
+            for total, dtype in zip(sums, dtypes, strict=True)
+        ]
+        return Trace(self.draws, logdensity, structure.unflatten(leaves))
+
+
+def advance(
+    keys: Array, kernel: Kernel, states: State, span: Span, rows: int, keep: Keep | None = None
+) -> tuple[State, Recording]:
+    """Run one chain a key. There is room for ``rows`` draws; those not taken stay zero."""
+    if isinstance(kernel, LoopKernel):
+        return _advance_apart(keys, kernel, states, span, rows, keep)
+    return advance_together(keys, lambda _: kernel, lambda *_: None, None, states, span, rows, keep)[1:]
+
+
+def advance_together(
+    keys: Array,
+    kernel_for: Callable[[Any], Kernel],
+    retune: Callable[[Any, Info], Any],
+    tuning: Any,
+    states: State,
+    span: Span,
+    rows: int,
+    keep: Keep | None = None,
+) -> tuple[Any, State, Recording]:
+    """Run the chains in lock-step, so that ``retune`` can pool them after each step."""
+
+    @jax.jit  # shares one trace between the shapes below and the loop
+    def step(tuning: Any, states: State, number: Array) -> tuple[State, Info]:
+        step_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, number)
+        return jax.vmap(kernel_for(tuning).step)(step_keys, states)
+
+    first = jnp.asarray(span.first_step, jnp.int32)
+    blank, no_sums = _blank(states, step.eval_shape(tuning, states, first)[1], keep, rows)
+
+    def draw(row: Array, carry: tuple[Any, State, Recording]) -> tuple[Any, State, Recording]:
+        def one_step(offset: Array, inner: tuple[Any, State, Array]) -> tuple[Any, State, Array]:
+            tuning, states, sums = inner
+            states, info = step(tuning, states, (first + row * span.thin + offset).astype("int32"))
+            return retune(tuning, info), states, sums + _packed(info, sums)
+
+        tuning, states, recording = carry
+        tuning, states, sums = jax.lax.fori_loop(0, span.thin, one_step, (tuning, states, no_sums))
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=1)
+        return tuning, states, _record(write, recording, states, sums, keep)
+
+    return jax.lax.fori_loop(0, span.num_draws, draw, (tuning, states, blank))
+
+
+def _advance_apart(
+    keys: Array, kernel: LoopKernel, states: State, span: Span, rows: int, keep: Keep | None
+) -> tuple[State, Recording]:
+    """Tick all chains at once, each in its own step: none waits for another's inner loop."""
+    thin, zeros = jnp.asarray(span.thin, jnp.int32), jnp.zeros(len(keys), jnp.int32)
+    num_steps = span.num_draws * thin
+    draw_noise, begin, finish = (
+        jax.jit(jax.vmap(method)) for method in (kernel._noise, kernel._begin, kernel._finish)
+    )
+    no_work = zeros_like(begin.eval_shape(*draw_noise.eval_shape(keys, zeros, states), states))
+    blank, no_sums = _blank(states, finish.eval_shape(no_work, states)[1], keep, rows)
+
+    def tick(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        taken, ticks, work, states, sums, recording = carry
+        step_keys = jax.vmap(jax.random.fold_in)(keys, span.first_step + taken)
+        noise = draw_noise(step_keys, ticks, states)
+        work = jax.vmap(kernel._tick)(*noise, select(ticks == 0, begin(*noise, states), work))
+        stepped = work.done & (taken < num_steps)
+        next_states, info = finish(work, states)
+        states = select(stepped, next_states, states)
+        sums = select(stepped, sums + _packed(info, sums), sums)
+        complete = stepped & (jax.lax.rem(taken, thin) == thin - 1)
+        slots = jnp.arange(len(keys)), jnp.where(complete, jax.lax.div(taken, thin), rows)
+
+        def write(buffer: Array, new: Array) -> Array:
+            return buffer.at[slots].set(
+                new, mode="drop", unique_indices=True, wrap_negative_indices=False
+            )
+
+        recording = _record(write, recording, states, sums, keep)
+        ticks = jnp.where(work.done, 0, ticks + 1)
+        return taken + stepped, ticks, work, states, select(complete, no_sums, sums), recording
+
+    carry = zeros, zeros, no_work, states, no_sums, blank
+    *_, states, _, recording = jax.lax.while_loop(lambda c: jnp.any(c[0] < num_steps), tick, carry)
+    return states, recording
+
+
+def _packed(info: Info, like: Array) -> Array:
+    return jnp.stack([leaf.astype(like.dtype) for leaf in jax.tree.leaves(info)], axis=1)
+
+
+def _kept(states: State, keep: Keep | None) -> Any:
+    return states.position if keep is None else jax.vmap(keep)(states.position)
+
+
+def _record(
+    write: Callable[[Array, Array], Array],
+    recording: Recording,
+    states: State,
+    sums: Array,
+    keep: Keep | None,
+) -> Recording:
+    scalars = jnp.concatenate([states.logdensity[:, None], sums], axis=1)
+    return jax.tree.map(write, recording, Recording(_kept(states, keep), scalars, recording.fields))
+
+
+def _blank(states: State, info: Info, keep: Keep | None, rows: int) -> tuple[Recording, Array]:
+    """An empty recording, and the sums of the info before any step."""
+    leaves, structure = jax.tree.flatten(info)
+    num_chains, dtype = len(states.logdensity), states.logdensity.dtype
+    draws = jax.tree.map(
+        lambda leaf: jnp.zeros((num_chains, rows, *leaf.shape[1:]), leaf.dtype),
+        jax.eval_shape(lambda: _kept(states, keep)),
+    )
+    scalars = jnp.zeros((num_chains, rows, len(leaves) + 1), dtype)
+    fields = structure, tuple(leaf.dtype for leaf in leaves)
+    return Recording(draws, scalars, fields), jnp.zeros((num_chains, len(leaves)), dtype)

@@ -1,0 +1,97 @@
+"""Hamiltonian Monte Carlo along the sphere's great circles."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from stereojax import _checks
+from stereojax._density import LogDensity, as_pytree
+from stereojax._staging import is_traced
+from stereojax.geometry import sphere
+from stereojax.geometry.projection import Projection, resolve
+from stereojax.kernels.base import Info, Kernel, State, as_count, noise
+from stereojax.kernels.metropolis import accept
+
+_DIVERGENT_ENERGY = 1000.0
+
+
+class SHMC(Kernel):
+    step_size: Array
+    num_steps: Array
+    jitter: Array
+
+    uses_gradient = True
+
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        normals, (uniform, spread) = noise(_checks.typed_key(key), state.point, 2)
+        factor = 1 + self.jitter * (2 * spread - 1)
+        step_size = (self.step_size * factor).astype(normals.dtype)
+        velocity = sphere.tangent(state.point, normals)
+
+        def leapfrog(_: int, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            here, velocity, num_nonfinite = carry
+            velocity = velocity + step_size / 2 * _force(here)
+            point, velocity = sphere.great_circle(here.point, velocity, step_size)
+            there = self._evaluate(point, state.position)
+            velocity = velocity + step_size / 2 * _force(there)
+            return there, velocity, num_nonfinite + (there.point_logdensity == -jnp.inf)
+
+        end, end_velocity, num_nonfinite = jax.lax.fori_loop(
+            0, self.num_steps, leapfrog, (state, velocity, as_count(0))
+        )
+        heating = (sphere.dot(end_velocity, end_velocity) - sphere.dot(velocity, velocity)) / 2
+        log_ratio = end.point_logdensity - state.point_logdensity - heating
+        # The reversed trajectory passes the same points, so this rejection keeps the balance.
+        inside = num_nonfinite == 0
+        state, info = accept(uniform, state, end, jnp.where(inside, log_ratio, -jnp.inf))
+        return state, info.replace(
+            num_evaluations=as_count(self.num_steps),
+            num_nonfinite=num_nonfinite,
+            is_divergent=inside & ~(log_ratio > -_DIVERGENT_ENERGY),
+        )
+
+
+def _force(state: State) -> Array:
+    """The gradient, or none where it is not finite. Any force of position alone is valid."""
+    usable = jnp.isfinite(sphere.dot(state.gradient, state.gradient))
+    return jnp.where(usable, state.gradient, 0)
+
+
+def shmc(
+    logdensity: LogDensity,
+    step_size: ArrayLike,
+    num_steps: ArrayLike,
+    radius: ArrayLike | None = None,
+    *,
+    jitter: ArrayLike = 0.2,
+    projection: Projection | None = None,
+) -> Kernel:
+    """Geodesic HMC: half kicks by the gradient around exact motion on great circles.
+
+    A trajectory turns by about ``step_size * num_steps * sqrt(d)``; a quarter circle, π/2, gives
+    a nearly independent draw when the projection fits. ``num_steps=1`` is MALA.
+
+    Args:
+        logdensity: a differentiable position -> scalar, up to a constant.
+        step_size: the time of one leapfrog step, for a standard normal velocity.
+        num_steps: leapfrog steps, and evaluations, in a trajectory. It may be traced.
+        radius: the paper's R; ``None`` is sqrt(d).
+        jitter: each trajectory scales its step size by a uniform factor in 1 ± jitter.
+        projection: a whole `Projection`, in place of ``radius``.
+
+    >>> kernel = sj.shmc(lambda x: -0.5 * jnp.sum(x**2), step_size=0.05, num_steps=3)
+    >>> state = kernel.init(jax.random.key(0), jnp.ones(100))
+    >>> int(kernel.step(jax.random.key(1), state)[1].num_evaluations)
+    3
+    """
+    spread = _checks.non_negative("jitter", jitter)
+    if not is_traced(spread) and spread > 1:
+        raise ValueError(f"jitter must be at most 1, got {jitter!r}")
+    return SHMC(
+        as_pytree(logdensity),
+        resolve(projection, radius=radius),
+        _checks.positive("step_size", step_size),
+        num_steps if is_traced(num_steps) else _checks.count("num_steps", num_steps),  # type: ignore[arg-type]
+        spread,
+    )

@@ -1,0 +1,103 @@
+"""The stereographic slice sampler (Bell, Łatuszyński and Roberts, arXiv 2408.11780)."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from stereojax._density import LogDensity, as_pytree
+from stereojax._pytree import select
+from stereojax.geometry import sphere
+from stereojax.geometry.projection import Projection, resolve
+from stereojax.kernels.base import Info, LoopKernel, State, as_count
+
+MAX_EVALUATIONS = 100  # by then the bracket is some 1e-20 wide
+
+
+class _Search(NamedTuple):
+    origin: State
+    direction: Array
+    drop: Array  # the slice lies this far below the origin's log density
+    low: Array
+    high: Array
+    angle: Array
+    candidate: State
+    found: Array
+    num_evaluations: Array
+    num_nonfinite: Array
+
+    @property
+    def done(self) -> Array:
+        return self.found | (self.num_evaluations >= MAX_EVALUATIONS)
+
+
+class SSS(LoopKernel):
+    num_uniforms = 3
+
+    def _begin(self, normals: Array, uniforms: Array, state: State) -> _Search:
+        height, turn, _ = uniforms
+        angle = 2 * math.pi * turn
+        return _Search(
+            origin=state,
+            direction=sphere.normalise(sphere.tangent(state.point, normals)),
+            drop=jnp.log(height),
+            low=angle - 2 * math.pi,
+            high=angle,
+            angle=angle,
+            candidate=state,
+            found=jnp.array(False),
+            num_evaluations=as_count(0),
+            num_nonfinite=as_count(0),
+        )
+
+    def _tick(self, normals: Array, uniforms: Array, work: _Search) -> _Search:
+        origin, angle = work.origin, work.angle
+        point = sphere.normalise(jnp.cos(angle) * origin.point + jnp.sin(angle) * work.direction)
+        candidate = self._evaluate(point, origin.position)
+        low = jnp.where(angle < 0, angle, work.low)
+        high = jnp.where(angle < 0, work.high, angle)
+        return work._replace(
+            low=low,
+            high=high,
+            angle=low + (high - low) * uniforms[2],
+            candidate=candidate,
+            found=candidate.point_logdensity - origin.point_logdensity > work.drop,
+            num_evaluations=work.num_evaluations + 1,
+            num_nonfinite=work.num_nonfinite + (candidate.point_logdensity == -jnp.inf),
+        )
+
+    def _finish(self, work: _Search, state: State) -> tuple[State, Info]:
+        info = Info(
+            work.num_evaluations,
+            work.num_nonfinite,
+            acceptance_rate=work.found.astype(work.angle.dtype),
+            is_accepted=work.found,
+            reached_limit=~work.found,
+        )
+        return select(work.found, work.candidate, state), info
+
+
+def sss(
+    logdensity: LogDensity,
+    radius: ArrayLike | None = None,
+    *,
+    projection: Projection | None = None,
+) -> LoopKernel:
+    """Slice sampling along a random great circle. It needs no gradient and no step size.
+
+    A bracket of the whole circle shrinks toward the current point until a candidate lies on the
+    slice. After 100 candidates the chain stays where it is and sets ``info.reached_limit``.
+
+    Args:
+        logdensity: position -> scalar, up to a constant; -inf outside the support.
+        radius: the paper's R; ``None`` is sqrt(d).
+        projection: a whole `Projection`, in place of ``radius``.
+
+    >>> kernel = sj.sss(lambda x: jnp.where(jnp.all(x > 0), -jnp.sum(x), -jnp.inf))
+    >>> state, info = kernel.step(jax.random.key(1), kernel.init(jax.random.key(0), jnp.ones(3)))
+    >>> bool(info.is_accepted & jnp.all(state.position > 0))
+    True
+    """
+    return SSS(as_pytree(logdensity), resolve(projection, radius=radius))
