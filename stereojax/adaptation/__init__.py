@@ -1,0 +1,1 @@
+"""Warm-up: learn the projection, tune the moves, and choose among them."""

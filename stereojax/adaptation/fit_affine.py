@@ -1,0 +1,178 @@
+"""Fit the affine layer: a location and a scale, with no need for moments to exist.
+
+Each fit is a fixed-point iteration. Draws are whitened and shrunk to at most unit length, which
+tames any tail. Each score is then given the length of its draw. On an elliptical target with
+the right whitening the two are *equal*, so matching their means and scatters has no sampling
+noise. Without scores the draws are matched to a sphere alone, as in Tyler's estimator.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from stereojax._staging import cond, namespace, repeat, while_loop
+from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale, Scale, matmul
+from stereojax.geometry.sphere import direction_and_length
+
+MAX_DENSE_DIMENSION = 200  # beyond it a dense step would cost several times its random numbers
+RANK = 32
+_RIDGE = 1e-5
+_MAX_ITERATIONS = 10  # an unfinished fit is judged on held-out draws like any other
+
+
+class Cloud(NamedTuple):
+    """Pooled draws and their scores, both (n, d)."""
+
+    draws: Array
+    scores: Array
+    use_scores: Any
+
+
+def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tuple[Array, ...]:
+    """Centred shrunk draws and scores, and the move of the location that aligns their means.
+
+    Until the scale has ``settled``, the scores would throw the location off a thin ridge.
+    """
+    xp = namespace(cloud, loc)
+    outward, radius = direction_and_length(scale.solve(cloud.draws - loc))
+    soft_radius = xp.hypot(radius, xp.median(radius) * (2 / loc.size) ** 0.5) + 1e-30
+    length = (radius / soft_radius)[:, None]
+    draws = outward * length
+    scores = cond(
+        cloud.use_scores,
+        lambda: -direction_and_length(scale.transpose(cloud.scores))[0] * length,
+        lambda: xp.zeros_like(draws),
+    )
+    draw_mean, score_mean = draws.mean(axis=0), scores.mean(axis=0)
+    shift = scale.apply((draw_mean - settled * score_mean) / xp.mean(1 / soft_radius))
+    return draws - draw_mean, scores - score_mean, shift
+
+
+def _diagonal_update(draws: Array, scores: Array, use_scores: Any) -> Array:
+    xp = namespace(draws)
+    draw_square, score_square = xp.mean(draws**2, axis=0), xp.mean(scores**2, axis=0)
+    floor = 1e-8 * draw_square.mean() + 1e-30
+    ratio = (draw_square + floor) / (score_square + floor)
+    alone = (draw_square + floor) / (draw_square.mean() + floor)
+    return xp.sqrt(xp.where(use_scores, xp.sqrt(ratio), alone))
+
+
+def _quartile_spread(values: Array) -> Array:
+    xp = namespace(values)
+    ordered, quarter = xp.sort(values, axis=0), len(values) // 4
+    spread = ordered[-1 - quarter] - ordered[quarter]
+    return xp.where(spread > 0, spread, ordered[-1] - ordered[0])
+
+
+def fit_scalar(cloud: Cloud) -> tuple[Array, Array]:
+    """A location, for a scale that is the same in every direction."""
+    xp = namespace(cloud)
+    ones = xp.ones_like(cloud.draws[0])
+
+    def iterate(_: int, loc: Array) -> Array:
+        return loc + _shrunk(cloud, loc, DiagonalScale(ones), settled=False)[2]
+
+    return repeat(4, iterate, xp.median(cloud.draws, axis=0)), ones
+
+
+def fit_diagonal(cloud: Cloud) -> tuple[Array, Array]:
+    """A location and a scale for each coordinate."""
+    xp = namespace(cloud)
+    spread, score_spread = _quartile_spread(cloud.draws), _quartile_spread(cloud.scores)
+    informed = cloud.use_scores & (score_spread > 0)
+    start = xp.where(informed, xp.sqrt(spread) / xp.sqrt(score_spread), spread)
+    start = xp.where((start > 0) & xp.isfinite(start), start, 1)
+
+    def iterate(_: int, fit: tuple[Array, Array]) -> tuple[Array, Array]:
+        loc, diagonal = fit
+        draws, scores, shift = _shrunk(cloud, loc, DiagonalScale(diagonal))
+        return loc + shift, diagonal * _diagonal_update(draws, scores, cloud.use_scores)
+
+    return repeat(4, iterate, (xp.median(cloud.draws, axis=0), start))
+
+
+def _principal_stretches(draws: Array, scores: Array, use_scores: Any) -> tuple[Array, Array]:
+    """Eigenvectors and root eigenvalues of the scatter that the cloud asks for.
+
+    With scores that is the matrix geometric mean of the draws' scatter and the inverse of the
+    scores' scatter. Directions that neither has seen keep a stretch of 1.
+    """
+    xp = namespace(draws)
+    size = xp.mean(draws**2) * len(draws) + 1e-30
+    ridge = _RIDGE * xp.eye(draws.shape[1], dtype=draws.dtype)
+    draw_scatter = matmul(draws.T, draws) / size + ridge
+
+    def geometric_mean() -> Array:
+        values, vectors = xp.linalg.eigh(matmul(scores.T, scores) / size + ridge)
+        roots = xp.sqrt(xp.maximum(values, _RIDGE))
+        half = vectors * roots
+        middle, turn = xp.linalg.eigh(matmul(half.T, matmul(draw_scatter, half)))
+        factor = matmul(vectors / roots, turn) * xp.maximum(middle, _RIDGE**2) ** 0.25
+        return matmul(factor, factor.T)
+
+    values, vectors = xp.linalg.eigh(cond(use_scores, geometric_mean, lambda: draw_scatter))
+    return vectors, xp.sqrt(xp.maximum(values, _RIDGE))
+
+
+def dense_from_diagonal(diagonal: Array) -> DenseScale:
+    xp = namespace(diagonal)
+    return DenseScale(xp.diag(diagonal), xp.diag(1 / diagonal), xp.log(diagonal).sum())
+
+
+def fit_dense(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
+    """A location and a full matrix, from the diagonal fit."""
+    xp = namespace(cloud)
+
+    def iterate(fit: tuple[Array, DenseScale, Any, Any]) -> tuple[Array, DenseScale, Any, Any]:
+        loc, scale, change, count = fit
+        settled = change < 1
+        draws, scores, shift = _shrunk(cloud, loc, scale, settled)
+        vectors, stretches = _principal_stretches(draws, scores, cloud.use_scores)
+        # Composing corrections reaches condition numbers that one eigendecomposition cannot.
+        scale = DenseScale(
+            matmul(scale.matrix, vectors * stretches),
+            matmul((vectors / stretches).T, scale.inverse),
+            scale.log_determinant + xp.log(stretches).sum(),
+        )
+        change = xp.ptp(xp.log(stretches))
+        return loc + shift, scale, xp.where(settled, change, xp.maximum(change, 0.5)), count + 1
+
+    start = loc, dense_from_diagonal(diagonal), xp.asarray(np.inf, loc.dtype), 0
+    return while_loop(lambda fit: (fit[2] > 0.1) & (fit[3] < _MAX_ITERATIONS), iterate, start)[:2]
+
+
+def low_rank_from_diagonal(diagonal: Array) -> LowRankScale:
+    xp, rank = namespace(diagonal), min(RANK, len(diagonal))
+    basis = xp.eye(len(diagonal), rank, dtype=diagonal.dtype)
+    return LowRankScale._unchecked(diagonal, basis, xp.ones_like(diagonal[:rank]))
+
+
+def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
+    """A location, a diagonal and a few stretched directions, at a cost of O(n d k)."""
+    xp, rank = namespace(cloud), min(RANK, len(loc))
+    width = min(2 * rank, len(loc))
+    # Any fixed basis in general position starts the subspace iteration.
+    generic = np.random.default_rng(0).standard_normal((len(loc), width)).astype(loc.dtype)
+
+    def iterate(index: Any, fit: tuple[Array, LowRankScale, Array]) -> tuple[Array, Any, Array]:
+        loc, scale, subspace = fit
+        draws, scores, shift = _shrunk(cloud, loc, scale, settled=index > 1)
+        diagonal = scale.diagonal * _diagonal_update(draws, scores, cloud.use_scores)
+        # Keep the weights of the present whitening, but measure in the diagonal one.
+        draws = scale.apply(draws) / diagonal
+        scores = scale._stretched(scores, 1 / scale.stretch) * (diagonal / scale.diagonal)
+        # The two scatters differ only where the diagonal is wrong.
+        for _power in range(2):
+            difference = matmul(draws.T, matmul(draws, subspace))
+            difference -= matmul(scores.T, matmul(scores, subspace))
+            subspace = xp.linalg.qr(difference)[0]
+        inside = matmul(draws, subspace), matmul(scores, subspace)
+        vectors, stretches = _principal_stretches(*inside, cloud.use_scores)
+        relative = xp.sqrt(xp.mean(inside[0] ** 2) / xp.mean(draws**2))
+        stretches = xp.where(cloud.use_scores, stretches, stretches * relative)
+        largest = xp.argsort(-xp.abs(xp.log(stretches)))[:rank]
+        basis = matmul(subspace, vectors[:, largest])
+        return loc + shift, LowRankScale._unchecked(diagonal, basis, stretches[largest]), subspace
+
+    return repeat(5, iterate, (loc, low_rank_from_diagonal(diagonal), xp.asarray(generic)))[:2]

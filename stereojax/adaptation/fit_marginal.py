@@ -1,0 +1,70 @@
+"""Fit the marginal layer, by matching each coordinate's quantiles to a table of shapes.
+
+The logs of the gaps between sample quantiles are nearly independent, with variances that do not
+depend on the distribution. So their weighted squared distance from a shape's is about twice the
+divergence from that shape, and one matrix product searches the whole table.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from stereojax._staging import namespace
+from stereojax.adaptation.quantiles import normal_cdf, quantiles
+from stereojax.geometry.marginal import Marginal
+from stereojax.geometry.scale import matmul
+
+_GRID = np.linspace(-2.6, 2.6, 11)
+_TAILS = np.array([0, 0.25, 0.4, 0.52, 0.63, 0.74, 0.85, 0.97, 1.1, 1.25, 1.45, 1.7, 2.0, 2.5])
+_SKEWS = np.linspace(-0.9, 0.9, 19)
+
+
+@functools.cache
+def _table() -> tuple[np.ndarray, np.ndarray]:
+    """Each shape's (left tail, right tail, skew) and its log gaps; the identity comes first."""
+    shapes = np.array([(0, 0, 0), *itertools.product(_TAILS, _TAILS, _SKEWS)])
+    layer = Marginal._unchecked(0.0, 1.0, *shapes.T[:, :, None])
+    return shapes, np.log(np.diff(layer.forward(_GRID), axis=1))  # type: ignore[arg-type]
+
+
+def identity(like: Array) -> Marginal:
+    zeros = namespace(like).zeros_like(like)
+    return Marginal._unchecked(zeros, zeros + 1, zeros, zeros, zeros)
+
+
+def fit_marginal(draws: Array, num_effective: Any) -> Marginal:
+    """The layer that makes each column of ``draws`` nearest to standard normal."""
+    xp, dtype = namespace(draws), draws.dtype
+    levels = normal_cdf(_GRID)
+    shapes, table, weights = (xp.asarray(a, dtype) for a in (*_table(), np.diff(levels)))
+    weights = weights / weights.sum()
+    points = quantiles(draws, levels).T
+    gaps = points[:, 1:] - points[:, :-1]
+    # A stuck chain repeats one value, which must not read as an infinitely sharp peak.
+    gaps = xp.log(xp.maximum(gaps, 0.05 * xp.median(gaps, axis=1, keepdims=True) + 1e-30))
+    level, table_level = matmul(gaps, weights), matmul(table, weights)
+    gaps, table = gaps - level[:, None], table - table_level[:, None]
+    distance = matmul(table**2, weights) - 2 * matmul(gaps * weights, table.T)
+    likelihood = xp.exp(-num_effective / 2 * (distance - xp.min(distance, axis=1, keepdims=True)))
+    posterior = _pool(likelihood, shapes)
+    median, scale = points[:, len(_GRID) // 2], xp.exp(level - matmul(posterior, table_level))
+    return Marginal._unchecked(median, scale, *matmul(posterior, shapes).T)
+
+
+def _pool(likelihood: Array, shapes: Array) -> Array:
+    """Each coordinate's posterior over the shapes, under a prior learned from the others.
+
+    Coordinates are often alike, and one tail that looks light by chance would trap chains.
+    """
+    xp = namespace(likelihood)
+    mild = xp.exp(-xp.sum(shapes**2, axis=1))
+    base = mild / mild.sum() + (xp.arange(len(shapes)) == 0)  # as much again on the identity
+    prior = base
+    for _ in range(3):
+        posterior = prior * likelihood
+        posterior = posterior / posterior.sum(axis=1, keepdims=True)
+        prior = base + xp.maximum(posterior.sum(axis=0) - posterior, 0)
+    return posterior

@@ -1,0 +1,181 @@
+"""The stages of warm-up, each a pure function from one `Progress` to the next."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from stereojax._pytree import cast, select
+from stereojax._staging import is_traced, namespace
+from stereojax.adaptation import efficiency, tails
+from stereojax.adaptation.moves import (
+    HAMILTONIAN,
+    MAX_LEAPFROG_STEPS,
+    QUARTER_CIRCLE,
+    SLICE,
+    Move,
+    Tuning,
+)
+from stereojax.adaptation.plan import Plan
+from stereojax.adaptation.programs import WARMUP, Programs, buffer_rows
+from stereojax.adaptation.refit import Fit, Window, first_fit, refit
+from stereojax.geometry.sphere import direction_and_length
+from stereojax.kernels.chains import Span, Trace
+
+_MAX_FIT_DRAWS = 4096
+
+
+class Progress(NamedTuple):
+    """All that warm-up carries between stages. Its shapes never change."""
+
+    x: Array
+    logdensity: Array
+    fit: Fit
+    tunings: dict[str, Tuning]
+    trials: dict[str, Array]  # for each finalist and variant: ESS per draw, evaluations per draw
+    num_steps: Any
+    num_evaluations: Any
+
+
+def first_progress(plan: Plan, x: Array, logdensity: Array) -> Progress:
+    xp = namespace(x)
+    tunings = {
+        move.name: Tuning(*xp.asarray([move.first_step, QUARTER_CIRCLE, 32], x.dtype))
+        for move in plan.moves
+    }
+    trials = {move.name: xp.zeros((len(move.variants), 2), x.dtype) for move in plan.finalists}
+    fit = first_fit(plan.family, x[0])
+    return Progress(x, logdensity, fit, tunings, trials, xp.zeros((), int), xp.zeros((), int))
+
+
+def phases(plan: Plan, programs: Programs) -> list[tuple[Callable[[Any, Progress], Progress], int]]:
+    """Each kind of stage, as a function of (index, progress), and how many there are of it."""
+    listed = [
+        (functools.partial(_learn, plan, programs), len(plan.windows)),
+        (functools.partial(_settle, plan, programs), int(plan.settling_steps > 0)),
+    ]
+    for move in plan.finalists if plan.trial_steps else ():
+        listed.append((functools.partial(_try, plan, programs, move), len(move.variants)))
+    return [(stage, count) for stage, count in listed if count]
+
+
+def _move(
+    programs: Programs, at: Progress, move: Move, tuning: Tuning, steps: Any, gain: Any
+) -> tuple[Progress, Tuning, Trace, Any]:
+    """Take about ``steps`` steps, thinned to fit the buffer; also return the number of draws."""
+    xp, projection = namespace(at.x), at.fit.projection
+    thin = xp.maximum(-(-steps // buffer_rows(*at.x.shape)), 1)
+    span = Span(at.num_steps, steps // thin, thin)
+    states = programs.seat(move, projection, tuning, at.x, at.logdensity)
+    seating = 0 if states.gradient is None else len(at.x)
+    tuning, states, trace = programs.advance(move, projection, tuning, states, WARMUP, span, gain)
+    at = at._replace(
+        x=states.position,
+        logdensity=states.logdensity,
+        num_steps=at.num_steps + steps,
+        num_evaluations=at.num_evaluations + seating + trace.info.num_evaluations.sum(),
+    )
+    return at, tuning, trace, span.num_draws
+
+
+def _learn(plan: Plan, programs: Programs, index: Any, at: Progress) -> Progress:
+    """One window: explore under the present projection, then refit it."""
+    xp, move, (num_chains, dimension) = namespace(at.x), plan.explorer, at.x.shape
+    steps = xp.asarray(plan.windows)[index]
+    maturity = (index + 1) / len(plan.windows)
+    is_early = xp.asarray(maturity < 0.7)
+    tuning = at.tunings.get(move.name)
+    if move is HAMILTONIAN:
+        # Slice steps free a chain that the pooled step size does not suit, and find walls.
+        prelude = xp.maximum(steps // 8, 2)
+        at, _, probe, _ = _move(programs, at, SLICE, tuning, prelude, 0)
+        steps = steps - prelude
+        tuning = tuning._replace(max_steps=xp.where(is_early, 32, MAX_LEAPFROG_STEPS))
+    at, tuning, trace, count = _move(programs, at, move, tuning, steps, xp.where(is_early, 0.7, 0.3))
+    at = at._replace(tunings={**at.tunings, move.name: cast(tuning, at.x.dtype)})
+    if plan.family.scale == "none":
+        return at
+
+    # Each window holds out other chains.
+    order = (xp.arange(num_chains) + index * (num_chains // 4)) % num_chains
+    rows = _later_rows(count, min(buffer_rows(*at.x.shape), max(_MAX_FIT_DRAWS // num_chains, 4)))
+    draws, logdensity = trace.draws[:, rows][order], trace.logdensity[:, rows][order]
+    scores, cost = xp.zeros_like(draws), 0
+    if programs.has_gradient:
+        scores, cost = programs.evaluate(draws)[1], logdensity.size
+    usable = xp.all(xp.isfinite(scores), axis=-1, keepdims=True)
+    scores = xp.where(usable, scores, 0)
+    has_scores = xp.mean(xp.any(scores != 0, axis=-1)) > 0.5
+
+    tail_index = xp.asarray(np.inf, draws.dtype)
+    if plan.family.radial:
+        centre = xp.median(draws, axis=(0, 1))
+        far = programs.evaluate(tails.far_points(centre, at.x))[0]
+        tail_index, cost = xp.min(tails.indices(far, dimension)), cost + far.size
+        tail_index = xp.maximum(tail_index, tails.LEAST_FITTED_INDEX)
+
+    info = (probe if move is HAMILTONIAN else trace).info
+    walled = info.num_nonfinite.sum() > 0.02 * info.num_evaluations.sum()
+    window = Window(draws, logdensity, scores, has_scores, walled, is_early, tail_index)
+    fit = refit(plan.family, window, at.fit)
+    if not programs.has_gradient:
+        fit = select(is_early & _is_climbing(logdensity), _keep_covering(fit, at), fit)
+    return at._replace(fit=fit, num_evaluations=at.num_evaluations + cost)
+
+
+def _later_rows(count: Any, most: int) -> Array:
+    """Evenly spaced rows from the last 4/5 of ``count``; a traced count gets ``most`` of them."""
+    xp, first = namespace(count), count // 5
+    size = most if is_traced(count) else min(most, count - first)
+    return first + xp.arange(size) * (count - first) // size
+
+
+def _is_climbing(logdensity: Array) -> Array:
+    """Whether the chains' log density still rose, by more than it fluctuates, over a window."""
+    xp, half = namespace(logdensity), logdensity.shape[1] // 2
+    rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
+    return xp.mean(rise > 0) > 0.85
+
+
+def _keep_covering(fit: Fit, at: Progress) -> Fit:
+    """The new shape around the old centre. A sphere around a moving cloud would trap it."""
+    xp, old = namespace(at.x), at.fit.projection
+    kept = old.replace(scale=fit.projection.scale)
+    radii = direction_and_length(kept.scale.solve(at.x - old.loc))[1]  # type: ignore[union-attr]
+    return fit._replace(projection=kept.replace(radius=xp.median(radii) + 1e-30))
+
+
+def _settle(plan: Plan, programs: Programs, _: Any, at: Progress) -> Progress:
+    """Tune the step on the projection that is now frozen: quickly, and then finely."""
+    move = plan.explorer if plan.explorer is HAMILTONIAN else plan.finalists[-1]
+    xp, tuning = namespace(at.x), at.tunings[move.name]
+    tuning = tuning._replace(max_steps=xp.full_like(tuning.step, MAX_LEAPFROG_STEPS))
+    first = plan.settling_steps // 3
+    for steps, gain in ((first, 0.4), (plan.settling_steps - first, 0.08)):
+        at, tuning, _, _ = _move(programs, at, move, tuning, steps, gain)
+    return at._replace(tunings={**at.tunings, move.name: tuning})
+
+
+def variant(move: Move, tuning: Tuning, index: Any) -> Tuning:
+    step, length = namespace(tuning, index).asarray(move.variants, tuning.step.dtype)[index]
+    return tuning._replace(step=tuning.step * step, length=tuning.length * length)
+
+
+def _try(plan: Plan, programs: Programs, move: Move, index: Any, at: Progress) -> Progress:
+    """Measure one variant of a finalist."""
+    xp, steps = namespace(at.x), min(plan.trial_steps, buffer_rows(*at.x.shape))
+    at, _, trace, _ = _move(programs, at, move, variant(move, at.tunings[move.name], index), steps, 0)
+    trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
+    share = efficiency.effective_share(trace.draws, trace.logdensity)
+    if move is HAMILTONIAN:
+        # Outright failures mark a region that this step can hardly enter or leave. A trial is too
+        # short to get stuck there, but a whole run is not.
+        failed = (trace.info.acceptance_rate < 0.01) & (trace.info.num_nonfinite == 0)
+        share = share / (1 + 15 * xp.mean(failed.astype(share.dtype)))
+    measured = xp.stack([share, trace.info.num_evaluations.astype(share.dtype).mean()])
+    is_this = xp.arange(len(move.variants))[:, None] == index
+    trials = xp.where(is_this, measured.astype(at.x.dtype), at.trials[move.name])
+    return at._replace(trials={**at.trials, move.name: trials})
