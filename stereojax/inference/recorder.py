@@ -1,0 +1,85 @@
+"""Draw in compiled chunks, and gather each on the host."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stereojax.adaptation.problem import Problem
+from stereojax.inference import memory
+from stereojax.kernels.base import State
+from stereojax.kernels.chains import Keep, Span, Trace
+
+_CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow the density
+
+
+class Recorder:
+    """The draws so far, in arrays that are allocated once, and the states that follow them."""
+
+    def __init__(self, problem: Problem, num_draws: int, keep: Keep | None) -> None:
+        self.num_chains, self.num_draws = problem.num_chains, num_draws
+        self._layout, self._keep = problem.programs.density.layout, keep
+        self.one_draw = self._layout.unflatten(problem.centres[0])
+        if keep is not None:
+            self.one_draw = jax.eval_shape(lambda keep, x: keep(x), keep, self.one_draw)
+        if not jax.tree.leaves(self.one_draw):
+            raise ValueError("keep must return at least one array")
+        memory.check_fits(self.one_draw, self.num_chains, num_draws)
+        self._arrays: list[np.ndarray] = []
+        self._structure: Any = None
+        # One attribute, so that an interrupt cannot leave the count and the states out of step.
+        self.reached: tuple[int, Any] = (0, None)
+
+    def kept(self, x: np.ndarray) -> Any:
+        """Flat positions (chain, draw, d) as the user wants them stored."""
+        positions = self._layout.unflatten(x)
+        return positions if self._keep is None else jax.device_get(_keep_all(self._keep, positions))
+
+    def add(self, chunk: Trace, count: int, states: State) -> None:
+        first = self.reached[0]
+        count = min(count, self.num_draws - first)
+        leaves, structure = jax.tree.flatten(chunk)
+        if not self._arrays:
+            shape = self.num_chains, self.num_draws
+            self._structure = structure
+            self._arrays = [np.empty(shape + leaf.shape[2:], leaf.dtype) for leaf in leaves]
+        for array, leaf in zip(self._arrays, leaves, strict=True):
+            array[:, first : first + count] = leaf[: self.num_chains, :count]
+        self.reached = first + count, states
+
+    def restore(self, chunk: Trace, states: State) -> None:
+        """Add a stored chunk, whose draws may have lost the user's classes."""
+        leaves = jax.tree.leaves(chunk.draws)
+        draws = jax.tree.structure(self.one_draw).unflatten(leaves)
+        self.add(chunk.replace(draws=draws), chunk.logdensity.shape[1], states)
+
+    def trace(self, first: int = 0) -> Trace:
+        return self._structure.unflatten([a[:, first : self.reached[0]] for a in self._arrays])
+
+    def draw(
+        self,
+        advance: Callable[[State, Span], tuple[State, Trace]],
+        thin: int,
+        most: int,
+        after_chunk: Callable[[int], None],
+    ) -> None:
+        """Fill the arrays, at most ``most`` draws at a time. The chunks do not affect the draws."""
+        # Hosts must agree on every chunk, so they cannot each go by their own clock.
+        by_clock = jax.process_count() == 1
+        size = min(8, most) if by_clock else most
+        while (first := self.reached[0]) < self.num_draws:
+            count, started = min(size, self.num_draws - first), time.perf_counter()
+            states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
+            self.add(chunk.replace(draws=self.kept(chunk.draws)), count, states)
+            if by_clock:
+                pace = count / (time.perf_counter() - started)
+                size = min(math.ceil(pace * _CHUNK_SECONDS), most)
+            after_chunk(count)
+
+
+@jax.jit
+def _keep_all(keep: Keep, positions: Any) -> Any:
+    return jax.vmap(jax.vmap(keep))(positions)

@@ -1,0 +1,101 @@
+"""A table of quantiles and convergence diagnostics."""
+
+import dataclasses
+import html
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from stereojax._position import Layout
+
+_MAX_SHOWN_ROWS = 40
+_QUANTILES = {"q5": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+_FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """One row for each scalar quantity. ``summary["r_hat"]`` is a column, as an array.
+
+    There is no mean or standard deviation, which heavy tails may not have.
+    ``pandas.DataFrame(summary.columns, index=summary.names)`` makes a data frame.
+
+    Attributes:
+        names: the rows, such as ``beta[2]``.
+        columns: ``q5``, ``q25``, ``median``, ``q75``, ``q95``, the rank-normalised split
+            ``r_hat``, ``ess_bulk`` and ``ess_tail``.
+    """
+
+    names: list[str]
+    columns: dict[str, np.ndarray]
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    def _cells(self) -> tuple[list[list[str]], str]:
+        rows = [["", *self.columns]]
+        for index, name in enumerate(self.names[:_MAX_SHOWN_ROWS]):
+            cells = (format(v[index], _FORMATS.get(c, ".4g")) for c, v in self.columns.items())
+            rows.append([name, *cells])
+        if len(self.names) <= _MAX_SHOWN_ROWS:
+            return rows, ""
+        least_ess = np.minimum(self["ess_bulk"], self["ess_tail"]).min()
+        return rows, (
+            f"... and {len(self.names) - _MAX_SHOWN_ROWS} more rows. Over all of them the largest "
+            f"r_hat is {self['r_hat'].max():.3f} and the least ESS is {least_ess:.0f}."
+        )
+
+    def __repr__(self) -> str:
+        rows, footer = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join([*lines, footer]).rstrip()
+
+    def _repr_html_(self) -> str:
+        (header, *rows), footer = self._cells()
+        lines = ["<tr>" + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>"]
+        for name, *cells in rows:
+            values = "".join(f"<td>{cell}</td>" for cell in cells)
+            lines.append(f"<tr><th>{html.escape(name)}</th>{values}</tr>")
+        return f"<table>{''.join(lines)}</table>" + (f"<p>{footer}</p>" if footer else "")
+
+
+def as_columns(draws: Any) -> tuple[list[str], np.ndarray]:
+    """The name of each scalar quantity in a tree of draws, and an array (chain, draw, name)."""
+    leaves = jax.tree.leaves(draws)
+    if not leaves or any(np.ndim(leaf) < 2 for leaf in leaves):
+        raise ValueError("every leaf of draws must be an array with leading axes (chain, draw)")
+    layout = Layout.of(draws, leading=2)
+    return layout.names(), layout.flatten(jax.device_get(draws))
+
+
+def convergence(values: np.ndarray) -> dict[str, np.ndarray]:
+    """R-hat, bulk and tail ESS for values (chain, draw, name); NaN with fewer than 4 draws."""
+    if values.shape[1] < 4:
+        return {column: np.full(values.shape[2], np.nan) for column in _FORMATS}
+    from arviz_stats.base import array_stats  # a second or two
+
+    series = np.moveaxis(values, 2, 0).astype(float)
+    half = series.shape[2] // 2
+    # The library's R-hat wants two chains; one chain's halves stand in for them.
+    chains = series if values.shape[0] > 1 else series[..., : 2 * half].reshape(-1, 2, half)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # a constant column is simply NaN
+        return {
+            "r_hat": np.asarray(array_stats.rhat(chains)),
+            "ess_bulk": np.asarray(array_stats.ess(series, method="bulk")),
+            "ess_tail": np.asarray(array_stats.ess(series, method="tail", prob=(0.05, 0.95))),
+        }
+
+
+def summary(draws: Any) -> Summary:
+    """The `Summary` of any pytree of draws with leading axes (chain, draw), such as `run`'s."""
+    names, values = as_columns(draws)
+    values = values if values.dtype.kind == "f" else values.astype(float)
+    quantiles = np.quantile(values, list(_QUANTILES.values()), axis=(0, 1))
+    return Summary(names, dict(zip(_QUANTILES, quantiles, strict=True)) | convergence(values))
