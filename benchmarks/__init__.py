@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Run `python -m benchmarks --help` from the checkout."""

@@ -1,0 +1,132 @@
+"""An experiment is a set of parts whose numbers go to one JSON file, and a view of that file."""
+
+import dataclasses
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+PRESETS = ("tiny", "quick", "full")
+Parts = Iterator[tuple[str, Callable[[], Any]]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    preset: str = "quick"
+    precision: str = "float64"
+    seed: int = 0
+    posteriordb: Path | None = None
+
+    def pick(self, tiny: T, quick: T, full: T) -> T:
+        return (tiny, quick, full)[PRESETS.index(self.preset)]
+
+    def key(self, number: int = 0) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(self.seed), number)
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """``settings(setup)`` is stored and handed to ``parts``; the views see only the file."""
+
+    name: str
+    about: str
+    settings: Callable[[Setup], dict[str, Any]]
+    parts: Callable[[Setup, dict[str, Any]], Parts]
+    draw: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None  # (results, settings)
+    table: Callable[[dict[str, Any], dict[str, Any]], str] | None = None
+
+
+def _machine() -> dict[str, Any]:
+    cpuinfo, processor = Path("/proc/cpuinfo"), platform.processor()
+    if cpuinfo.exists() and (model := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
+        processor = model[1]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+    wanted = ("stereojax", "jax", "jaxlib", "numpy", "blackjax", "numpyro")
+    return {
+        "device": {"kind": jax.devices()[0].device_kind, "processor": processor, "cores": cores},
+        "versions": {"python": platform.python_version()}
+        | {name: installed[name] for name in wanted if name in installed},
+    }
+
+
+def _plain(value: Any) -> Any:
+    """``value`` in JSON's types, to five digits; a number that is not finite becomes null."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.5g}") if np.isfinite(value) else None
+    return value
+
+
+def run(experiment: Experiment, setup: Setup, folder: Path, only: str = "", redo: bool = False) -> None:
+    """Compute the missing parts whose names match ``only``, saving after each."""
+    path, settings = folder / f"{experiment.name}.json", experiment.settings(setup)
+    header = {"experiment": experiment.name, "preset": setup.preset, "precision": setup.precision}
+    header |= {"seed": setup.seed, "settings": _plain(settings)} | _machine()
+
+    def finished() -> dict[str, Any]:
+        stored = json.loads(path.read_text()) if path.exists() else header | {"results": {}}
+        if changed := [name for name, value in header.items() if stored[name] != value]:
+            raise ValueError(f"{path} has another {changed[0]}; delete it, or give another --out")
+        return stored["results"]
+
+    parts = dict(experiment.parts(setup, settings))
+    done = finished()
+    todo = [name for name in parts if re.search(only, name) and (redo or name not in done)]
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in tqdm(todo, desc=experiment.name, unit="part", disable=None):
+        numbers = _plain(parts[name]())
+        results = finished() | {name: numbers}
+        ordered = {part: results[part] for part in (*parts, *results) if part in results}
+        partial = path.with_suffix(f".{os.getpid()}.partial")
+        partial.write_text(json.dumps(header | {"results": ordered}, allow_nan=False) + "\n")
+        partial.replace(path)
+    if missing := parts.keys() - finished().keys():
+        print(f"{experiment.name}: {len(missing)} parts are still to run")
+    else:
+        show(experiment, folder)
+
+
+def show(experiment: Experiment, folder: Path) -> None:
+    """Draw the figure and print the table, from the file alone."""
+    from benchmarks import style
+
+    stored = json.loads((folder / f"{experiment.name}.json").read_text())
+    if experiment.draw is not None:
+        figure = experiment.draw(stored["results"], stored["settings"])
+        style.save(figure, folder / f"{experiment.name}.png")
+    if experiment.table is not None:
+        print(f"\n## {experiment.name}\n\n{experiment.table(stored['results'], stored['settings'])}\n")
+
+
+def markdown(header: list[str], rows: list[list[Any]]) -> str:
+    def cell(value: Any) -> str:
+        if value is None or (isinstance(value, float) and np.isnan(value)):
+            return "-"
+        if not isinstance(value, float):
+            return str(value)
+        return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+    lines = [header, ["---"] * len(header), *([cell(value) for value in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    started = time.perf_counter()
+    value = jax.block_until_ready(function(*arguments))
+    return value, time.perf_counter() - started
