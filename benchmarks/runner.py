@@ -81,9 +81,13 @@ def _work(pipe: Any, setup: Setup, case_name: str, name: str, seeds: list[int], 
 
 
 def capped_runs(
-    setup: Setup, case_name: str, name: str, num_seeds: int, steps: int, cap: float
+    setup: Setup, case_name: str, name: str, num_seeds: int, steps: int, cap: float, to_beat: float = 0
 ) -> dict[str, Any]:
-    """One run a seed, until one takes longer than ``cap`` seconds."""
+    """One run a seed, until one takes longer than ``cap`` seconds.
+
+    A peer stops early once its median cannot be right, or at a third of the ESS per second
+    ``to_beat``, which its other setting reached.
+    """
     context, seeds = multiprocessing.get_context("spawn"), [setup.seed + n for n in range(num_seeds)]
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(sender, setup, case_name, name, seeds, steps))
@@ -96,8 +100,8 @@ def capped_runs(
             patience = cap
             if run := receiver.recv():
                 runs[run["seed"]] = run
-            # Most seeds are wrong already, so more could not change the median.
-            if name in PEERS and sum(not run["right"] for run in runs.values()) > num_seeds / 2:
+            mostly_wrong = sum(not each["right"] for each in runs.values()) > num_seeds / 2
+            if name in PEERS and run and (mostly_wrong or 3 * run["ess"] / run["seconds"] < to_beat):
                 capped = False
                 break
     except EOFError:

@@ -35,7 +35,7 @@ def as_position(position: Any, name: str = "position") -> Position:
         raise ValueError(f"{name} must hold at least one number")
     # Python numbers and integers follow the float arrays beside them.
     floats = [x.dtype for x in leaves if jnp.issubdtype(getattr(x, "dtype", int), jnp.floating)]
-    dtype = jnp.result_type(*floats, float)
+    dtype = jnp.result_type(*map(jax.dtypes.canonicalize_dtype, floats), float)
     if dtype not in (jnp.float32, jnp.float64):
         raise TypeError(f"{name} must be float32 or float64, got {dtype}")
     return structure.unflatten([array.astype(dtype) for array in arrays])

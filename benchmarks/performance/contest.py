@@ -27,10 +27,20 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    best: dict[tuple[str, str], float] = {}  # so far, for each case and library
+
+    def measure(case: str, name: str) -> dict[str, Any]:
+        seeds, cap = settings["peer_seeds" if name in PEERS else "seeds"], settings["cap_seconds"]
+        library = case, name.partition("_")[0]
+        found = capped_runs(setup, case, name, seeds, settings["steps"], cap, best.get(library, 0))
+        best[library] = median_rate(found["runs"], "seconds")
+        return found
+
     for case in settings["cases"]:
-        for name in ("stereojax", *settings["peers"]):
-            seeds, cap = settings["peer_seeds" if name in PEERS else "seeds"], settings["cap_seconds"]
-            yield f"{case}/{name}", partial(capped_runs, setup, case, name, seeds, settings["steps"], cap)
+        # The likelier winner of each library's two settings goes first.
+        peers = settings["peers"][::-1] if case in POSTERIORS else settings["peers"]
+        for name in ("stereojax", *peers):
+            yield f"{case}/{name}", partial(measure, case, name)
 
 
 def median_rate(runs: list[dict[str, Any]], per: str) -> float:

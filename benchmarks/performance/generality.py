@@ -1,1 +1,101 @@
-EXPERIMENTS = []
+"""The default call in awkward conditions, and what each layer of the projection buys."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks import cases
+from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.performance.contest import median_rate
+from benchmarks.posteriors import POSTERIORS
+from benchmarks.runner import ours
+
+_CONDITIONS: dict[str, tuple[list[str], dict[str, Any]]] = {
+    "default": (list(cases.EXTRA), {}),
+    "start at 1000": (list(cases.ELLIPTICAL), {"start": 1000.0}),
+    "float32": (list(cases.ELLIPTICAL), {"dtype": "float32"}),
+    "1 chain": (["cauchy_100", "t3_100"], {"num_chains": 1}),
+    "4 chains": (["cauchy_100", "t3_100"], {"num_chains": 4}),
+    "no gradient": (["t3_100", "t3_50_correlated", "kidiq"], {"use_gradient": False}),
+    "gsps": (["kidiq", "ark"], {"method": "gsps"}),
+    "sbps": (["kidiq", "eight_schools"], {"method": "sbps"}),
+}
+_LAYERS = {
+    "plain": (),
+    "affine": ("affine",),
+    "with radial": ("affine", "radial"),
+    "with marginal too": ("affine", "radial", "marginal"),
+}
+
+
+def _runs(setup: Setup, settings: dict[str, Any], name: str, options: dict[str, Any]) -> list[Any]:
+    case = cases.load(name, setup.posteriordb)
+    return [ours(case, setup.seed + n, **settings["sizes"] | options) for n in range(settings["seeds"])]
+
+
+def _common(setup: Setup) -> dict[str, Any]:
+    return {"seeds": setup.pick(1, 1, 3), "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {})}
+
+
+def _available(setup: Setup, name: str) -> bool:
+    return name not in POSTERIORS or setup.posteriordb is not None
+
+
+def _conditions_settings(setup: Setup) -> dict[str, Any]:
+    rows = [
+        f"{name}/{condition}"
+        for condition, (names, _) in _CONDITIONS.items()
+        for name in names
+        if _available(setup, name)
+    ]
+    return _common(setup) | {"rows": setup.pick(["t3_2/default"], rows, rows)}
+
+
+def _conditions_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    for row in settings["rows"]:
+        name, condition = row.split("/")
+        yield row, partial(_runs, setup, settings, name, _CONDITIONS[condition][1])
+
+
+def _conditions_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    rows = []
+    for row, runs in results.items():
+        silent = sum(not (run["right"] or run["warned"]) for run in runs)
+        tally = [f"{sum(run[flag] for run in runs)}/{len(runs)}" for flag in ("right", "warned")]
+        ess = float(np.median([run["ess"] for run in runs]))
+        rows.append([*row.split("/"), *tally, silent, ess, 1000 * median_rate(runs, "evaluations")])
+    header = ["target", "condition", "right", "warned", "wrong in silence", "ESS"]
+    return markdown([*header, "ESS / 1000 evaluations"], rows)
+
+
+def _ablation_settings(setup: Setup) -> dict[str, Any]:
+    names = ["gaussian_100", "t3_100", "cauchy_100", "t3_50_correlated", "product_t3_50"]
+    names = [name for name in (*names, "product_cauchy_20", "eight_schools") if _available(setup, name)]
+    return _common(setup) | {"cases": setup.pick(["t3_2"], names, names)}
+
+
+def _ablation_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    for name in settings["cases"]:
+        for label, layers in _LAYERS.items():
+            yield f"{name}/{label}", partial(_runs, setup, settings, name, {"layers": layers})
+
+
+def _ablation_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    rows = [
+        [name, *(1000 * median_rate(results[f"{name}/{x}"], "evaluations") or "wrong" for x in _LAYERS)]
+        for name in settings["cases"]
+    ]
+    return markdown(["ESS / 1000 evaluations", *_LAYERS], rows)
+
+
+EXPERIMENTS = [
+    Experiment(
+        "conditions",
+        "far starts, float32, few chains, named methods and harder targets",
+        _conditions_settings,
+        _conditions_parts,
+        table=_conditions_table,
+    ),
+    Experiment("ablation", "what each layer buys", _ablation_settings, _ablation_parts, table=_ablation_table),
+]

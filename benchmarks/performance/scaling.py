@@ -1,1 +1,145 @@
-EXPERIMENTS = []
+"""How time and memory grow with the request, what a second device adds, and what starting costs."""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import stereojax as sj
+from benchmarks import cases
+from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.posteriors import POSTERIORS
+from benchmarks.runner import ours
+
+
+def _in_new_process(function: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
+
+
+def _time_and_memory(setup: Setup, dimension: int, options: dict[str, Any]) -> dict[str, float]:
+    jax.config.update("jax_enable_x64", setup.precision == "float64")
+    logdensity, before = sj.targets.student_t(dimension, dimension).logdensity, _peak_megabytes()
+    call = partial(sj.sample, setup.key(), logdensity, np.zeros(dimension), progress=False)
+    with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
+        call(**options | {"num_warmup": 20, "num_draws": 4})  # compiles
+        started = time.perf_counter()
+        call(**options)
+    return {"seconds": time.perf_counter() - started, "megabytes": _peak_megabytes() - before}
+
+
+_SHORT = {"method": "sps", "num_warmup": 60, "num_draws": 100}
+_REQUESTS: dict[str, list[tuple[int, dict[str, Any]]]] = {
+    "draws: 2000, 20000": [(100, {"num_draws": n}) for n in (2000, 20_000)],
+    "chains: 16, 160": [(100, {"num_chains": n}) for n in (16, 160)],
+    "d, default call: 500, 5000": [(d, {}) for d in (500, 5000)],
+    "d, sps: 10000, 100000": [(d, _SHORT) for d in (10_000, 100_000)],
+    "d, sps: 2, 20": [(d, _SHORT) for d in (2, 20)],
+}
+
+
+def _scaling_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    for name in settings["requests"]:
+        yield name, lambda n=name: [_in_new_process(_time_and_memory, setup, *r) for r in _REQUESTS[n]]
+
+
+def _scaling_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    rows = [
+        [name, *(x for m in ("seconds", "megabytes") for x in (large[m], large[m] / (small[m] or np.nan)))]
+        for name, (small, large) in results.items()
+    ]
+    return markdown(["ten times the", "seconds, larger", "ratio", "peak MiB, larger", "ratio"], rows)
+
+
+def _with_devices(setup: Setup, count: int, settings: dict[str, Any]) -> dict[str, float]:
+    jax.config.update("jax_num_cpu_devices", count)
+    jax.config.update("jax_enable_x64", setup.precision == "float64")
+    speeds = {}
+    for name in settings["cases"]:
+        case = cases.load(name, setup.posteriordb)
+        runs = [ours(case, setup.seed + n, **settings["sizes"]) for n in range(settings["seeds"])]
+        speeds[name] = float(np.median([run["evaluations"] / run["seconds"] for run in runs]))
+    return speeds
+
+
+def _devices_settings(setup: Setup) -> dict[str, Any]:
+    names = ["t3_100", "kidiq", "diamonds", "garch"]
+    names = [name for name in names if setup.posteriordb or name not in POSTERIORS]
+    sizes = setup.pick({"num_warmup": 0, "num_draws": 10}, {}, {})
+    return {"cases": setup.pick(["t3_2"], names, names), "seeds": setup.pick(1, 1, 3), "sizes": sizes}
+
+
+def _devices_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    for count in (1, 2):
+        yield str(count), partial(_in_new_process, _with_devices, setup, count, settings)
+
+
+def _devices_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    rows = [[name, one, results["2"][name] / one] for name, one in results["1"].items()]
+    return markdown(["target", "evaluations / s, one CPU device", "times as many with two"], rows)
+
+
+def _import_seconds() -> float:
+    code = "import time, jax; t = time.perf_counter(); import stereojax; print(time.perf_counter() - t)"
+    runs = (subprocess.run([sys.executable, "-c", code], capture_output=True, check=True) for _ in range(5))
+    return float(np.median([float(run.stdout) for run in runs]))
+
+
+def _count_work(setup: Setup) -> list[list[int]]:
+    """Traces of the density and compiled programs, for a first call and one with new data."""
+    counts: list[list[int]] = []
+
+    def logdensity(centre: Any, x: Any) -> Any:
+        counts[-1][0] += 1
+        return -((x - centre) ** 2).sum()
+
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        counts[-1][1] += event.endswith("backend_compile_duration")
+
+    key = setup.key()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for centre in (np.zeros(3), np.ones(3)):
+        counts.append([0, 0])
+        sj.sample(key, jax.tree_util.Partial(logdensity, centre), np.zeros(3), progress=False)
+    return counts
+
+
+def _startup_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
+    yield "import", _import_seconds
+    yield "calls", partial(_in_new_process, _count_work, setup)
+
+
+def _startup_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    first, second = results["calls"]
+    rows = [
+        ["seconds that `import stereojax` adds to `import jax`", results["import"], ""],
+        ["traces of the density", first[0], second[0]],
+        ["programs compiled", first[1], second[1]],
+    ]
+    return markdown(["", "first call", "second, with new data"], rows)
+
+
+EXPERIMENTS = [
+    Experiment(
+        "scaling",
+        "time and memory for ten times the draws, chains or dimension",
+        lambda setup: {"requests": setup.pick(list(_REQUESTS)[-1:], list(_REQUESTS)[:2], list(_REQUESTS)[:4])},
+        _scaling_parts,
+        table=_scaling_table,
+    ),
+    Experiment("devices", "one CPU device against two", _devices_settings, _devices_parts, table=_devices_table),
+    Experiment("startup", "import time, traces and compilations", lambda setup: {}, _startup_parts, table=_startup_table),
+]

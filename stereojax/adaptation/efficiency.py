@@ -3,16 +3,32 @@
 from jax import Array
 
 from stereojax._staging import namespace
+from stereojax.kernels.chains import Trace
 
 
-def effective_share(draws: Array, logdensity: Array) -> Array:
+def measure(trace: Trace) -> Array:
+    """A trial's effective draws a step, its evaluations a step, and its risk of getting stuck."""
+    xp, info, dtype = namespace(trace), trace.info, trace.draws.dtype
+    risk = xp.zeros((), dtype)
+    if info.is_divergent is not None:
+        # Outright failures mark a region that this step can hardly enter or leave. A trial is too
+        # short to get stuck there, but a whole run is not.
+        failed = (info.acceptance_rate < 0.01) & (info.num_nonfinite == 0)
+        risk = 15 * failed.astype(dtype).mean() + 200 * info.is_divergent.astype(dtype).mean()
+    share = _effective_share(trace.draws, trace.logdensity)
+    return xp.stack([share, info.num_evaluations.astype(dtype).mean(), risk])
+
+
+def _effective_share(draws: Array, logdensity: Array) -> Array:
     """Roughly the ESS per draw of the slowest coordinate, from draws (chain, draw, d).
 
     A trial is too short for a whole autocorrelation function, so this takes lag one: of each
     coordinate, of its distance from the median, and of the log density, all made bounded.
     """
     xp = namespace(draws)
-    values = xp.concatenate([draws, logdensity[..., None]], axis=-1)
+    # A flat density is constant without the chains being stuck.
+    level = xp.where(xp.ptp(logdensity) > 0, logdensity, draws[..., 0])
+    values = xp.concatenate([draws, level[..., None]], axis=-1)
     centred = values - xp.median(values, axis=(0, 1))
     spread = xp.median(xp.abs(centred), axis=(0, 1))
     bounded = xp.tanh(centred / (3 * spread + 1e-30))
@@ -34,10 +50,14 @@ def _stickiness(draws: Array) -> Array:
     return xp.maximum(run_length * rate / (2 - rate), 1)
 
 
-def merit(share: Array, cost: Array) -> Array:
-    """What a trial is ranked by: about its ESS for its cost.
+def best_variant(trials: Array) -> tuple[Any, Array]:
+    """Which row of a kernel's trials is best, and its merit: about its ESS for its cost.
 
-    Every step also costs a part of an evaluation in random numbers. The power on the share offsets
-    lag one's flattery of slow samplers.
+    Every step also costs part of an evaluation in random numbers. The power on the share offsets
+    lag one's flattery of slow samplers. Risk only ranks a kernel's own variants, because a region
+    that is hard for one kernel is hard for the other too, without showing it.
     """
-    return share**1.5 / (cost + 0.5)
+    xp, (share, cost, risk) = namespace(trials), trials.T
+    merits = xp.nan_to_num(share**1.5 / (cost + 0.5))
+    best = xp.argmax(merits / (1 + risk) ** 1.5)
+    return best, merits[best]

@@ -104,6 +104,6 @@ SLICE = Move()
 WALK = _Walk("sps", first_step=0.3)
 MULTIPLE_TRY = _Walk("smtm", first_step=0.3, num_tries=4)
 HAMILTONIAN = _Hamiltonian(
-    "shmc", first_step=0.2, variants=((1, 1), (1.4, 1), (0.65, 1), (0.4, 1), (0.5, 1.5))
+    "shmc", first_step=0.2, variants=((1, 1), (1.4, 1), (0.65, 1), (0.4, 1), (0.35, 1.3))
 )
 BOUNCY = _Bouncy("sbps", variants=((1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)))

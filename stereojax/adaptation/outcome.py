@@ -43,10 +43,9 @@ def best_variants(plan: Plan, at: Progress) -> tuple[Any, list[Tuning]]:
     xp = namespace(at.trials)
     merits, tunings = [], []
     for move in plan.finalists:
-        share, evaluations = at.trials[move.name].T
-        merit = xp.nan_to_num(efficiency.merit(share, evaluations))
-        merits.append(merit.max())
-        tunings.append(variant(move, at.tunings[move.name], merit.argmax()))
+        best, merit = efficiency.best_variant(at.trials[move.name])
+        merits.append(merit)
+        tunings.append(variant(move, at.tunings[move.name], best))
     return xp.stack(merits).argmax(), tunings
 
 
@@ -77,10 +76,10 @@ def explain(asked: str, plan: Plan, at: Progress, winner: Any) -> str:
 
 
 def _describe_trial(move: Move, at: Progress) -> str:
-    share, evaluations = at.trials[move.name].T
-    best = np.nan_to_num(efficiency.merit(share, evaluations)).argmax()
+    trials = at.trials[move.name]
+    share, evaluations, _ = trials[efficiency.best_variant(trials)[0]]
     name = method_name("auto", move)
-    return f"{name}: {share[best]:.2g} a step from {evaluations[best]:.3g} evaluations"
+    return f"{name}: {share:.2g} a step from {evaluations:.3g} evaluations"
 
 
 def _describe_layers(projection: Projection) -> str:

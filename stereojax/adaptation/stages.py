@@ -35,7 +35,7 @@ class Progress(NamedTuple):
     logdensity: Array
     fit: Fit
     tunings: dict[str, Tuning]
-    trials: dict[str, Array]  # for each finalist and variant: ESS per draw, evaluations per draw
+    trials: dict[str, Array]  # for each finalist, a row from `efficiency.measure` a variant
     num_steps: Any
     num_evaluations: Any
 
@@ -46,7 +46,7 @@ def first_progress(plan: Plan, x: Array, logdensity: Array) -> Progress:
         move.name: Tuning(*xp.asarray([move.first_step, QUARTER_CIRCLE, 32], x.dtype))
         for move in plan.moves
     }
-    trials = {move.name: xp.zeros((len(move.variants), 2), x.dtype) for move in plan.finalists}
+    trials = {move.name: xp.zeros((len(move.variants), 3), x.dtype) for move in plan.finalists}
     fit = first_fit(plan.family, x[0])
     return Progress(x, logdensity, fit, tunings, trials, xp.zeros((), int), xp.zeros((), int))
 
@@ -169,13 +169,7 @@ def _try(plan: Plan, programs: Programs, move: Move, index: Any, at: Progress) -
     xp, steps = namespace(at.x), min(plan.trial_steps, buffer_rows(*at.x.shape))
     at, _, trace, _ = _move(programs, at, move, variant(move, at.tunings[move.name], index), steps, 0)
     trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
-    share = efficiency.effective_share(trace.draws, trace.logdensity)
-    if move is HAMILTONIAN:
-        # Outright failures mark a region that this step can hardly enter or leave. A trial is too
-        # short to get stuck there, but a whole run is not.
-        failed = (trace.info.acceptance_rate < 0.01) & (trace.info.num_nonfinite == 0)
-        share = share / (1 + 15 * xp.mean(failed.astype(share.dtype)))
-    measured = xp.stack([share, trace.info.num_evaluations.astype(share.dtype).mean()])
+    measured = efficiency.measure(trace)
     is_this = xp.arange(len(move.variants))[:, None] == index
     trials = xp.where(is_this, measured.astype(at.x.dtype), at.trials[move.name])
     return at._replace(trials={**at.trials, move.name: trials})
