@@ -1,5 +1,7 @@
 """Judge a short trial of a kernel, by counts alone so that a key always gives the same choice."""
 
+from typing import Any
+
 from jax import Array
 
 from stereojax._staging import namespace
