@@ -57,7 +57,9 @@ def _rotated(dimension: int, smallest: float, largest: float) -> np.ndarray:
 
 
 def _t3_correlated() -> Case:
-    return elliptical(50, 3, 20 * np.random.default_rng(0).standard_normal(50), _rotated(50, 0.1, 10))
+    return elliptical(
+        50, 3, 20 * np.random.default_rng(0).standard_normal(50), _rotated(50, 0.1, 10)
+    )
 
 
 def _funnel() -> Case:
@@ -180,7 +182,9 @@ EXTRA: dict[str, Callable[[], Case]] = {
     "gaussian_1": partial(elliptical, 1, np.inf),
     "t3_2": partial(elliptical, 2, 3),
     "graded_gaussian_20": _graded_gaussian,
-    "rotated_gaussian_20": lambda: elliptical(20, np.inf, np.full(20, 100.0), _rotated(20, 1e-3, 1e3)),
+    "rotated_gaussian_20": lambda: elliptical(
+        20, np.inf, np.full(20, 100.0), _rotated(20, 1e-3, 1e3)
+    ),
     "spiked_gaussian_1000": _spiked,
     "t3_1000": partial(elliptical, 1000, 3),
     "banana_10": lambda: simulated(targets.banana(10), lambda x: x[..., :3]),

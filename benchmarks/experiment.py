@@ -73,7 +73,9 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def run(experiment: Experiment, setup: Setup, folder: Path, only: str = "", redo: bool = False) -> None:
+def run(
+    experiment: Experiment, setup: Setup, folder: Path, only: str = "", redo: bool = False
+) -> None:
     """Compute the missing parts whose names match ``only``, saving after each."""
     path, settings = folder / f"{experiment.name}.json", experiment.settings(setup)
     header = {"experiment": experiment.name, "preset": setup.preset, "precision": setup.precision}
@@ -111,7 +113,9 @@ def show(experiment: Experiment, folder: Path) -> None:
         figure = experiment.draw(stored["results"], stored["settings"])
         style.save(figure, folder / f"{experiment.name}.png")
     if experiment.table is not None:
-        print(f"\n## {experiment.name}\n\n{experiment.table(stored['results'], stored['settings'])}\n")
+        print(
+            f"\n## {experiment.name}\n\n{experiment.table(stored['results'], stored['settings'])}\n"
+        )
 
 
 def markdown(header: list[str], rows: list[list[Any]]) -> str:

@@ -103,7 +103,9 @@ def _gp_poisson(data: dict[str, Any]) -> tuple[Any, int, Any]:
     squares = np.subtract.outer(np.asarray(data["x"]), np.asarray(data["x"])) ** 2
 
     def latent(x: Any) -> Any:
-        kernel = jnp.exp(2 * x[1] - squares * jnp.exp(-2 * x[0]) / 2) + 1e-10 * jnp.eye(len(squares))
+        kernel = jnp.exp(2 * x[1] - squares * jnp.exp(-2 * x[0]) / 2) + 1e-10 * jnp.eye(
+            len(squares)
+        )
         return jnp.linalg.cholesky(kernel) @ x[2:]
 
     def logdensity(counts: Any, x: Any) -> Any:

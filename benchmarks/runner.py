@@ -30,7 +30,9 @@ def ours(case: yardstick.Case, seed: int, start: float = 0.0, **options: Any) ->
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
         position = np.full(case.dimension, start, options.pop("dtype", float))
-        result = sj.sample(jax.random.key(seed), case.logdensity, position, progress=False, **options)
+        result = sj.sample(
+            jax.random.key(seed), case.logdensity, position, progress=False, **options
+        )
     return _scored(
         case,
         result.draws,
@@ -81,14 +83,23 @@ def _work(pipe: Any, setup: Setup, case_name: str, name: str, seeds: list[int], 
 
 
 def capped_runs(
-    setup: Setup, case_name: str, name: str, num_seeds: int, steps: int, cap: float, to_beat: float = 0
+    setup: Setup,
+    case_name: str,
+    name: str,
+    num_seeds: int,
+    steps: int,
+    cap: float,
+    to_beat: float = 0,
 ) -> dict[str, Any]:
     """One run a seed, until one takes longer than ``cap`` seconds.
 
     A peer stops early once its median cannot be right, or at a third of the ESS per second
     ``to_beat``, which its other setting reached.
     """
-    context, seeds = multiprocessing.get_context("spawn"), [setup.seed + n for n in range(num_seeds)]
+    context, seeds = (
+        multiprocessing.get_context("spawn"),
+        [setup.seed + n for n in range(num_seeds)],
+    )
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(sender, setup, case_name, name, seeds, steps))
     process.start()
@@ -101,7 +112,11 @@ def capped_runs(
             if run := receiver.recv():
                 runs[run["seed"]] = run
             mostly_wrong = sum(not each["right"] for each in runs.values()) > num_seeds / 2
-            if name in PEERS and run and (mostly_wrong or 3 * run["ess"] / run["seconds"] < to_beat):
+            if (
+                name in PEERS
+                and run
+                and (mostly_wrong or 3 * run["ess"] / run["seconds"] < to_beat)
+            ):
                 capped = False
                 break
     except EOFError:

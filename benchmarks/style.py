@@ -27,7 +27,9 @@ matplotlib.rcParams.update(
 )
 
 
-def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (3.2, 2.4), **options: Any) -> tuple[Figure, np.ndarray]:
+def grid(
+    rows: int, columns: int, title: str, size: tuple[float, float] = (3.2, 2.4), **options: Any
+) -> tuple[Figure, np.ndarray]:
     figure = Figure((size[0] * columns, size[1] * rows + 0.4), layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, squeeze=False, **options)

@@ -33,7 +33,9 @@ class Score(NamedTuple):
 
 def from_reference(logdensity: Any, dimension: int, report: Any, reference: np.ndarray) -> Case:
     """A case whose truth is reference draws of the reported quantities."""
-    return Case(logdensity, dimension, report, np.quantile(reference, LEVELS, axis=0), len(reference))
+    return Case(
+        logdensity, dimension, report, np.quantile(reference, LEVELS, axis=0), len(reference)
+    )
 
 
 def least_ess(series: np.ndarray) -> float:

@@ -40,7 +40,9 @@ def _main(arguments: Any = None) -> None:
     parser.add_argument("--version", action="version", version=sj.__version__)
     options = parser.parse_args(arguments)
 
-    print(f"stereojax {sj.__version__} with JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    print(
+        f"stereojax {sj.__version__} with JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+    )
     print("Regression with Cauchy errors on the stack loss data (Brownlee, 1965)\n", flush=True)
     position = dict.fromkeys(["intercept", *_COVARIATES, "log_scale"], 0.0)
     started = time.perf_counter()

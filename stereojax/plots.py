@@ -15,7 +15,11 @@ from stereojax.kernels.skeleton import Skeleton
 __all__ = ["latitude", "radial_map", "sphere_path", "tail_quantiles"]
 
 _pyplot = require("matplotlib.pyplot", "plots")
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#666666"  # Okabe and Ito's, safe for colour blindness
+_BLUE, _ORANGE, _GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#666666",
+)  # Okabe and Ito's, safe for colour blindness
 _MAX_LINES = 6
 
 

@@ -226,7 +226,10 @@ def cauchy_regression(
         generator = np.random.default_rng(0)
         design = generator.standard_normal((15, 9))
         response = -2 + design @ np.arange(-4, 5) + generator.standard_cauchy(15)
-    rows, values = _checks.real_array("design", design, 2), _checks.real_array("response", response, 1)
+    rows, values = (
+        _checks.real_array("design", design, 2),
+        _checks.real_array("response", response, 1),
+    )
     if len(rows) != len(values):
         raise ValueError(f"design has {len(rows)} rows, but response has {len(values)} values")
     prior = _checks.positive("a", a), _checks.positive("b", b)

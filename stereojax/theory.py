@@ -77,7 +77,9 @@ def step_size_from_ell(ell: ArrayLike, dimension: ArrayLike, radius_ratio: Array
         return np.sqrt((np.maximum(cosine, 0) ** -2.0 - 1) / others)
 
 
-def ell_from_step_size(step_size: ArrayLike, dimension: ArrayLike, radius_ratio: ArrayLike = 1) -> Any:
+def ell_from_step_size(
+    step_size: ArrayLike, dimension: ArrayLike, radius_ratio: ArrayLike = 1
+) -> Any:
     """ℓ for the step size h."""
     others = _other_dimensions(dimension)
     cosine = (1 + _positive("step_size", step_size) ** 2 * others) ** -0.5

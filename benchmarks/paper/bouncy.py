@@ -35,7 +35,9 @@ def _simulate(setup: Setup, sampler: Any, name: str, rate: float, events: int, r
     logdensity, df, variance = _target(name)
     kernel = sampler(logdensity, rate)
     x = np.sqrt(variance) * student_t_draws(setup.seed + repeat, (1, 100), df)[0]
-    path = sj.skeleton(setup.key(2 * repeat), kernel, kernel.init(setup.key(2 * repeat + 1), x), events)
+    path = sj.skeleton(
+        setup.key(2 * repeat), kernel, kernel.init(setup.key(2 * repeat + 1), x), events
+    )
     times = np.arange(0, float(path.times[-1]), 1 / _SAMPLES_PER_UNIT)
     # Blocks of one size compile once, whatever the path's length.
     blocks = np.resize(times, (-(-len(times) // _BLOCK), _BLOCK))
@@ -62,9 +64,13 @@ def _paths_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 
 def _paths_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    figure, (axes,) = style.grid(1, 2, "SBPS on N(0, I), d = 2", (3.4, 3.2), sharex=True, sharey=True)
+    figure, (axes,) = style.grid(
+        1, 2, "SBPS on N(0, I), d = 2", (3.4, 3.2), sharex=True, sharey=True
+    )
     for ax, (name, path) in zip(axes, results.items(), strict=True):
-        ax.plot(*np.transpose(path["x"]), linewidth=0.6, label=f"path of {settings['events']} events")
+        ax.plot(
+            *np.transpose(path["x"]), linewidth=0.6, label=f"path of {settings['events']} events"
+        )
         ax.set(title=name, xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     style.shared_legend(figure, axes[0])
     return figure
@@ -74,9 +80,14 @@ def _switch_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def curve(name: str, sampler: Any) -> dict[str, Any]:
         shares, efficiencies = [], []
         for rate in settings["rates"]:
-            runs = [_simulate(setup, sampler, name, rate, settings["events"], n) for n in range(settings["repeats"])]
+            runs = [
+                _simulate(setup, sampler, name, rate, settings["events"], n)
+                for n in range(settings["repeats"])
+            ]
             shares.append(np.mean([kinds == sj.Skeleton.REFRESH for kinds, _ in runs]))
-            efficiencies.append(np.median([_ess_per_switch(v, settings["events"]) for _, v in runs], axis=0))
+            efficiencies.append(
+                np.median([_ess_per_switch(v, settings["events"]) for _, v in runs], axis=0)
+            )
         return {"refresh_share": shares, "ess_per_switch": np.transpose(efficiencies)}
 
     for name in ("Gaussian", "t"):
@@ -89,7 +100,9 @@ def _switch_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
     for row, name in zip(axes, ("Gaussian", "t"), strict=True):
         for sampler, marker in zip(("SBPS", "BPS"), style.MARKERS, strict=False):
             found = results[f"{name}/{sampler}"]
-            for ax, series in zip(row, [found["refresh_share"], *found["ess_per_switch"]], strict=True):
+            for ax, series in zip(
+                row, [found["refresh_share"], *found["ess_per_switch"]], strict=True
+            ):
                 ax.plot(settings["rates"], series, marker=marker, label=sampler)
         row[0].set(title=name, ylabel="share of refreshes", xscale="log")
         for ax, function in zip(row[1:], _FUNCTIONS, strict=True):
@@ -103,7 +116,10 @@ def _switch_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
 
 def _switch_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     at = settings["rates"].index(0.2)
-    rows = [[name, *(series[at] for series in found["ess_per_switch"])] for name, found in results.items()]
+    rows = [
+        [name, *(series[at] for series in found["ess_per_switch"])]
+        for name, found in results.items()
+    ]
     return markdown(["at refresh rate 0.2", *_FUNCTIONS], rows)
 
 
@@ -143,7 +159,9 @@ def _traces_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
 
 
 def _traces_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    rows = [[name, found["bounce_share"], *found["ess_per_switch"]] for name, found in results.items()]
+    rows = [
+        [name, found["bounce_share"], *found["ess_per_switch"]] for name, found in results.items()
+    ]
     return markdown(["target/refresh rate", "share of bounces", *_FUNCTIONS], rows)
 
 

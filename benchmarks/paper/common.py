@@ -15,7 +15,9 @@ def student_t_draws(seed: int, shape: tuple[int, int], df: float = np.inf) -> np
     """Exact draws from NumPy, which has nothing to compile. ``df=inf`` is N(0, I)."""
     generator = np.random.default_rng(seed)
     normals = generator.standard_normal(shape)
-    return normals if np.isinf(df) else normals * np.sqrt(df / generator.chisquare(df, (shape[0], 1)))
+    return (
+        normals if np.isinf(df) else normals * np.sqrt(df / generator.chisquare(df, (shape[0], 1)))
+    )
 
 
 def unit_t(dimension: int, df: float, seed: int, num_draws: int) -> tuple[Any, np.ndarray]:

@@ -15,7 +15,9 @@ def _radius_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def curve(ratio: float) -> dict[str, Any]:
         logdensity = sj.targets.student_t(100, 100).logdensity
         exact = student_t_draws(setup.seed, (settings["draws"], 100), 100)
-        kernels = (sj.sps(logdensity, h, 10 * ratio) for h in np.geomspace(0.003, 3, settings["points"]))
+        kernels = (
+            sj.sps(logdensity, h, 10 * ratio) for h in np.geomspace(0.003, 3, settings["points"])
+        )
         rates, jumps = np.array([one_step(setup.key(), kernel, exact) for kernel in kernels]).T
         return {"acceptance": rates, "esjd": jumps / 100}
 
@@ -38,7 +40,12 @@ def _radius_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
 
 def _radius_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = [
-        [ratio, max(c["esjd"]), c["acceptance"][np.argmax(c["esjd"])], f"{min(c['acceptance']):.2f}"]
+        [
+            ratio,
+            max(c["esjd"]),
+            c["acceptance"][np.argmax(c["esjd"])],
+            f"{min(c['acceptance']):.2f}",
+        ]
         for ratio, c in results.items()
     ]
     return markdown(["R / √d", "largest ESJD / d", "at acceptance", "lowest acceptance"], rows)
@@ -52,7 +59,10 @@ def _robustness_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         exact = mean + np.sqrt(variance) * student_t_draws(setup.seed, (settings["draws"], d))
         scaled = np.geomspace(0.03, 30, settings["points"])
         kernels = (sj.sps(logdensity, value / np.sqrt(k * d)) for value in scaled)
-        return {"scaled_step": scaled, "acceptance": [one_step(setup.key(), x, exact)[0] for x in kernels]}
+        return {
+            "scaled_step": scaled,
+            "acceptance": [one_step(setup.key(), x, exact)[0] for x in kernels],
+        }
 
     for fault in ("mean", "variance"):
         for d in settings["dimensions"]:

@@ -22,7 +22,9 @@ def _g_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 def _g_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
     figure, ((ax,),) = style.grid(1, 1, "The potential on the sphere of a t with ν = k d", (5.5, 3))
     for (k, curve), line in zip(results.items(), ["--", "--", "--", "-", "-.", "-."], strict=True):
-        ax.plot(curve["latitude"], curve["g"], line, label=f"k = {k.replace('inf', '∞ (Gaussian)')}")
+        ax.plot(
+            curve["latitude"], curve["g"], line, label=f"k = {k.replace('inf', '∞ (Gaussian)')}"
+        )
     ax.set(xlabel="latitude z", ylabel="$g_k(z) - g_k(0)$", ylim=(-1, 1))
     figure.legend(loc="outside right center")
     return figure
@@ -35,7 +37,9 @@ def _latitude_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def paths(pole: float) -> dict[str, Any]:
         d, h, steps = settings["dimension"], settings["step_size"], settings["steps"]
         generator = np.random.default_rng(setup.seed)
-        noise = list(zip(generator.normal(size=steps), generator.chisquare(d - 1, steps), strict=True))
+        noise = list(
+            zip(generator.normal(size=steps), generator.chisquare(d - 1, steps), strict=True)
+        )
         found = {form: [pole] for form in _FORMS}
         for form, path in found.items():
             path.extend(sj.theory.proposed_latitude(path[-1], h, d, *u, form) for u in noise)
@@ -120,7 +124,11 @@ EXPERIMENTS = [
     Experiment(
         "table_1",
         "the Fisher information of a t, corrected and checked",
-        lambda setup: {"dimension": setup.pick(50, 400, 2000), "ell": 3.0, "draws": setup.pick(50, 4000, 10000)},
+        lambda setup: {
+            "dimension": setup.pick(50, 400, 2000),
+            "ell": 3.0,
+            "draws": setup.pick(50, 4000, 10000),
+        },
         _table_parts,
         _table_draw,
         _table,

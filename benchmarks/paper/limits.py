@@ -17,9 +17,13 @@ _FISHER = sj.theory.student_t_fisher_information(_DF)
 def _limits_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def curve(d: int, ratio: float) -> dict[str, Any]:
         logdensity, exact = unit_t(d, _DF, setup.seed, settings["draws"])
-        ells = np.linspace(0.1, 1.4, settings["points"]) * sj.theory.optimal_ell(_FISHER, 0, 1, ratio)
+        ells = np.linspace(0.1, 1.4, settings["points"]) * sj.theory.optimal_ell(
+            _FISHER, 0, 1, ratio
+        )
         steps = np.minimum(sj.theory.step_size_from_ell(ells, d, ratio), 1e3)
-        found = [one_step(setup.key(), sj.sps(logdensity, h, np.sqrt(ratio * d)), exact) for h in steps]
+        found = [
+            one_step(setup.key(), sj.sps(logdensity, h, np.sqrt(ratio * d)), exact) for h in steps
+        ]
         return {"ell": ells, "measured": np.transpose(found)}
 
     for ratio in (1, 4):
@@ -52,11 +56,16 @@ def _diffusion_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def chain(sampler: Any) -> Any:
         logdensity, exact = unit_t(d, _DF, setup.seed, settings["chains"])
         kernel = sampler(logdensity, sj.theory.step_size_from_ell(ell, d))
-        trace = sj.run(setup.key(1), kernel, start(setup.key(), kernel, exact), steps, keep=_first)[1]
+        trace = sj.run(setup.key(1), kernel, start(setup.key(), kernel, exact), steps, keep=_first)[
+            1
+        ]
         return correlation(np.asarray(trace.draws))
 
     def langevin() -> Any:
-        generator, dt = np.random.default_rng(setup.seed), sj.theory.diffusion_speed(ell, _FISHER) / d
+        generator, dt = (
+            np.random.default_rng(setup.seed),
+            sj.theory.diffusion_speed(ell, _FISHER) / d,
+        )
         path = [unit_t(1, _DF, setup.seed, 20 * settings["chains"])[1][:, 0]]
         for _ in range(steps):
             x = path[-1]
@@ -76,7 +85,9 @@ def _diffusion_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 
 def _diffusion_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    title = f"One coordinate of a product of t's, d = {settings['dimension']} and ℓ = {settings['ell']}"
+    title = (
+        f"One coordinate of a product of t's, d = {settings['dimension']} and ℓ = {settings['ell']}"
+    )
     figure, ((ax,),) = style.grid(1, 1, title, (5, 2.8))
     for (name, curve), line in zip(results.items(), ("o", "s", "k-"), strict=True):
         ax.plot(curve["time"], curve["acf"], line, label=name)
@@ -100,7 +111,11 @@ EXPERIMENTS = [
     Experiment(
         "diffusion",
         "RSPS and SPS against the Langevin limit",
-        lambda setup: {"dimension": setup.pick(20, 200, 400), "ell": 3.0, "chains": setup.pick(4, 100, 200)},
+        lambda setup: {
+            "dimension": setup.pick(20, 200, 400),
+            "ell": 3.0,
+            "chains": setup.pick(4, 100, 200),
+        },
         _diffusion_parts,
         _diffusion_draw,
     ),

@@ -38,15 +38,24 @@ def _settings(setup: Setup) -> dict[str, Any]:
 def _truth(target: str, d: int) -> tuple[yardstick.Case, float]:
     """The yardstick for three coordinates and the radius, and the bulk's outer squared radius."""
     exact = kept(exact_draws(target, 1, (int(np.clip(2e7 // d, 2000, 100_000)), d)))
-    case = yardstick.from_reference(None, d, lambda x: x[..., [0, 1, -2, -1]], exact[:, [0, 1, -2, -1]])
+    case = yardstick.from_reference(
+        None, d, lambda x: x[..., [0, 1, -2, -1]], exact[:, [0, 1, -2, -1]]
+    )
     return case, float(np.quantile(exact[:, -1], 0.99))
 
 
 def _burn_in(chains: Chains, key: Any, x: np.ndarray, edge: float, budget: float) -> float | None:
     """The median over chains of the evaluations until the radius is first inside the bulk."""
-    states, spent, arrival, seconds = chains.start(key, x), np.zeros(len(x)), np.full(len(x), np.inf), 0.0
+    states, spent, arrival, seconds = (
+        chains.start(key, x),
+        np.zeros(len(x)),
+        np.full(len(x), np.inf),
+        0.0,
+    )
     for chunk in range(_MAX_CHUNKS):
-        (states, draws, costs), elapsed = timed(chains.advance, jax.random.fold_in(key, chunk), states)
+        (states, draws, costs), elapsed = timed(
+            chains.advance, jax.random.fold_in(key, chunk), states
+        )
         totals = spent[:, None] + np.cumsum(np.asarray(costs), axis=1)
         inside = np.asarray(draws)[..., -1] < edge
         spent, seconds = totals[:, -1], seconds + elapsed * (chunk > 0)
@@ -60,7 +69,9 @@ def _mixing(chains: Chains, key: Any, x: np.ndarray, case: yardstick.Case, budge
     """From exact draws, run until the ESS is ample or the time is up."""
     states, chunks, seconds, evaluations = chains.start(key, x), [], 0.0, 0
     for chunk in range(1, _MAX_CHUNKS + 1):
-        (states, draws, costs), elapsed = timed(chains.advance, jax.random.fold_in(key, chunk), states)
+        (states, draws, costs), elapsed = timed(
+            chains.advance, jax.random.fold_in(key, chunk), states
+        )
         chunks.append(np.asarray(draws))
         seconds, evaluations = seconds + elapsed, evaluations + int(np.sum(np.asarray(costs)))
         if seconds > budget or chunk & (chunk - 1) == 0:
@@ -82,16 +93,29 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         chains = sweep_chains.tuned_chains(sampler, target, d, setup.key(), settings["num_warmup"])
         (case, edge), runs = _truth(target, d), []
         for seed in range(1, settings["seeds"] + 1):
-            far, exact = np.full((count, d), _FAR), exact_draws(target, setup.seed + seed + 1, (count, d))
+            far, exact = (
+                np.full((count, d), _FAR),
+                exact_draws(target, setup.seed + seed + 1, (count, d)),
+            )
             gave_up = runs and np.isinf(runs[0]["burn_in"])
-            burn_in = np.inf if gave_up else _burn_in(chains, setup.key(seed), far, edge, 3 * settings["seconds"])
-            runs.append({"burn_in": burn_in} | _mixing(chains, setup.key(seed), exact, case, settings["seconds"]))
+            burn_in = (
+                np.inf
+                if gave_up
+                else _burn_in(chains, setup.key(seed), far, edge, 3 * settings["seconds"])
+            )
+            runs.append(
+                {"burn_in": burn_in}
+                | _mixing(chains, setup.key(seed), exact, case, settings["seconds"])
+            )
         return runs
 
     for d, count in zip(settings["dimensions"], settings["chains"], strict=True):
         for sampler in SAMPLERS:
             for target in settings["targets"]:
-                yield f"{d}/{sampler}/{target}", functools.partial(measure, sampler, target, d, count)
+                yield (
+                    f"{d}/{sampler}/{target}",
+                    functools.partial(measure, sampler, target, d, count),
+                )
 
 
 def _curve(results: Any, settings: Any, sampler: str, target: str, measure: str) -> Any:
@@ -103,13 +127,19 @@ def _curve(results: Any, settings: Any, sampler: str, target: str, measure: str)
             rows.append((d, min(values), np.median(values), max(values)))
     table = np.reshape(rows, (-1, 4))
     fitted = table[table[:, 0] >= 10]  # two dimensions is not yet a trend
-    slope = np.polyfit(np.log(fitted[:, 0]), np.log(fitted[:, 2]), 1)[0] if len(fitted) > 1 else None
+    slope = (
+        np.polyfit(np.log(fitted[:, 0]), np.log(fitted[:, 2]), 1)[0] if len(fitted) > 1 else None
+    )
     return *table.T, slope
 
 
 def _draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    title = "Bands span the seeds; numbers are slopes from d = 10 on; a line ends where time ran out"
-    figure, axes = style.grid(4, len(settings["targets"]), title, (3.1, 2.4), sharex=True, sharey="row")
+    title = (
+        "Bands span the seeds; numbers are slopes from d = 10 on; a line ends where time ran out"
+    )
+    figure, axes = style.grid(
+        4, len(settings["targets"]), title, (3.1, 2.4), sharex=True, sharey="row"
+    )
     for row, (measure, label) in zip(axes, _MEASURES.items(), strict=True):
         for ax, target in zip(row, settings["targets"], strict=True):
             for index, sampler in enumerate(SAMPLERS):
@@ -133,11 +163,17 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = []
     for target in settings["targets"]:
         for measure in ("burn_in", "ess_per_evaluation"):
-            slopes = (_curve(results, settings, sampler, target, measure)[-1] for sampler in SAMPLERS)
-            rows.append([target, _MEASURES[measure], *(s if s is None else f"{s:+.2f}" for s in slopes)])
+            slopes = (
+                _curve(results, settings, sampler, target, measure)[-1] for sampler in SAMPLERS
+            )
+            rows.append(
+                [target, _MEASURES[measure], *(s if s is None else f"{s:+.2f}" for s in slopes)]
+            )
     return markdown(["target", "slope against d of", *SAMPLERS], rows)
 
 
 EXPERIMENTS = [
-    Experiment("sweep", "burn-in and efficiency against the dimension", _settings, _parts, _draw, _table)
+    Experiment(
+        "sweep", "burn-in and efficiency against the dimension", _settings, _parts, _draw, _table
+    )
 ]

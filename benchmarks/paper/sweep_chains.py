@@ -32,7 +32,9 @@ def exact_draws(target: str, seed: int, shape: tuple[int, int]) -> np.ndarray:
 
 def kept(x: Any) -> Any:
     """A few coordinates, which are exchangeable, and last the squared radius."""
-    return x.__array_namespace__().concatenate([x[..., :_KEPT], (x**2).sum(-1, keepdims=True)], axis=-1)
+    return x.__array_namespace__().concatenate(
+        [x[..., :_KEPT], (x**2).sum(-1, keepdims=True)], axis=-1
+    )
 
 
 def num_chains(dimension: int) -> int:
@@ -65,7 +67,9 @@ def tuned_chains(sampler: str, target: str, d: int, key: Any, num_warmup: int) -
         )
     if sampler in ("SPS", "RWM"):
         kernel = (sj.sps if sampler == "SPS" else sj.rwm)(logdensity, 1.0)
-        step_size = step_for_acceptance(key, kernel, exact, 0.234, largest=2 if sampler == "SPS" else 9)
+        step_size = step_for_acceptance(
+            key, kernel, exact, 0.234, largest=2 if sampler == "SPS" else 9
+        )
         kernel = kernel.replace(step_size=np.asarray(step_size))
     elif sampler == "SBPS":
         kernel = sj.sbps(logdensity, 0.5)
@@ -93,7 +97,9 @@ def _start_nuts(logdensity: Any, x: Any) -> Any:
 def _tune_nuts(key: Any, logdensity: Any, x: Any, num_warmup: int) -> Any:
     import blackjax
 
-    adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity, adaptation_info_fn=lambda *_: None)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, logdensity, adaptation_info_fn=lambda *_: None
+    )
     return adaptation.run(key, x, num_warmup)[0].parameters
 
 
@@ -113,5 +119,7 @@ def _advance_nuts(key: Any, logdensity: Any, parameters: Any, states: Any) -> tu
     arguments = states, jax.random.split(key, (count, _chunk(d)))
     # In sequence is NUTS's faster way on a CPU, where no chain should wait for another's tree.
     on_cpu = jax.default_backend() == "cpu"
-    states, (draws, evaluations) = jax.lax.map(chain, arguments) if on_cpu else jax.vmap(chain)(arguments)
+    states, (draws, evaluations) = (
+        jax.lax.map(chain, arguments) if on_cpu else jax.vmap(chain)(arguments)
+    )
     return states, draws, jnp.asarray(evaluations)

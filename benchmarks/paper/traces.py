@@ -94,10 +94,15 @@ def _blocks_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def compare(num_blocks: int) -> dict[str, Any]:
         cov = block_diag(*[[[1, 0.8], [0.8, 1]]] * num_blocks, np.eye(100 - 2 * num_blocks))
         logdensity = sj.targets.student_t(100, 100, cov=cov).logdensity
-        exact = student_t_draws(setup.seed, (settings["draws"], 100), 100) @ np.linalg.cholesky(cov).T
+        exact = (
+            student_t_draws(setup.seed, (settings["draws"], 100), 100) @ np.linalg.cholesky(cov).T
+        )
         h = step_for_acceptance(setup.key(), sj.sps(logdensity, 1.0), exact, 0.234, largest=10)
         found: dict[str, Any] = {"step_size": h}
-        for name, kernel in (("SPS", sj.sps(logdensity, h)), ("GSPS", sj.gsps(logdensity, h, cov=cov))):
+        for name, kernel in (
+            ("SPS", sj.sps(logdensity, h)),
+            ("GSPS", sj.gsps(logdensity, h, cov=cov)),
+        ):
             trace = _chain(setup, kernel, exact[:8], settings["steps"])
             series = sj.diagnostics.latitude(trace.draws, kernel.projection), trace.draws[..., 0]
             found[name] = {

@@ -53,7 +53,9 @@ def _best(results: dict[str, Any], case: str, names: tuple[str, ...], per: str) 
     return max(median_rate(entry["runs"], per) for entry in entries)
 
 
-def _speed(results: dict[str, Any], case: str, names: tuple[str, ...], per: str, unit: float) -> Any:
+def _speed(
+    results: dict[str, Any], case: str, names: tuple[str, ...], per: str, unit: float
+) -> Any:
     ran = any(results.get(f"{case}/{name}", {}).get("runs") for name in names)
     return unit * _best(results, case, names, per) or ("wrong" if ran else "over the cap")
 
@@ -79,9 +81,25 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
         theirs = [results.get(f"{case}/{name}", {}).get("runs") for name in _NUTS[:2]]
         theirs = [each for each in theirs if each]
         cold = float(min([each[0]["whole_seconds"] for each in theirs] + [settings["cap_seconds"]]))
-        warmups = [float(np.median([run["warmup_evaluations"] for run in each])) for each in (runs, *theirs)]
-        ours_cold, least = runs[0]["whole_seconds"] if runs else np.nan, min(warmups[1:], default=None)
-        cost.append([case, ours_cold, cold, ours_cold / cold, warmups[0], least, least and warmups[0] / least])
+        warmups = [
+            float(np.median([run["warmup_evaluations"] for run in each]))
+            for each in (runs, *theirs)
+        ]
+        ours_cold, least = (
+            runs[0]["whole_seconds"] if runs else np.nan,
+            min(warmups[1:], default=None),
+        )
+        cost.append(
+            [
+                case,
+                ours_cold,
+                cold,
+                ours_cold / cold,
+                warmups[0],
+                least,
+                least and warmups[0] / least,
+            ]
+        )
 
     real = _geometric_mean([row[-1] for row in speed if row[0] in POSTERIORS])
     speed.append(["geometric mean, real posteriors", *[""] * 8, real])
@@ -89,7 +107,15 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     cost.append(["geometric mean", "", "", means[0], "", "", means[1]])
     first = ["target", "right", "warned", "ESS / 1000 evaluations", "best NUTS", "ESS / s"]
     first += ["BlackJAX NUTS", "NumPyro NUTS", "ChEES", "times the best NUTS"]
-    second = ["target", "cold seconds", "BlackJAX NUTS", "ratio", "warm-up evaluations", "NUTS", "ratio"]
+    second = [
+        "target",
+        "cold seconds",
+        "BlackJAX NUTS",
+        "ratio",
+        "warm-up evaluations",
+        "NUTS",
+        "ratio",
+    ]
     return f"{markdown(first, speed)}\n\n{markdown(second, cost)}"
 
 
@@ -109,5 +135,7 @@ def _draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
 
 
 EXPERIMENTS = [
-    Experiment("contest", "the default call against NUTS and ChEES-HMC", _settings, _parts, _draw, _table)
+    Experiment(
+        "contest", "the default call against NUTS and ChEES-HMC", _settings, _parts, _draw, _table
+    )
 ]

@@ -31,11 +31,16 @@ _LAYERS = {
 
 def _runs(setup: Setup, settings: dict[str, Any], name: str, options: dict[str, Any]) -> list[Any]:
     case = cases.load(name, setup.posteriordb)
-    return [ours(case, setup.seed + n, **settings["sizes"] | options) for n in range(settings["seeds"])]
+    return [
+        ours(case, setup.seed + n, **settings["sizes"] | options) for n in range(settings["seeds"])
+    ]
 
 
 def _common(setup: Setup) -> dict[str, Any]:
-    return {"seeds": setup.pick(1, 1, 3), "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {})}
+    return {
+        "seeds": setup.pick(1, 1, 3),
+        "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {}),
+    }
 
 
 def _available(setup: Setup, name: str) -> bool:
@@ -71,7 +76,9 @@ def _conditions_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 def _ablation_settings(setup: Setup) -> dict[str, Any]:
     names = ["gaussian_100", "t3_100", "cauchy_100", "t3_50_correlated", "product_t3_50"]
-    names = [name for name in (*names, "product_cauchy_20", "eight_schools") if _available(setup, name)]
+    names = [
+        name for name in (*names, "product_cauchy_20", "eight_schools") if _available(setup, name)
+    ]
     return _common(setup) | {"cases": setup.pick(["t3_2"], names, names)}
 
 
@@ -83,7 +90,13 @@ def _ablation_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 def _ablation_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = [
-        [name, *(1000 * median_rate(results[f"{name}/{x}"], "evaluations") or "wrong" for x in _LAYERS)]
+        [
+            name,
+            *(
+                1000 * median_rate(results[f"{name}/{x}"], "evaluations") or "wrong"
+                for x in _LAYERS
+            ),
+        ]
         for name in settings["cases"]
     ]
     return markdown(["ESS / 1000 evaluations", *_LAYERS], rows)
@@ -97,5 +110,11 @@ EXPERIMENTS = [
         _conditions_parts,
         table=_conditions_table,
     ),
-    Experiment("ablation", "what each layer buys", _ablation_settings, _ablation_parts, table=_ablation_table),
+    Experiment(
+        "ablation",
+        "what each layer buys",
+        _ablation_settings,
+        _ablation_parts,
+        table=_ablation_table,
+    ),
 ]

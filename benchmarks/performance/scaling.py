@@ -53,15 +53,27 @@ _REQUESTS: dict[str, list[tuple[int, dict[str, Any]]]] = {
 
 def _scaling_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     for name in settings["requests"]:
-        yield name, lambda n=name: [_in_new_process(_time_and_memory, setup, *r) for r in _REQUESTS[n]]
+        yield (
+            name,
+            lambda n=name: [_in_new_process(_time_and_memory, setup, *r) for r in _REQUESTS[n]],
+        )
 
 
 def _scaling_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = [
-        [name, *(x for m in ("seconds", "megabytes") for x in (large[m], large[m] / (small[m] or np.nan)))]
+        [
+            name,
+            *(
+                x
+                for m in ("seconds", "megabytes")
+                for x in (large[m], large[m] / (small[m] or np.nan))
+            ),
+        ]
         for name, (small, large) in results.items()
     ]
-    return markdown(["ten times the", "seconds, larger", "ratio", "peak MiB, larger", "ratio"], rows)
+    return markdown(
+        ["ten times the", "seconds, larger", "ratio", "peak MiB, larger", "ratio"], rows
+    )
 
 
 def _with_devices(setup: Setup, count: int, settings: dict[str, Any]) -> dict[str, float]:
@@ -79,7 +91,11 @@ def _devices_settings(setup: Setup) -> dict[str, Any]:
     names = ["t3_100", "kidiq", "diamonds", "garch"]
     names = [name for name in names if setup.posteriordb or name not in POSTERIORS]
     sizes = setup.pick({"num_warmup": 0, "num_draws": 10}, {}, {})
-    return {"cases": setup.pick(["t3_2"], names, names), "seeds": setup.pick(1, 1, 3), "sizes": sizes}
+    return {
+        "cases": setup.pick(["t3_2"], names, names),
+        "seeds": setup.pick(1, 1, 3),
+        "sizes": sizes,
+    }
 
 
 def _devices_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
@@ -94,7 +110,10 @@ def _devices_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 def _import_seconds() -> float:
     code = "import time, jax; t = time.perf_counter(); import stereojax; print(time.perf_counter() - t)"
-    runs = (subprocess.run([sys.executable, "-c", code], capture_output=True, check=True) for _ in range(5))
+    runs = (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+        for _ in range(5)
+    )
     return float(np.median([float(run.stdout) for run in runs]))
 
 
@@ -136,10 +155,24 @@ EXPERIMENTS = [
     Experiment(
         "scaling",
         "time and memory for ten times the draws, chains or dimension",
-        lambda setup: {"requests": setup.pick(list(_REQUESTS)[-1:], list(_REQUESTS)[:2], list(_REQUESTS)[:4])},
+        lambda setup: {
+            "requests": setup.pick(list(_REQUESTS)[-1:], list(_REQUESTS)[:2], list(_REQUESTS)[:4])
+        },
         _scaling_parts,
         table=_scaling_table,
     ),
-    Experiment("devices", "one CPU device against two", _devices_settings, _devices_parts, table=_devices_table),
-    Experiment("startup", "import time, traces and compilations", lambda setup: {}, _startup_parts, table=_startup_table),
+    Experiment(
+        "devices",
+        "one CPU device against two",
+        _devices_settings,
+        _devices_parts,
+        table=_devices_table,
+    ),
+    Experiment(
+        "startup",
+        "import time, traces and compilations",
+        lambda setup: {},
+        _startup_parts,
+        table=_startup_table,
+    ),
 ]

@@ -60,7 +60,9 @@ def _bouncy_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     def measure(sampler: Any, rate: float, duration: float) -> list[dict[str, Any]]:
         case, runs = cases.load("gaussian_100"), []
         kernel = sampler(case.logdensity, rate, duration)
-        reduced = yardstick.Case(case.logdensity, 100, lambda x: x[..., [0, 1, 2, -1]], case.quantiles)
+        reduced = yardstick.Case(
+            case.logdensity, 100, lambda x: x[..., [0, 1, 2, -1]], case.quantiles
+        )
         for seed in range(settings["seeds"]):
             trace, seconds = _run(setup, kernel, 16, settings["draws"], seed)
             score = yardstick.score(reduced, trace.draws)
@@ -74,7 +76,9 @@ def _bouncy_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 def _bouncy_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rates = settings["rates"]
-    speeds = {n: [median_rate(results[f"{n}/{r}"], "seconds") for r in rates] for n in ("sbps", "bps")}
+    speeds = {
+        n: [median_rate(results[f"{n}/{r}"], "seconds") for r in rates] for n in ("sbps", "bps")
+    }
     rows = [[name, *row, max(row) / (max(speeds["bps"]) or np.nan)] for name, row in speeds.items()]
     return markdown(["ESS / s at refresh rate", *map(str, rates), "best, over BPS's best"], rows)
 
@@ -83,7 +87,10 @@ EXPERIMENTS = [
     Experiment(
         "lock_step",
         "evaluations an event, and the share that waiting wastes",
-        lambda setup: {"chains": setup.pick([2], *2 * [[1, 16, 256]]), "draws": setup.pick(10, 200, 1000)},
+        lambda setup: {
+            "chains": setup.pick([2], *2 * [[1, 16, 256]]),
+            "draws": setup.pick(10, 200, 1000),
+        },
         _lock_step_parts,
         table=_lock_step_table,
     ),

@@ -30,7 +30,10 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         logdensity, x = sj.targets.gaussian(d).logdensity, student_t_draws(setup.seed, (chains, d))
         key = jax.random.key(setup.seed, impl=impl)
         steps = int(np.clip(settings["coordinates"] // (d * chains), 10, 50_000))
-        kernel, walk = sj.sps(logdensity, 1.0), blackjax.normal_random_walk(logdensity, 2.38 / d**0.5)
+        kernel, walk = (
+            sj.sps(logdensity, 1.0),
+            blackjax.normal_random_walk(logdensity, 2.38 / d**0.5),
+        )
 
         def scan(step: Any) -> Any:
             def body(states: Any, key: Any) -> tuple[Any, Any]:
@@ -45,7 +48,10 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         contestants = {
             "sps": (lambda s: sj.run(key, kernel, s, steps, keep=_first), start(key, kernel, x)),
             "blackjax": (scan(walk_step), jax.vmap(walk.init)(jnp.asarray(x))),
-            "normals": (scan(lambda key, x: (x + jax.random.normal(key, (d,)), None)), jnp.asarray(x)),
+            "normals": (
+                scan(lambda key, x: (x + jax.random.normal(key, (d,)), None)),
+                jnp.asarray(x),
+            ),
         }
         # Turn by turn, so that a busy moment hits all alike; the first turn compiles.
         turns = [[timed(*contestant)[1] for contestant in contestants.values()] for _ in range(6)]
@@ -65,4 +71,6 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     return markdown(header, rows)
 
 
-EXPERIMENTS = [Experiment("throughput", "an SPS step against a random walk's", _settings, _parts, table=_table)]
+EXPERIMENTS = [
+    Experiment("throughput", "an SPS step against a random walk's", _settings, _parts, table=_table)
+]

@@ -47,7 +47,9 @@ def _stickiness(draws: Array) -> Array:
     xp = namespace(draws)
     moves = xp.any(draws[:, 1:] != draws[:, :-1], axis=-1)
     visit = xp.cumsum(moves, axis=1)
-    run_length = xp.mean(xp.sum(visit[:, :, None] == visit[:, None, :], axis=-1).astype(draws.dtype))
+    run_length = xp.mean(
+        xp.sum(visit[:, :, None] == visit[:, None, :], axis=-1).astype(draws.dtype)
+    )
     rate = xp.mean(moves.astype(draws.dtype))
     return xp.maximum(run_length * rate / (2 - rate), 1)
 

@@ -61,7 +61,9 @@ class Problem(NamedTuple):
             with host_numerics():
                 x, logdensity, more = climb(self.programs, x, logdensity)
             tries += more
-        return at._replace(x=x, logdensity=logdensity, num_evaluations=xp.asarray(tries * len(x), int))
+        return at._replace(
+            x=x, logdensity=logdensity, num_evaluations=xp.asarray(tries * len(x), int)
+        )
 
 
 def make_problem(

@@ -51,7 +51,13 @@ class Programs(NamedTuple):
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outputs)
 
     def seat(
-        self, move: Move, projection: Projection, tuning: Tuning, x: Array, logdensity: Array, score: Array | None = None
+        self,
+        move: Move,
+        projection: Projection,
+        tuning: Tuning,
+        x: Array,
+        logdensity: Array,
+        score: Array | None = None,
     ) -> State:
         """The states of ``move`` at ``x``. A kernel with gradients costs an evaluation a chain."""
         kernel = move.build(self.density, projection, tuning)
@@ -168,7 +174,9 @@ def _advance(
                 gain > 0, lambda: move.retune(tuning, info, gain, mean, dimension), lambda: tuning
             )
 
-        tuning, states, recording = advance_together(keys, build, retune, tuning, states, span, rows)
+        tuning, states, recording = advance_together(
+            keys, build, retune, tuning, states, span, rows
+        )
         return tuning, (states, recording)
 
     keys = _chain_keys(key, numbers[0][0], num_chains)

@@ -63,19 +63,25 @@ def phases(plan: Plan, programs: Programs) -> list[tuple[Callable[[Any, Progress
 
 
 def _move(
-    programs: Programs, at: Progress, move: Move, tuning: Tuning, steps: Any, gain: Any
+    programs: Programs,
+    at: Progress,
+    move: Move,
+    tuning: Tuning,
+    steps: Any,
+    gain: Any,
+    repeats: Any = 1,
 ) -> tuple[Progress, Tuning, Trace, Any]:
-    """Take about ``steps`` steps, thinned to fit the buffer; also return the number of draws."""
+    """Take about ``steps * repeats`` steps, thinned to fit the buffer; also count the draws."""
     xp, projection = namespace(at.x), at.fit.projection
     thin = xp.maximum(-(-steps // buffer_rows(*at.x.shape)), 1)
-    span = Span(at.num_steps, steps // thin, thin)
+    span = Span(at.num_steps, steps // thin, thin * repeats)
     states = programs.seat(move, projection, tuning, at.x, at.logdensity)
     seating = 0 if states.gradient is None else len(at.x)
     tuning, states, trace = programs.advance(move, projection, tuning, states, WARMUP, span, gain)
     at = at._replace(
         x=states.position,
         logdensity=states.logdensity,
-        num_steps=at.num_steps + steps,
+        num_steps=at.num_steps + steps * repeats,
         num_evaluations=at.num_evaluations + seating + trace.info.num_evaluations.sum(),
     )
     return at, tuning, trace, span.num_draws
@@ -87,14 +93,17 @@ def _learn(plan: Plan, programs: Programs, index: Any, at: Progress) -> Progress
     steps = xp.asarray(plan.windows)[index]
     maturity = (index + 1) / len(plan.windows)
     is_early = xp.asarray(maturity < 0.7)
-    tuning = at.tunings.get(move.name)
+    tuning, repeats = at.tunings[move.name], 1
     if move is HAMILTONIAN:
         # Slice steps free a chain that the pooled step size does not suit, and find walls.
         prelude = xp.maximum(steps // 8, 2)
         at, _, probe, _ = _move(programs, at, SLICE, tuning, prelude, 0)
         steps = steps - prelude
         tuning = tuning._replace(max_steps=xp.where(is_early, 32, MAX_LEAPFROG_STEPS))
-    at, tuning, trace, count = _move(programs, at, move, tuning, steps, xp.where(is_early, 0.7, 0.3))
+        # Walls keep trajectories short and cheap, and then it takes many to cross the target.
+        repeats = xp.clip(xp.round((QUARTER_CIRCLE / tuning.length) ** 2), 1, 16).astype(int)
+    gain = xp.where(is_early, 0.7, 0.3) / repeats
+    at, tuning, trace, count = _move(programs, at, move, tuning, steps, gain, repeats)
     at = at._replace(tunings={**at.tunings, move.name: cast(tuning, at.x.dtype)})
     if plan.family.scale == "none":
         return at
@@ -167,7 +176,9 @@ def variant(move: Move, tuning: Tuning, index: Any) -> Tuning:
 def _try(plan: Plan, programs: Programs, move: Move, index: Any, at: Progress) -> Progress:
     """Measure one variant of a finalist."""
     xp, steps = namespace(at.x), min(plan.trial_steps, buffer_rows(*at.x.shape))
-    at, _, trace, _ = _move(programs, at, move, variant(move, at.tunings[move.name], index), steps, 0)
+    at, _, trace, _ = _move(
+        programs, at, move, variant(move, at.tunings[move.name], index), steps, 0
+    )
     trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
     measured = efficiency.measure(trace)
     is_this = xp.arange(len(move.variants))[:, None] == index

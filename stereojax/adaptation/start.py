@@ -30,7 +30,9 @@ def disperse(key: Array, evaluate: Evaluate, centres: Array) -> tuple[Array, Arr
     def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         x, logdensity, tries = carry
         trial = centres + xp.asarray(_RADII, dtype)[tries] * offsets(tries)
-        return *select(logdensity > -np.inf, (x, logdensity), (trial, evaluate(trial)[0])), tries + 1
+        return *select(
+            logdensity > -np.inf, (x, logdensity), (trial, evaluate(trial)[0])
+        ), tries + 1
 
     def searching(carry: tuple[Array, Array, Any]) -> Any:
         return xp.any(carry[1] == -np.inf) & (carry[2] < len(_RADII))

@@ -9,7 +9,11 @@ from stereojax._position import leaf_names
 from stereojax._version import __version__
 from stereojax.kernels.chains import Trace
 
-_CONVENTIONAL = {"num_evaluations": "n_steps", "is_divergent": "diverging", "is_accepted": "accepted"}
+_CONVENTIONAL = {
+    "num_evaluations": "n_steps",
+    "is_divergent": "diverging",
+    "is_accepted": "accepted",
+}
 
 
 def to_arviz(trace: Trace, method: str, coords: Any, dims: Any) -> Any:

@@ -87,7 +87,9 @@ class Checkpoint:
     def save_draws(self, first: int, trace: Trace, states: State, about: dict[str, Any]) -> None:
         """Add the draws from number ``first`` on; ``about`` is the rest of their result."""
         name = f"draws-{first:09d}.npz"
-        self._write(name, "chunk", {"first": first, "key": self.saved["settings"]["key"], "trace": trace})
+        self._write(
+            name, "chunk", {"first": first, "key": self.saved["settings"]["key"], "trace": trace}
+        )
         self._commit(files=[*self.saved["files"], name], states=states, about=about)
 
     def _commit(self, **changes: Any) -> None:

@@ -105,7 +105,9 @@ def sample(
         raise ValueError(f"num_draws * thin must be at most {_MAX_STEPS:,}")
     store = None
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, problem, settings_of(problem, thin, _probe(problem, recorder)))
+        store = Checkpoint(
+            checkpoint, problem, settings_of(problem, thin, _probe(problem, recorder))
+        )
 
     with progress_bar(progress, problem.plan.num_warmup + num_draws * thin) as bar:
         at = _warm_up(problem, store, bar)
@@ -131,7 +133,7 @@ def _warm_up(problem: Problem, store: Checkpoint | None, bar: Any) -> Progress:
         if store is not None:
             store.save_warmup(num_done, at)
         bar.set_description_str("warm-up", refresh=False)
-        bar.update(int(at.num_steps) - bar.n)
+        bar.update(min(int(at.num_steps), problem.plan.num_warmup) - bar.n)
 
     if store is not None and store.saved["warmup"] is not None:
         return run_stages(problem, store.saved["warmup"], store.saved["stages_done"], after_stage)

@@ -126,7 +126,9 @@ def _decode(node: Any, arrays: Any) -> Any:
         return arrays[node["array"]]
     for name, mapping in (("dict", dict), ("ordered_dict", collections.OrderedDict)):
         if name in node:
-            return mapping((_decode(key, arrays), _decode(item, arrays)) for key, item in node[name])
+            return mapping(
+                (_decode(key, arrays), _decode(item, arrays)) for key, item in node[name]
+            )
     if "list" in node:
         return [_decode(child, arrays) for child in node["list"]]
     if "tuple" in node:

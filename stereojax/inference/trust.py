@@ -121,7 +121,9 @@ def _elsewhere(values: np.ndarray, spare: np.ndarray | None) -> Iterator[str]:
         )
 
 
-def _mixing(names: list[str], values: np.ndarray, logdensity: np.ndarray) -> tuple[list[str], float]:
+def _mixing(
+    names: list[str], values: np.ndarray, logdensity: np.ndarray
+) -> tuple[list[str], float]:
     num_chains, num_draws = logdensity.shape
     if num_draws < 4:
         return [f"{num_draws} draws a chain are too few for R-hat or ESS. Raise num_draws."], 0

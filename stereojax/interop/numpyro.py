@@ -187,7 +187,9 @@ class Stereo(_numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             key, step_key = jax.random.split(key)
             return key, *kernel.step(step_key, chain)
 
-        key, chain, info = (jax.vmap(step) if state.rng_key.ndim else step)(state.rng_key, state.chain)
+        key, chain, info = (jax.vmap(step) if state.rng_key.ndim else step)(
+            state.rng_key, state.chain
+        )
         return _State(
             z=chain.position,
             potential_energy=-chain.logdensity,

@@ -64,7 +64,9 @@ def advance(
     """Run one chain a key. There is room for ``rows`` draws; those not taken stay zero."""
     if isinstance(kernel, LoopKernel):
         return _advance_apart(keys, kernel, states, span, rows, keep)
-    return advance_together(keys, lambda _: kernel, lambda *_: None, None, states, span, rows, keep)[1:]
+    return advance_together(
+        keys, lambda _: kernel, lambda *_: None, None, states, span, rows, keep
+    )[1:]
 
 
 def advance_together(

@@ -48,7 +48,9 @@ class Skeleton(Pytree):
     def at(self, times: ArrayLike) -> Position:
         """The positions at any times from 0 to the last event's; they lead each leaf's axes."""
         asked = _checks.non_negative("times", times, *range(np.ndim(times) + 1))
-        if not is_traced((asked, self.times)) and np.any(asked.astype(self.times.dtype) > self.times[-1]):
+        if not is_traced((asked, self.times)) and np.any(
+            asked.astype(self.times.dtype) > self.times[-1]
+        ):
             raise ValueError(f"times must not pass the last event, at {self.times[-1]}")
         asked = jnp.asarray(asked, self.times.dtype)
         return jax.tree.map(

@@ -1,0 +1,75 @@
+"""Fits to exact draws, judged by how uniform fresh exact draws are on the sphere."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.paper.common import student_t_draws
+from stereojax._staging import host_numerics
+from stereojax.adaptation.refit import Family, Window, first_fit, refit
+from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
+from stereojax.geometry.switch import settle
+
+
+def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False):
+    """The projection from 16 chains' worth of the draws, and the others' log density on it."""
+    family, count = Family("auto", True, True), len(draws) // 2
+    parts = draws, logdensity, np.zeros_like(draws) if scores is None else scores
+    chains = [part[:count].reshape(16, -1, *part.shape[1:]) for part in parts]
+    flags = np.bool_(scores is not None), np.bool_(walls), np.False_
+    with host_numerics():
+        fit = refit(
+            family, Window(*chains, *flags, np.float64(tail_index)), first_fit(family, draws[0])
+        )
+    projection = settle(fit.projection)
+    fresh = logdensity[count:] + projection._image(projection._preimage(draws[count:])).log_jacobian
+    return projection, fresh, fit.flags
+
+
+def elliptical(root, df, count=3200):
+    d = len(root)
+    y = student_t_draws(0, (count, d), df)
+    squares = np.sum(y**2, axis=1)
+    scores = -((df + d) / (df + squares))[:, None] * y @ np.linalg.inv(root)
+    return 100 + y @ root.T, -(df + d) / 2 * np.log1p(squares / df), scores
+
+
+def test_a_cauchy_becomes_uniform_with_the_radial_layer_alone():
+    projection, fresh, _ = fitted(
+        *elliptical(np.diag(np.geomspace(1e-4, 1e4, 50)), 1), tail_index=1
+    )
+    assert stats.iqr(fresh) < 0.3
+    assert isinstance(projection.scale, DiagonalScale) and projection.marginal is None
+    assert projection.radial.slopes[-1] >= 50
+
+
+@pytest.mark.parametrize("with_scores", [True, False])
+def test_a_rotated_t_with_a_condition_number_of_1e12(with_scores):
+    root = stats.ortho_group.rvs(10, random_state=0) * np.geomspace(1e-3, 1e3, 10)
+    draws, logdensity, scores = elliptical(root, 3)
+    projection, fresh, _ = fitted(draws, logdensity, scores if with_scores else None, 3)
+    assert isinstance(projection.scale, DenseScale) and projection.marginal is None
+    assert stats.iqr(fresh) < (0.3 if with_scores else 0.7)
+
+
+def test_a_few_long_directions_in_many_dimensions():
+    basis = stats.ortho_group.rvs(300, random_state=0)[:, :3]
+    root = np.geomspace(0.1, 10, 300)[:, None] * (np.eye(300) + 19 * basis @ basis.T)
+    projection, fresh, _ = fitted(*elliptical(root, 1e6, 1600))
+    assert isinstance(projection.scale, LowRankScale)
+    assert stats.iqr(fresh) < 0.7
+
+
+def test_a_product_of_cauchys_gets_the_marginal_layer():
+    x = np.random.default_rng(0).standard_cauchy((3200, 10))
+    projection, fresh, _ = fitted(x, -np.log1p(x**2).sum(axis=1), -2 * x / (1 + x**2))
+    assert np.all(projection.marginal.left_tail > 1) and np.all(projection.marginal.right_tail > 1)
+    assert stats.iqr(fresh) < 1
+
+
+def test_scores_are_dropped_where_a_wall_makes_them_mislead():
+    x = stats.truncnorm(0, [[1e-3, 10]]).rvs((3200, 2), random_state=0)
+    projection, _, flags = fitted(x, -np.sum(x**2, axis=1) / 2, -x, walls=True)
+    assert not flags[2]
+    assert 3e-4 < stats.iqr(projection._image(projection._preimage(x)).x[:, 0]) < 1e-3
+    assert np.abs(projection._preimage(x)).mean(axis=0).min() > 0.2

@@ -1,0 +1,98 @@
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from scipy import stats
+
+import stereojax as sj
+from benchmarks import cases, yardstick
+from benchmarks.posteriors import POSTERIORS
+from benchmarks.runner import ours
+from stereojax.adaptation.problem import make_problem
+from tests.helpers import MAX_Z, family, family_error
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("cauchy_100", 0), ("cauchy_100", 1000), ("t3_100", 0)]
+)
+def test_the_default_call_on_really_heavy_tails(name, start):
+    run = ours(cases.load(name), 0, start)
+    assert run["right"] and not run["warned"]
+    assert 1000 * run["ess"] / run["evaluations"] > 400
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("t3_50_correlated", "float32"),
+        ("graded_gaussian_20", float),
+        ("cauchy_1", float),
+        *(
+            pytest.param(name, float, marks=pytest.mark.slow)
+            for name in (
+                "t3_2",
+                "product_cauchy_20",
+                "rotated_gaussian_20",
+                "box_5",
+                "separated_logistic_3",
+            )
+        ),
+    ],
+)
+def test_the_default_call_is_right_and_quiet(name, dtype):
+    run = ours(cases.load(name), 0, dtype=dtype)
+    assert run["right"] and not run["warned"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["funnel_10", "banana_10", "horseshoe_20"])
+def test_hard_targets_are_never_wrong_in_silence(name):
+    run = ours(cases.load(name), 0)
+    assert run["right"] or run["warned"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("POSTERIORDB" not in os.environ, reason="set POSTERIORDB to a clone's folder")
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_real_posteriors(name):
+    run = ours(cases.load(name, Path(os.environ["POSTERIORDB"])), 0)
+    assert run["right"] and not run["warned"]
+
+
+def test_the_yardstick_fails_draws_that_are_slightly_wrong():
+    case = cases.product_t(3, 3)
+    draws = np.random.default_rng(0).standard_t(3, (16, 1000, 3))
+    assert (
+        yardstick.score(case, draws).is_right and not yardstick.score(case, 1.15 * draws).is_right
+    )
+
+
+def test_the_climb_does_not_fall_into_a_funnel(key):
+    problem = make_problem(key, sj.targets.funnel().logdensity, np.zeros(10), "sss", 16, None)
+    assert problem.start().x[:, 0].min() > -3 * 3  # the mode is at v = -40
+
+
+def test_without_gradients_chains_still_come_home(key):
+    tuned = sj.warmup(key, family(df=1e4), np.full(3, 1000.0), "gsps", use_gradient=False)
+    assert family_error(sj.run(key, tuned.kernel, tuned.states, 1000)[1].draws, df=1e4) < MAX_Z
+
+
+@pytest.mark.slow
+def test_under_jit_and_vmap_across_data_sets(key):
+    def logdensity(centre, x):
+        return -4 * jnp.log1p(jnp.sum((x["b"] - centre) ** 2) / 3)
+
+    @jax.jit
+    @jax.vmap
+    def draws(key, centre):
+        tuned = sj.warmup(key, Partial(logdensity, centre), {"b": jnp.zeros(5, "float32")})
+        return sj.run(key, tuned.kernel, tuned.states, 500)[1].draws["b"]
+
+    centres = np.array([-50, 3], np.float32)
+    for centre, found in zip(centres, draws(jax.random.split(key), centres), strict=True):
+        score = yardstick.score(cases.independent(None, 5, stats.t(3, centre)), found)
+        assert found.dtype == np.float32 and score.is_right and score.ess > 1000

@@ -1,0 +1,120 @@
+"""Targets and checks that several test files share."""
+
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from scipy import stats
+
+import stereojax as sj
+from benchmarks import yardstick
+from benchmarks.cases import independent
+
+ROOT = Path(__file__).parent.parent
+MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
+
+start = jax.jit(lambda key, kernel, x: jax.vmap(kernel.init)(jax.random.split(key, len(x)), x))
+
+
+def layered(d):
+    """A projection with all three layers, which fits none of the targets here."""
+    generator = np.random.default_rng(d)
+    return sj.Projection(
+        loc=0.3 * generator.normal(size=d),
+        scale=np.eye(d) + 0.3 * generator.normal(size=(d, d)) / np.sqrt(d),
+        radius=1.3,
+        radial=sj.Radial([-0.8, -0.2, 0.3, 1.0], [0.7, 1.6, 0.8, 1.3]),
+        marginal=sj.Marginal(0.1, np.linspace(0.8, 1.4, d), 0.3, 0.6, np.linspace(-0.4, 0.3, d)),
+    )
+
+
+def invariance_error(kernel, target, num_chains=4000, num_steps=6, dtype=float):
+    """The largest z-score of the quantiles of chains that started from exact draws.
+
+    The chains are independent, so each count below a true quantile is binomial.
+    """
+    num_reference = 50_000
+    exact = np.asarray(target.sample(jax.random.key(1), num_chains + num_reference))
+    first = exact[:num_chains].astype(dtype)
+    states, _ = sj.run(
+        jax.random.key(3), kernel, start(jax.random.key(2), kernel, first), 1, num_steps
+    )
+    last = np.asarray(states.position)
+    assert last.dtype == first.dtype
+    assert np.mean(np.any(last != first, axis=1)) > 0.5, "standing still is trivially invariant"
+
+    def features(x):
+        return np.column_stack([x[:, :3], x[:, 0] * x[:, -1], np.sum(x**2, axis=1)])
+
+    levels = yardstick.LEVELS[:, None]
+    quantiles = np.quantile(features(exact[num_chains:]), yardstick.LEVELS, axis=0)
+    shares = np.mean(features(last)[:, None] <= quantiles, axis=0)
+    error = np.sqrt(levels * (1 - levels) * (1 / num_chains + 1 / num_reference))
+    return np.max(np.abs(shares - levels) / error)
+
+
+def mean_error(values, expected, slack=0.0):
+    """The z-score of the mean of independent values, beyond the reference's own precision."""
+    values = np.asarray(values, float)
+    return (abs(values.mean() - expected) - slack) / stats.sem(values)
+
+
+def _family(p, x):
+    def bump(centre):
+        squares = (p["precision"] * (x - centre)) ** 2
+        return -(p["df"] + 1) / 2 * jnp.sum(jnp.log1p(squares / p["df"]))
+
+    value = jnp.logaddexp(bump(p["loc"]), bump(-p["loc"]) + p["mirror"]) + p["offset"]
+    return jnp.where(x[0] > p["wall"], value, p["outside"])
+
+
+def family(dtype=float, **changes):
+    """Three independent t's, and many awkward relatives, that all share their compiled programs."""
+    defaults = {"df": 5, "loc": 0, "precision": 1, "mirror": -np.inf, "offset": 0}
+    parameters = defaults | {"wall": -np.inf, "outside": -np.inf} | changes
+    for name in ("loc", "precision"):
+        parameters[name] = np.broadcast_to(parameters[name], 3)
+    return Partial(_family, {name: np.array(value, dtype) for name, value in parameters.items()})
+
+
+def family_error(draws, df=5, loc=0, precision=1):
+    """The yardstick's error for draws of `family`."""
+    law = stats.t(df, np.asarray(loc), 1 / np.asarray(precision, float))
+    return yardstick.score(independent(None, 3, law), draws).error
+
+
+def quietly(*arguments, **options):
+    """`sample` for runs that are too short to be trusted."""
+    with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
+        return sj.sample(*arguments, **options)
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def python(code, *arguments, **environment):
+    """Start a Python process that can import the checkout."""
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process, timeout=900):
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output

@@ -1,0 +1,101 @@
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+import stereojax as sj
+from tests.helpers import MAX_Z, assert_same, family_error, layered, output_of, python
+
+SPREAD = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+if len(sys.argv) > 2:
+    address = sys.argv[2]
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+import stereojax as sj
+from tests.helpers import family
+options = {"num_chains": 17, "checkpoint": sys.argv[1] + "/checkpoint"}
+result = sj.sample(jax.random.key(0), family(df=2, loc=30), np.zeros(3), **options)
+result.save(f"{sys.argv[1]}/{jax.process_index()}.npz")
+print(jax.device_count())
+"""
+
+
+def check(result):
+    assert result.draws.shape == (17, 1000, 3) and result.warnings == ()
+    assert len(np.unique(result.draws[:, -1, 0])) == 17
+    assert family_error(result.draws, df=2, loc=30) < MAX_Z
+
+
+def test_chains_that_do_not_divide_among_three_devices(tmp_path):
+    assert output_of(python(SPREAD, tmp_path, JAX_NUM_CPU_DEVICES="3")).split()[-1] == "3"
+    check(sj.load(tmp_path / "0.npz"))
+
+
+@pytest.mark.slow
+def test_two_processes_on_loopback(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [python(LOOPBACK + SPREAD, tmp_path, address, rank) for rank in range(2)]
+    try:
+        assert [output_of(process).split()[-1] for process in processes] == ["2", "2"]
+    finally:
+        for process in processes:
+            process.kill()
+    first = sj.load(tmp_path / "0.npz")
+    check(first)
+    assert_same(first.draws, sj.load(tmp_path / "1.npz").draws)
+    assert_same(first.draws, sj.load(tmp_path / "checkpoint").draws)
+
+
+# Gloo binds to the address of the host's name unless it is given another.
+LOOPBACK = """
+import functools, jaxlib._jax as native
+native.make_gloo_tcp_collectives = functools.partial(
+    native.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+"""
+
+
+def cuda_text(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text and "f64" not in text
+    return text
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda f, p: sj.sps(f, 0.1, projection=p),
+        lambda f, p: sj.gsps(f, 0.1, cov=np.eye(20)),
+        lambda f, p: sj.rsps(f, 0.1, projection=p),
+        lambda f, p: sj.sss(f, projection=p),
+        lambda f, p: sj.shmc(f, 0.1, 3, projection=p),
+        lambda f, p: sj.smtm(f, 0.1, 3, projection=p),
+        lambda f, p: sj.sbps(f, 1.0, projection=p),
+        lambda f, p: sj.rwm(f, 0.1),
+        lambda f, p: sj.bps(f, 1.0),
+    ],
+    ids=["sps", "gsps", "rsps", "sss", "shmc", "smtm", "sbps", "rwm", "bps"],
+)
+def test_kernels_lower_for_cuda(key, make):
+    def chains(key, x):
+        kernel = make(sj.targets.student_t(20, 3).logdensity, layered(20))
+        return sj.run(key, kernel, jax.vmap(kernel.init, (None, 0))(key, x), 10)[1].draws
+
+    with jax.enable_x64(False):
+        text = cuda_text(chains, key, np.zeros((4, 20), np.float32))
+    assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]")
+
+
+@pytest.mark.parametrize(("method", "d"), [("auto", 20), ("sbps", 300), ("gsps", 3)])
+def test_warmup_lowers_for_cuda(key, method, d):
+    def tuned(key, x):
+        logdensity = sj.targets.student_t(d, 3).logdensity
+        return jax.tree.leaves(sj.warmup(key, logdensity, x, method, use_gradient=method != "gsps"))
+
+    with jax.enable_x64(False):
+        text = cuda_text(tuned, key, np.zeros(d, np.float32))
+    assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]") > 0

@@ -1,0 +1,91 @@
+import jax
+import numpy as np
+import pytest
+
+import stereojax as sj
+from stereojax.inference.trust import find_problems
+from tests.helpers import MAX_Z, family, quietly
+
+ZEROS = np.zeros(3)
+
+
+def problems(draws, last=None, spare=None, **flags):
+    ones = np.ones(draws.shape[:2], int)
+    moved = np.diff(draws[..., 0], axis=1, prepend=np.nan) != 0
+    trace = sj.Trace(
+        draws, -np.sum(draws**2, axis=-1) / 2, sj.Info(ones, 0 * ones, is_accepted=moved, **flags)
+    )
+    last = draws[:, -1] if last is None else last
+    return "\n".join(find_problems(trace, sj.TailReport(np.inf, -np.inf), last, spare))
+
+
+def autoregression(correlation, shape=(16, 1000, 100)):
+    x = np.random.default_rng(0).normal(size=shape)
+    for t in range(1, shape[1]):
+        x[:, t] = correlation * x[:, t - 1] + np.sqrt(1 - correlation**2) * x[:, t]
+    return x
+
+
+@pytest.mark.parametrize("correlation", [0, 0.85])  # the second has an ESS of 1300
+def test_good_draws_raise_nothing(correlation):
+    assert problems(autoregression(correlation)) == ""
+
+
+def test_one_bad_coordinate_among_many_is_found():
+    draws = autoregression(0)
+    draws[..., 70] = autoregression(0.99, (16, 1000, 1))[..., 0]
+    assert "ESS is only" in problems(draws) and "x[70]" in problems(draws)
+
+
+def test_chains_that_differ_in_place_or_spread():
+    shifted, widened = autoregression(0, (4, 1000, 2)), autoregression(0, (4, 1000, 2))
+    shifted[0] += 0.6
+    widened[0] *= 2.5
+    assert "R-hat" in problems(shifted) and "R-hat" in problems(widened)
+
+
+def test_a_stuck_chain_is_named():
+    draws = autoregression(0, (16, 1000, 2))
+    draws[3, 500:800] = draws[3, 500]
+    assert "chain 3 did not move for 299 draws" in problems(draws)
+
+
+def test_spare_chains_in_another_mode():
+    draws = autoregression(0, (1, 2000, 2))
+    assert problems(draws, spare=draws[0, :15]) == ""
+    assert "another mode" in problems(draws, spare=draws[0, :15] + 20)
+
+
+def test_kernel_flags():
+    draws = autoregression(0, (4, 1000, 2))
+    often = np.arange(4000).reshape(4, 1000) % 10 == 0
+    assert "diverged" in problems(draws, is_divergent=often)
+    assert "limit on evaluations" in problems(draws, reached_limit=often)
+    assert "violated" in problems(draws, num_bound_violations=often * 1, num_bounces=often * 5)
+
+
+@pytest.mark.parametrize("precision", [[1, 1, 0], 0], ids=["one coordinate", "all"])
+def test_an_improper_density(key, precision):
+    with pytest.warns(sj.SamplingWarning, match="improper") as caught:
+        sj.sample(key, family(precision=precision), ZEROS, num_draws=100)
+    assert len(caught) == 1
+
+
+def test_float32_that_is_too_coarse(key):
+    with pytest.warns(sj.SamplingWarning, match="too coarse.*float64"):
+        sj.sample(
+            key, family(np.float32, offset=1e8), ZEROS.astype(np.float32), "sss", 16, 100, 100
+        )
+
+
+def test_sbps_flags_a_wall(key):
+    with pytest.warns(sj.SamplingWarning, match="hard wall"):
+        sj.sample(key, family(wall=0), ZEROS, "sbps", num_warmup=100, num_draws=20)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_modes_are_right_or_warned_of(seed):
+    result = quietly(jax.random.key(seed), family(df=1e3, loc=15, mirror=np.log(3)), ZEROS)
+    share = np.mean(result.draws[..., 0] > 0)
+    assert 0 < share < 1
+    assert result.warnings or abs(share - 0.25) < MAX_Z * np.sqrt(0.25 * 0.75 / 400)

@@ -1,0 +1,94 @@
+"""Chains that start from exact draws must still be exact, and broken kernels must not be."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stereojax as sj
+from stereojax.kernels.base import noise
+from stereojax.kernels.metropolis import accept
+from stereojax.kernels.sbps import SBPS
+from stereojax.kernels.sps import SPS, propose
+from tests.helpers import MAX_Z, invariance_error, layered
+
+COV = np.array([[2.0, 0.9, 0.0], [0.9, 1.0, -0.3], [0.0, -0.3, 0.5]])
+TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=COV)
+KERNELS = {
+    "sps": lambda f, p: sj.sps(f, 0.4, projection=p),
+    "sss": lambda f, p: sj.sss(f, projection=p),
+    "shmc": lambda f, p: sj.shmc(f, 0.15, 3, projection=p),
+    "smtm local": lambda f, p: sj.smtm(f, 0.6, 4, projection=p),
+    "smtm global": lambda f, p: sj.smtm(f, 0.6, 4, weights="global", projection=p),
+    "sbps": lambda f, p: sj.sbps(f, 1.0, 0.7, projection=p),
+    "rwm": lambda f, p: sj.rwm(f, 1.0),
+    "bps": lambda f, p: sj.bps(f, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_through_a_badly_fitting_projection(name):
+    assert invariance_error(KERNELS[name](TARGET.logdensity, layered(3)), TARGET) < MAX_Z
+
+
+@pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
+def test_in_one_dimension_and_float32(name):
+    target = sj.targets.gaussian(1, loc=0.5)
+    kernel = KERNELS[name](target.logdensity, None)
+    assert invariance_error(kernel, target, dtype=np.float32) < MAX_Z
+
+
+@pytest.mark.parametrize(
+    "target",
+    [sj.targets.gaussian(10), sj.targets.student_t(10, 3), sj.targets.product_t(10, 3)],
+    ids=["gaussian", "t", "product"],
+)
+def test_sbps_in_ten_dimensions(target):
+    assert invariance_error(sj.sbps(target.logdensity, 0.5), target, 2000, 3) < MAX_Z
+
+
+def test_gsps():
+    kernel = sj.gsps(TARGET.logdensity, 0.5, loc=[1, 0, 0], cov=COV[::-1, ::-1])
+    assert invariance_error(kernel, TARGET) < MAX_Z
+
+
+@pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
+def test_with_nan_outside_a_region(name):
+    def draws(key, shape):
+        return jnp.abs(sj.targets.gaussian(shape[1]).sample(key, shape[0]))
+
+    target = sj.targets.product(2, lambda x: -(jnp.sqrt(x) ** 4) / 2, draws)
+    assert invariance_error(KERNELS[name](target.logdensity, None), target, 2000) < MAX_Z
+
+
+class WrongJacobian(sj.Projection):
+    def __init__(self, projection):
+        self._set(**vars(projection))
+
+    def _image(self, z):
+        image = super()._image(z)
+        return image._replace(log_jacobian=image.log_jacobian * 2 / 3)
+
+
+class Lenient(SPS):
+    def step(self, key, state):
+        normals, (uniform,) = noise(key, state.point, 1)
+        proposal = self._evaluate(propose(state.point, normals, self.step_size), state.position)
+        return accept(uniform / 2, state, proposal)
+
+
+class Sluggish(SBPS):
+    def _tick(self, normals, uniforms, work):
+        return super()._tick(normals, uniforms.at[1].multiply(1.5), work)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        sj.sps(TARGET.logdensity, 0.4, projection=WrongJacobian(layered(3))),
+        Lenient(**vars(sj.sps(TARGET.logdensity, 0.4, projection=layered(3)))),
+        Sluggish(**vars(sj.sbps(TARGET.logdensity, 1.0, 0.7, projection=layered(3)))),
+    ],
+    ids=["jacobian", "accept step", "missed bounces"],
+)
+def test_a_broken_kernel_fails(kernel):
+    assert invariance_error(kernel, TARGET) > MAX_Z
