@@ -13,6 +13,7 @@ from stereojax._staging import is_traced
 
 def real_array(name: str, value: Any, *ndims: int, positive: bool = False) -> Any:
     """``value`` as a finite floating-point array with one of the given ranks."""
+    array: Any
     if is_traced(value):
         array = jnp.asarray(value)
         array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -38,7 +38,7 @@ def as_position(position: Any, name: str = "position") -> Position:
     dtype = jnp.result_type(*map(jax.dtypes.canonicalize_dtype, floats), float)
     if dtype not in (jnp.float32, jnp.float64):
         raise TypeError(f"{name} must be float32 or float64, got {dtype}")
-    return structure.unflatten([array.astype(dtype) for array in arrays])
+    return jax.tree.unflatten(structure, [array.astype(dtype) for array in arrays])
 
 
 class Layout(NamedTuple):

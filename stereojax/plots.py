@@ -38,7 +38,7 @@ def latitude(draws: Any, projection: Projection | None = None, ax: Any = None) -
     """
     half = as_columns(draws)[1].shape[2] / 2
     heights, law = diagnostics.latitude(draws, projection).ravel(), stats.beta(half, half, -1, 2)
-    grid = np.linspace(*law.ppf([1e-4, 1 - 1e-4]).clip(-0.99, 0.99), 300)
+    grid = np.linspace(-1, 1, 300) * min(law.isf(1e-4), 0.99)
     ax = _axes(ax)
     ax.hist(heights, bins=50, density=True, color=_BLUE, alpha=0.6, label="draws")
     ax.plot(grid, law.pdf(grid), color=_ORANGE, label="uniform on the sphere")
@@ -50,7 +50,7 @@ def latitude(draws: Any, projection: Projection | None = None, ax: Any = None) -
 def radial_map(projection: Projection, dimension: int, ax: Any = None) -> Any:
     """How far out each latitude lands, against the plain projection, over the sphere's bulk."""
     half = dimension / 2
-    heights = np.linspace(*stats.beta(half, half, -1, 2).ppf([1e-3, 1 - 1e-3]), 300)
+    heights = np.linspace(-1, 1, 300) * stats.beta(half, half, -1, 2).isf(1e-3)
     s, radial = np.arctanh(heights), jax.device_get(projection.radial)
     ax = _axes(ax)
     ax.plot(heights, np.exp(s), "--", color=_GREY, label="plain projection")

@@ -6,7 +6,7 @@ from benchmarks import experiment
 from benchmarks.experiment import Experiment, Setup
 
 pytest.importorskip("matplotlib")
-from benchmarks.__main__ import groups, main  # noqa: E402
+from benchmarks.__main__ import groups, main
 
 EXPERIMENTS = [each for members in groups().values() for each in members]
 
@@ -21,6 +21,7 @@ def test_every_experiment_runs_at_a_tiny_size(each, tmp_path, capsys):
     assert ("| ---" in capsys.readouterr().out) == (each.table is not None)
 
 
+@pytest.mark.extras
 def test_finished_parts_survive_an_interruption(tmp_path):
     calls = []
 

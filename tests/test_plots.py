@@ -5,6 +5,7 @@ import stereojax as sj
 from benchmarks.paper.common import student_t_draws
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
+pytestmark = pytest.mark.extras
 
 
 @pytest.fixture(autouse=True)

@@ -119,7 +119,7 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 
 def _curve(results: Any, settings: Any, sampler: str, target: str, measure: str) -> Any:
-    """The dimensions where most seeds gave a value, its least, median and largest, and the slope."""
+    """The dimensions where most seeds gave a value, its least, median and most, and a slope."""
     rows = []
     for d in settings["dimensions"]:
         values = [run[measure] for run in results[f"{d}/{sampler}/{target}"] if run[measure]]

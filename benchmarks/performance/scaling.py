@@ -109,7 +109,7 @@ def _devices_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 
 def _import_seconds() -> float:
-    code = "import time, jax; t = time.perf_counter(); import stereojax; print(time.perf_counter() - t)"
+    code = "import time, jax; t = time.time(); import stereojax; print(time.time() - t)"
     runs = (
         subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
         for _ in range(5)

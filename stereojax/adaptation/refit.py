@@ -153,8 +153,8 @@ def refit(family: Family, window: Window, previous: Fit) -> Fit:
     num_held = len(window.draws) // 4
 
     def pooled(chains: slice) -> Window:
-        parts = (part[chains].reshape(-1, *part.shape[2:]) for part in window[:3])
-        return Window(*parts, *window[3:])
+        draws, values, scores = (part[chains].reshape(-1, *part.shape[2:]) for part in window[:3])
+        return window._replace(draws=draws, logdensity=values, scores=scores)
 
     held_out, training = pooled(slice(num_held)), pooled(slice(num_held, None))
     flips = xp.asarray([[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]], bool)

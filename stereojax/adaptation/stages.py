@@ -153,7 +153,7 @@ def _keep_covering(fit: Fit, at: Progress) -> Fit:
     """The new shape around the old centre. A sphere around a moving cloud would trap it."""
     xp, old = namespace(at.x), at.fit.projection
     kept = old.replace(scale=fit.projection.scale)
-    radii = direction_and_length(kept.scale.solve(at.x - old.loc))[1]  # type: ignore[union-attr]
+    radii = direction_and_length(kept.scale.solve(at.x - old.loc))[1]  # type: ignore[union-attr, operator]
     return fit._replace(projection=kept.replace(radius=xp.median(radii) + 1e-30))
 
 

@@ -15,7 +15,7 @@ LEAST_FITTED_INDEX = 0.2
 _NEAR, _FAR = 1e4, 1e6  # multiples of a draw's distance from the centre
 
 
-def far_points(centre: Array, draws: Array) -> Array:
+def far_points(centre: Any, draws: Any) -> Array:
     """Two distant points on the ray from ``centre`` through each draw: shape (n, 2, d)."""
     multiples = np.array([[_NEAR], [_FAR]], draws.dtype)
     return centre + multiples * (draws - centre)[:, None]

@@ -58,7 +58,7 @@ class Radial(Pytree):
 
     def forward(self, s: ArrayLike) -> Array:
         """f(s), elementwise."""
-        return s + self.correction(s)[0]
+        return self.correction(s)[0] + s
 
     def inverse(self, log_radius: Array) -> Array:
         """The s with f(s) = ``log_radius``, elementwise."""

@@ -24,7 +24,7 @@ def direction_and_length(vector: Array) -> tuple[Array, Array]:
     xp = namespace(vector)
     if xp is np and vector.dtype == np.float64:  # the usual case, in half the passes
         with np.errstate(over="ignore"):
-            length = np.sqrt(dot(vector, vector))
+            length = xp.sqrt(dot(vector, vector))
         if np.all((length > 1e-150) & (length < 1e150)):
             return vector / length[..., None], length
     largest = xp.max(xp.abs(vector), axis=-1, keepdims=True)

@@ -53,7 +53,7 @@ class Recorder:
     def restore(self, chunk: Trace, states: State) -> None:
         """Add a stored chunk, whose draws may have lost the user's classes."""
         leaves = jax.tree.leaves(chunk.draws)
-        draws = jax.tree.structure(self.one_draw).unflatten(leaves)
+        draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), leaves)
         self.add(chunk.replace(draws=draws), chunk.logdensity.shape[1], states)
 
     def trace(self, first: int = 0) -> Trace:

@@ -96,6 +96,6 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise ValueError(f"checkpoint {path} has no draws yet; repeat the call to finish warm-up")
     chunks = [jax.tree.flatten(chunk) for chunk in checkpoint.read_draws(path, saved)]
     leaves = zip(*(leaves for leaves, _ in chunks), strict=True)
-    trace = chunks[0][1].unflatten([np.concatenate(parts, axis=1) for parts in leaves])
+    trace = jax.tree.unflatten(chunks[0][1], [np.concatenate(parts, axis=1) for parts in leaves])
     problems = find_problems(trace, saved["about"]["tails"], saved["warmup"].x, None)
     return Result(**vars(trace), **saved["about"], warnings=tuple(problems), sampling_seconds=0.0)

@@ -88,13 +88,13 @@ def _kernel_flags(trace: Trace, least_ess: float) -> Iterator[str]:
         if count > max(0.01 * bounces, 0.002 * total):
             yield (
                 f"The bound on the bounce rate was violated {count} times in {bounces} bounces, so "
-                "some bounces were probably missed. Use method='shmc' or 'sss', which need no bound."
+                "some were probably missed. Use method='shmc' or 'sss', which need no bound."
             )
 
 
 def _nonfinite(names: list[str], values: np.ndarray) -> Iterator[str]:
     if not (finite := np.isfinite(values).all(axis=(0, 1))).all():
-        yield f"Some draws of {names[finite.argmin()]} are NaN or infinite. Check how it is computed."
+        yield f"Some draws of {names[finite.argmin()]} are not finite. Check how it is computed."
 
 
 def _stuck(trace: Trace) -> Iterator[str]:
@@ -104,8 +104,8 @@ def _stuck(trace: Trace) -> Iterator[str]:
     longest = (steps - np.maximum.accumulate(np.where(moved, steps, 0), axis=1)).max(axis=1)
     if len(stuck := np.flatnonzero(longest >= max(50, len(steps) // 5))):
         yield (
-            f"{len(stuck)} of {len(moved)} chains were stuck: chain {longest.argmax()} did not move "
-            f"for {longest.max()} draws. Try method='sss', or a longer warm-up."
+            f"{len(stuck)} of {len(moved)} chains were stuck: chain {longest.argmax()} did not "
+            f"move for {longest.max()} draws. Try method='sss', or a longer warm-up."
         )
 
 

@@ -183,7 +183,7 @@ class Stereo(_numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         logdensity = _negated(self._potential(*model_args, **(model_kwargs or {})))
         kernel = state.kernel.replace(logdensity=logdensity)
 
-        def step(key: Array, chain: Any) -> tuple[Array, Any, Any]:
+        def step(key: Array, chain: Any) -> tuple[Any, ...]:
             key, step_key = jax.random.split(key)
             return key, *kernel.step(step_key, chain)
 

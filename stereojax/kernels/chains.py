@@ -25,7 +25,7 @@ class Trace(Pytree):
     """
 
     draws: Any
-    logdensity: Array
+    logdensity: Any
     info: Info
 
 
@@ -118,8 +118,9 @@ def _advance_apart(
     def tick(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         taken, ticks, work, states, sums, recording = carry
         step_keys = jax.vmap(jax.random.fold_in)(keys, span.first_step + taken)
-        noise = draw_noise(step_keys, ticks, states)
-        work = jax.vmap(kernel._tick)(*noise, select(ticks == 0, begin(*noise, states), work))
+        normals, uniforms = draw_noise(step_keys, ticks, states)
+        work = select(ticks == 0, begin(normals, uniforms, states), work)
+        work = jax.vmap(kernel._tick)(normals, uniforms, work)
         stepped = work.done & (taken < num_steps)
         next_states, info = finish(work, states)
         states = select(stepped, next_states, states)

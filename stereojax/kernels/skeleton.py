@@ -69,7 +69,7 @@ class Skeleton(Pytree):
 
     def _batch_moments(
         self, function: Callable[[Position], ArrayLike], num_batches: int, resolution: float
-    ) -> tuple[Array, Array]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The mean of the function over each of some equal batches of time, and its variance."""
         resolution = float(_checks.positive("resolution", resolution))
         times = np.asarray(self.times, float)

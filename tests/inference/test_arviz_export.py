@@ -6,6 +6,7 @@ from tests.helpers import family
 
 
 @pytest.mark.slow
+@pytest.mark.extras
 def test_arviz_summarises_and_plots(key):
     arviz, pyplot = pytest.importorskip("arviz"), pytest.importorskip("matplotlib.pyplot")
     result = sj.sample(

@@ -59,5 +59,5 @@ def test_bad_arguments(key):
         sj.run(key, kernel, kernel.init(key, jnp.ones(5)), 10)
     with pytest.raises(ValueError, match="thin"):
         sj.run(key, kernel, states, 10, thin=0)
-    with pytest.raises(TypeError, match="num_draws .* static"):
+    with pytest.raises(TypeError, match=r"num_draws .* static"):
         jax.jit(sj.run)(key, kernel, states, 10)

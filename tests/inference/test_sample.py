@@ -118,7 +118,8 @@ def test_ctrl_c_returns_the_draws_so_far(key, monkeypatch):
     monkeypatch.setattr(Recorder, "add", interrupted)
     with pytest.warns(sj.SamplingWarning, match="Interrupted after"):
         partial = sj.sample(key, family(), ZEROS)
-    assert 100 < (count := partial.draws.shape[1]) < 1000
+    count = partial.draws.shape[1]
+    assert 100 < count < 1000
     assert_same(partial.draws, whole.draws[:, :count])
 
 

@@ -10,7 +10,7 @@ from tests.interop import schools
 
 numpyro = pytest.importorskip("numpyro")
 dist, constraints = numpyro.distributions, numpyro.distributions.constraints
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 
 def eight_schools(sigma, y=None):

@@ -3,7 +3,7 @@ import pytest
 import stereojax as sj
 from tests.interop import schools
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 
 @pytest.fixture
