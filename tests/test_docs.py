@@ -34,9 +34,8 @@ def test_a_pages_examples_run_in_order_without_a_warning(page, tmp_path):
         "import os, sys, warnings, stereojax; os.chdir(sys.argv[1])\n"
         "warnings.simplefilter('error', stereojax.SamplingWarning)\n"
     )
-    assert output_of(python(prelude + examples(page) + "\nprint('done')", tmp_path)).endswith(
-        "done\n"
-    )
+    code = f"{prelude}{examples(page)}\nprint('done')"
+    assert output_of(python(code, tmp_path)).endswith("done\n")
 
 
 @pytest.mark.slow

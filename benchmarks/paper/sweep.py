@@ -30,7 +30,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "targets": setup.pick(TARGETS[:1], TARGETS, TARGETS),
         "seeds": setup.pick(1, 2, 3),
         "num_warmup": setup.pick(30, 300, 500),
-        "seconds": setup.pick(0.05, 0.3, 2.0),  # for each measurement; slower ones are left out
+        "seconds": setup.pick(0.05, 0.3, 1.5),  # for each measurement; slower ones are left out
     }
 
 

@@ -16,7 +16,8 @@ _POINTS = 400  # of each stored trace
 
 
 def _chain(setup: Setup, kernel: sj.Kernel, x: np.ndarray, steps: int) -> sj.Trace:
-    return sj.run(setup.key(1), kernel, start(setup.key(), kernel, np.atleast_2d(x)), steps)[1]
+    key = setup.key(1 + int(x.flat[0] > 0))  # with one key, the chains from the two poles merge
+    return sj.run(key, kernel, start(setup.key(), kernel, np.atleast_2d(x)), steps)[1]
 
 
 def _thinned(series: Any) -> dict[str, Any]:
@@ -28,20 +29,44 @@ def _thinned(series: Any) -> dict[str, Any]:
 def _regression_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     logdensity = sj.targets.cauchy_regression().logdensity
 
-    def traces(kernel: sj.Kernel, where: float) -> dict[str, Any]:
-        draws = np.asarray(_chain(setup, kernel, np.full(11, where), settings["steps"]).draws[0])
-        named = {"α": draws[:, 0], "β₁": draws[:, 1], "log γ": draws[:, -1]}
-        return {name: _thinned(series) for name, series in named.items()}
+    truth = np.r_[-2, np.arange(-4, 5), 0.0]
 
-    yield "SPS from the North Pole", partial(traces, sj.sps(logdensity, 0.02), _NORTH_POLE)
-    yield "RWM from (100, ..., 100)", partial(traces, sj.rwm(logdensity, 0.3), 100.0)
+    def traces(kernel: sj.Kernel, where: float) -> dict[str, Any]:
+        trace = _chain(setup, kernel, np.full((9, 11), where), settings["steps"])
+        draws = np.asarray(trace.draws)
+        home = np.linalg.norm(draws - truth, axis=-1) < 5
+        arrivals = np.where(home.any(axis=1), home.argmax(axis=1) + 1, np.inf)
+        typical = np.argsort(arrivals)[len(arrivals) // 2]
+        named = {
+            "α": draws[typical, :, 0],
+            "β₁": draws[typical, :, 1],
+            "log γ": draws[typical, :, -1],
+        }
+        found = {"steps": arrivals[typical], "acceptance": trace.info.acceptance_rate.mean()}
+        return found | {name: _thinned(series) for name, series in named.items()}
+
+    for h in (0.005, 0.02):
+        yield f"SPS, h = {h}", partial(traces, sj.sps(logdensity, h), _NORTH_POLE)
+    for step_size in (0.1, 0.3):
+        yield f"RWM, step {step_size}", partial(traces, sj.rwm(logdensity, step_size), 100.0)
+
+
+def _regression_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
+    never = f"over {settings['steps']:,}"
+    rows = [[name, found["steps"] or never, found["acceptance"]] for name, found in results.items()]
+    return markdown(["chain", "steps to come within 5 of the truth", "acceptance"], rows)
 
 
 def _regression_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    figure, (axes,) = style.grid(1, 3, "Cauchy regression, d = 11 and n = 15")
+    figure, (axes,) = style.grid(1, 3, "Cauchy regression: SPS from the North Pole, RWM from 100")
     for ax, (name, truth) in zip(axes, {"α": -2, "β₁": -4, "log γ": 0}.items(), strict=True):
         for sampler, traces in results.items():
-            ax.plot(traces[name]["step"], traces[name]["value"], label=sampler)
+            ax.plot(
+                traces[name]["step"],
+                traces[name]["value"],
+                "-" if "SPS" in sampler else "--",
+                label=sampler,
+            )
         ax.axhline(truth, color="k", linestyle=":", label="value that generated the data")
         ax.set(xscale="log", xlabel="step", ylabel=name, ylim=(-150, 150))
         ax.set_yscale("symlog", linthresh=10)
@@ -80,7 +105,7 @@ def _poles_draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
             axes[1, column].plot(found["acfs"][column], line)
         axes[0, column].set(xscale="log", xlabel="step", ylabel=name)
         axes[1, column].set(xlabel="lag", ylabel="ACF over the second half")
-    axes[0, 1].set_yscale("symlog")
+    axes[0, 1].set(yscale="symlog", ylim=(0, None))
     style.shared_legend(figure, axes[0, 0])
     return figure
 
@@ -143,6 +168,7 @@ EXPERIMENTS = [
         lambda setup: {"steps": setup.pick(100, 50_000, 200_000)},
         _regression_parts,
         _regression_draw,
+        _regression_table,
     ),
     Experiment(
         "poles",

@@ -74,7 +74,7 @@ EXPERIMENTS = [
     Experiment(
         "calibration",
         "simulation-based calibration on a heavy-tailed regression",
-        lambda setup: {"replicates": setup.pick(2, 50, 200)},
+        lambda setup: {"replicates": setup.pick(2, 30, 100)},
         _parts,
         _draw,
         _table,

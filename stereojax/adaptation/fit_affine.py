@@ -92,6 +92,12 @@ def fit_diagonal(cloud: Cloud) -> tuple[Array, Array]:
     return repeat(4, iterate, (xp.median(cloud.draws, axis=0), start))
 
 
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    # NumPy raises on a NaN. Such a fit is dropped anyway, for the NaN in its location.
+    xp = namespace(matrix)
+    return xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+
+
 def _principal_stretches(draws: Array, scores: Array, use_scores: Any) -> tuple[Array, Array]:
     """Eigenvectors and root eigenvalues of the scatter that the cloud asks for.
 
@@ -104,14 +110,14 @@ def _principal_stretches(draws: Array, scores: Array, use_scores: Any) -> tuple[
     draw_scatter = matmul(draws.T, draws) / size + ridge
 
     def geometric_mean() -> Array:
-        values, vectors = xp.linalg.eigh(matmul(scores.T, scores) / size + ridge)
+        values, vectors = _eigh(matmul(scores.T, scores) / size + ridge)
         roots = xp.sqrt(xp.maximum(values, _RIDGE))
         half = vectors * roots
-        middle, turn = xp.linalg.eigh(matmul(half.T, matmul(draw_scatter, half)))
+        middle, turn = _eigh(matmul(half.T, matmul(draw_scatter, half)))
         factor = matmul(vectors / roots, turn) * xp.maximum(middle, _RIDGE**2) ** 0.25
         return matmul(factor, factor.T)
 
-    values, vectors = xp.linalg.eigh(cond(use_scores, geometric_mean, lambda: draw_scatter))
+    values, vectors = _eigh(cond(use_scores, geometric_mean, lambda: draw_scatter))
     return vectors, xp.sqrt(xp.maximum(values, _RIDGE))
 
 

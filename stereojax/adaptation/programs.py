@@ -22,8 +22,7 @@ from stereojax.kernels.thinning import BouncyKernel
 # Separate streams of random numbers under one key.
 LAUNCH, WARMUP, SAMPLING = range(3)
 
-_MAX_ROWS = 128
-_MAX_BUFFER = 2**23  # numbers in the buffer of draws on a device
+_SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 
 
 class Programs(NamedTuple):
@@ -124,7 +123,9 @@ def _as_arrays(tree: Any, dtype: Any) -> Any:
 
 def buffer_rows(num_chains: int, dimension: int) -> int:
     """The most draws a chain that one call of `Programs.advance` returns."""
-    return max(4, min(_MAX_ROWS, _MAX_BUFFER // (num_chains * dimension)))
+    row = num_chains * dimension
+    # Small problems get long chunks, because a call costs as much as dozens of their steps.
+    return max(4, min(128, _LARGE_BUFFER // row), min(1024, _SMALL_BUFFER // row))
 
 
 def _chain_keys(key: Array, stream: Any, num_chains: int) -> Array:

@@ -25,8 +25,6 @@ from stereojax.adaptation.refit import Fit, Window, first_fit, refit
 from stereojax.geometry.sphere import direction_and_length
 from stereojax.kernels.chains import Span, Trace
 
-_MAX_FIT_DRAWS = 4096
-
 
 class Progress(NamedTuple):
     """All that warm-up carries between stages. Its shapes never change."""
@@ -108,9 +106,10 @@ def _learn(plan: Plan, programs: Programs, index: Any, at: Progress) -> Progress
     if plan.family.scale == "none":
         return at
 
+    most = 2048 if programs.has_gradient else 4096  # draws that a fit uses
     # Each window holds out other chains.
     order = (xp.arange(num_chains) + index * (num_chains // 4)) % num_chains
-    rows = _later_rows(count, min(buffer_rows(*at.x.shape), max(_MAX_FIT_DRAWS // num_chains, 4)))
+    rows = _later_rows(count, min(buffer_rows(*at.x.shape), max(most // num_chains, 4)))
     draws, logdensity = trace.draws[:, rows][order], trace.logdensity[:, rows][order]
     scores, cost = xp.zeros_like(draws), 0
     if programs.has_gradient:

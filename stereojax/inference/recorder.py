@@ -69,7 +69,7 @@ class Recorder:
         """Fill the arrays, at most ``most`` draws at a time. The chunks do not affect the draws."""
         # Hosts must agree on every chunk, so they cannot each go by their own clock.
         by_clock = jax.process_count() == 1
-        size = min(8, most) if by_clock else most
+        size = min(16, most) if by_clock else most
         while (first := self.reached[0]) < self.num_draws:
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))

@@ -38,9 +38,11 @@ def test_asking_for_more_extends_a_run_bit_for_bit(tmp_path, method):
     assert sj.load(tmp_path).draws.shape[1] == 300
 
 
-@pytest.mark.parametrize("failing_write", [0, 1, 7, 17, 20, 21])
-def test_a_failed_write_loses_nothing(tmp_path, monkeypatch, failing_write):
-    savez, writes = np.savez, iter(range(1000))
+@pytest.mark.parametrize("failing_write", [0, 1, 7, -3, -2, -1])
+def test_a_failed_write_loses_nothing(finished, tmp_path, monkeypatch, failing_write):
+    # One write at the start and one a stage, and then a chunk and the state that lists it.
+    total = 3 + storage.read(finished / "state.npz", "checkpoint")["stages_done"]
+    savez, writes, failing_write = np.savez, iter(range(1000)), failing_write % total
 
     def full_disk(file, **arrays):
         if next(writes) == failing_write:
