@@ -1,5 +1,8 @@
 """A user's log density as a pytree, evaluated on flat vectors."""
 
+import functools
+import hashlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +13,7 @@ from jax import Array
 
 from stereojax._position import Layout, Position
 from stereojax._pytree import Pytree, static
-from stereojax._staging import namespace
+from stereojax._staging import is_traced, namespace
 
 LogDensity = Callable[[Position], Any]
 
@@ -36,9 +39,36 @@ def _is_node(function: Any) -> bool:
     return not jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
 
 
-@jax.jit
-def _call(logdensity: LogDensity, position: Position) -> Array:
-    # Jitted so that every program shares one trace of the user's function.
+class _Snapshot(Pytree):
+    """A function, and a digest of what it computes now, which keys the compiled programs."""
+
+    function: Callable[[Position], Any]
+    digest: str = static()
+
+    def __call__(self, position: Position) -> Any:
+        return self.function(position)
+
+
+def snapshot(function: Any, position: Position, is_density: bool = True) -> Any:
+    """``function``, tied to the present values of the globals that it reads.
+
+    JAX would reuse the programs of an earlier call after such a global changed, as it often does
+    in a notebook. A function with its data bound as leaves is taken to be pure.
+    """
+    if jax.tree.leaves(function):
+        return function
+    call = functools.partial(_scalar, function) if is_density else lambda x: function(x)
+    traced = jax.make_jaxpr(call)(position)
+    if is_traced(traced.consts):
+        return function
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(traced.jaxpr)).encode())
+    for constant in traced.consts:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return _Snapshot(function, digest.hexdigest())
+
+
+def _scalar(logdensity: LogDensity, position: Position) -> Array:
     try:
         value = logdensity(position)
     except _UNTRACEABLE as error:
@@ -55,6 +85,9 @@ def _call(logdensity: LogDensity, position: Position) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError("logdensity must return a real scalar, got a complex one")
     return jnp.reshape(value, ()).astype(jax.tree.leaves(position)[0].dtype)
+
+
+_call = jax.jit(_scalar)  # so that every program shares one trace of the user's function
 
 
 class FlatDensity(Pytree):

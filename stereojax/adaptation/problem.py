@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from stereojax import _checks, _devices
-from stereojax._density import FlatDensity, LogDensity, NotDifferentiableError, as_pytree
+from stereojax._density import FlatDensity, LogDensity, NotDifferentiableError, as_pytree, snapshot
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import host_numerics, is_traced, namespace
 from stereojax.adaptation.climb import climb
@@ -87,7 +87,7 @@ def make_problem(
     if num_chains is None:
         num_chains = DEFAULT_CHAINS if initial_positions is None else len(starts)
 
-    density = FlatDensity(logdensity, layout)
+    density = FlatDensity(snapshot(logdensity, layout.unflatten(starts[0])), layout)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
     has_gradient = _has_gradient(density, point, method, use_gradient)
     plan = make_plan(method, num_warmup, has_gradient, scale, layers)

@@ -191,5 +191,5 @@ _advance_anywhere = jax.jit(_advance, static_argnames=("move", "mesh"))
 _advance_on_cpu = jax.jit(
     _advance,
     static_argnames=("move", "mesh"),
-    compiler_options={"xla_backend_optimization_level": 2},
+    compiler_options={"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512},
 )

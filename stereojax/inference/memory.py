@@ -23,7 +23,9 @@ def host_memory() -> float:
 
 
 def check_fits(one_draw: Any, num_chains: int, num_draws: int) -> None:
-    each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_draw)) + _INFO_BYTES
+    leaves = jax.tree.leaves(one_draw)
+    copies = 1 if len(leaves) == 1 else 2  # the checks join several leaves into one array
+    each = copies * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + _INFO_BYTES
     needed, available = each * num_chains * num_draws, host_memory()
     if needed > 0.8 * available:
         raise ValueError(

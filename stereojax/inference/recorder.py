@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from stereojax._density import snapshot
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Keep, Span, Trace
 
+_MAX_BLOCK = 2**22
 _CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow the density
 
 
@@ -21,10 +23,11 @@ class Recorder:
 
     def __init__(self, problem: Problem, num_draws: int, keep: Keep | None) -> None:
         self.num_chains, self.num_draws = problem.num_chains, num_draws
-        self._layout, self._keep = problem.programs.density.layout, keep
+        self._layout = problem.programs.density.layout
         self.one_draw = self._layout.unflatten(problem.centres[0])
+        self._keep = None if keep is None else snapshot(keep, self.one_draw, is_density=False)
         if keep is not None:
-            self.one_draw = jax.eval_shape(lambda keep, x: keep(x), keep, self.one_draw)
+            self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self._keep, self.one_draw)
         if not jax.tree.leaves(self.one_draw):
             raise ValueError("keep must return at least one array")
         memory.check_fits(self.one_draw, self.num_chains, num_draws)
@@ -35,8 +38,16 @@ class Recorder:
 
     def kept(self, x: np.ndarray) -> Any:
         """Flat positions (chain, draw, d) as the user wants them stored."""
-        positions = self._layout.unflatten(x)
-        return positions if self._keep is None else jax.device_get(_keep_all(self._keep, positions))
+        if self._keep is None:
+            return self._layout.unflatten(x)
+        # Blocks of one size compile once, and bound the device memory of a large ``keep``.
+        each = sum(leaf.size for leaf in jax.tree.leaves(self.one_draw)) + x.shape[2]
+        size, count = max(1, min(64, _MAX_BLOCK // (len(x) * each))), x.shape[1]
+        rows = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
+        blocks = [
+            jax.device_get(_keep_all(self._keep, self._layout.unflatten(x[:, r]))) for r in rows
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *blocks)
 
     def add(self, chunk: Trace, count: int, states: State) -> None:
         first = self.reached[0]
@@ -73,7 +84,7 @@ class Recorder:
         while (first := self.reached[0]) < self.num_draws:
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
-            self.add(chunk.replace(draws=self.kept(chunk.draws)), count, states)
+            self.add(chunk.replace(draws=self.kept(chunk.draws[:, :count])), count, states)
             if by_clock:
                 pace = count / (time.perf_counter() - started)
                 size = min(math.ceil(pace * _CHUNK_SECONDS), most)

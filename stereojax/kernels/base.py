@@ -168,6 +168,8 @@ def noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
     edge = jnp.finfo(like.dtype).epsneg
     signed = jax.random.uniform(key, (like.size + num_uniforms,), like.dtype, edge - 1, 1)
     normals = 2**0.5 * jax.lax.erf_inv(signed[: like.size])
+    # Without the barrier XLA repeats the costly inverse in each pass that reads the normals.
+    normals = jax.lax.optimization_barrier(normals)
     return normals.reshape(like.shape), (1 - signed[like.size :]) / 2
 
 

@@ -58,6 +58,18 @@ def test_the_key_decides_the_draws_and_new_data_compiles_nothing(compilations):
     assert compilations == []
 
 
+def test_a_changed_global_is_noticed(key):
+    data = {"centre": np.zeros(1), "shift": 0.0}
+
+    def logdensity(x):
+        return -jnp.sum((x - data["centre"] - data["shift"]) ** 2) * 50
+
+    for change, expected in (({}, 0), ({"centre": np.ones(1)}, 1), ({"shift": 2.0}, 3)):
+        data |= change
+        result = quietly(key, logdensity, [0], "sps", num_warmup=0, use_gradient=False)
+        np.testing.assert_allclose(result.logdensity, -50 * (result.draws[..., 0] - expected) ** 2)
+
+
 def test_run_continues_from_a_result(key):
     result = sj.sample(key, family(), ZEROS)
     np.testing.assert_array_equal(result.states.position, result.draws[:, -1])
