@@ -23,7 +23,7 @@ _MEASURES = {
 
 
 def _settings(setup: Setup) -> dict[str, Any]:
-    dimensions = setup.pick([2], [2, 20, 200], [2, 10, 100, 1000, 10_000])
+    dimensions = setup.pick([2], [10, 100], [2, 10, 100, 1000, 10_000])
     return {
         "dimensions": dimensions,
         "chains": [sweep_chains.num_chains(d) for d in dimensions],

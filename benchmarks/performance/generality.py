@@ -75,10 +75,8 @@ def _conditions_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 
 def _ablation_settings(setup: Setup) -> dict[str, Any]:
-    names = ["gaussian_100", "t3_100", "cauchy_100", "t3_50_correlated", "product_t3_50"]
-    names = [
-        name for name in (*names, "product_cauchy_20", "eight_schools") if _available(setup, name)
-    ]
+    names = ["t3_100", "cauchy_100", "t3_50_correlated", "product_cauchy_20", "eight_schools"]
+    names = [name for name in names if _available(setup, name)]
     return _common(setup) | {"cases": setup.pick(["t3_2"], names, names)}
 
 

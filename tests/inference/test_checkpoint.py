@@ -28,7 +28,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("method", ["sss", "shmc", "sbps"])
+@pytest.mark.parametrize("method", ["auto", "shmc", pytest.param("sbps", marks=pytest.mark.slow)])
 def test_asking_for_more_extends_a_run_bit_for_bit(tmp_path, method):
     whole = call(method=method, num_draws=300)
     call(method=method, checkpoint=tmp_path, num_draws=37)

@@ -30,6 +30,7 @@ def check(result):
     assert family_error(result.draws, df=2, loc=30) < MAX_Z
 
 
+@pytest.mark.slow
 def test_chains_that_do_not_divide_among_three_devices(tmp_path):
     assert output_of(python(SPREAD, tmp_path, JAX_NUM_CPU_DEVICES="3")).split()[-1] == "3"
     check(sj.load(tmp_path / "0.npz"))
@@ -89,6 +90,7 @@ def test_kernels_lower_for_cuda(key, make):
     assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "d"), [("auto", 20), ("sbps", 300), ("gsps", 3)])
 def test_warmup_lowers_for_cuda(key, method, d):
     def tuned(key, x):

@@ -13,7 +13,16 @@ from tests.helpers import MAX_Z, assert_same, family, family_error, quietly
 ZEROS = np.zeros(3)
 
 
-@pytest.mark.parametrize("method", ["auto", "gsps", "sss", "shmc", "smtm", "sbps"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "auto",
+        "gsps",
+        "sss",
+        "shmc",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("smtm", "sbps")),
+    ],
+)
 def test_every_method_is_right_on_a_shifted_and_stretched_target(key, method):
     shape = {"df": 30, "loc": [100, -5, 0], "precision": [100, 1, 0.01]}
     result = sj.sample(key, family(**shape), ZEROS, method)
@@ -28,6 +37,7 @@ def test_sps_learns_a_location_and_a_radius(key):
     assert np.ptp(result.projection.scale.diagonal) == 0 and result.projection.radial is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_chains", [1, 4])
 def test_few_chains(key, num_chains):
     result = sj.sample(
@@ -58,6 +68,7 @@ def test_the_key_decides_the_draws_and_new_data_compiles_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_noticed(key):
     data = {"centre": np.zeros(1), "shift": 0.0}
 

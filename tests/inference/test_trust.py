@@ -78,6 +78,7 @@ def test_float32_that_is_too_coarse(key):
         )
 
 
+@pytest.mark.slow
 def test_sbps_flags_a_wall(key):
     with pytest.warns(sj.SamplingWarning, match="hard wall"):
         sj.sample(key, family(wall=0), ZEROS, "sbps", num_warmup=100, num_draws=20)

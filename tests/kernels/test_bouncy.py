@@ -64,7 +64,7 @@ def first_event_p_value(logdensity, x, heading, peaks=1, **options):
     [
         (sj.targets.gaussian(2).logdensity, [0.3, -1.0], [1.0, 0.2, 0.8], 1),
         (sj.targets.banana(2).logdensity, [1.0, 0.5], [-1.0, -0.3, 0.1], 1),
-        (ripples, [-1.6, 0.0], [1.0, 0.0, 0.0], 3),
+        (ripples, [-1.6, 0.0], [0.0, 0.0, -1.0], 3),
     ],
     ids=["gaussian", "banana", "mixture"],
 )
@@ -77,6 +77,7 @@ def tilted(x):
     return 4 * np.sqrt(2) * x[0] / (2 + x @ x) - 2 * jnp.log(2 + x @ x)
 
 
+@pytest.mark.slow
 def test_a_true_bound_is_exact_and_a_false_one_is_not():
     arguments = tilted, [1.0, 0.0], np.array([0.0, 0.3, -1.0])
     assert first_event_p_value(*arguments, rate_bound=lambda z, v: (2.0, 0.1)) > 1e-3
@@ -93,6 +94,7 @@ def test_violations_of_a_given_bound_are_counted(key):
     assert counts[0] == 0 and counts[1] > 0
 
 
+@pytest.mark.slow
 def test_a_million_events_stay_on_the_sphere_in_float32(key):
     kernel = sj.sbps(sj.targets.gaussian(3, cov=0.3).logdensity, 2.0, 100.0, max_horizon=1.0)
     states, trace = sj.run(key, kernel, start(key, kernel, np.ones((1, 3), np.float32)), 4000)
@@ -141,6 +143,7 @@ def test_the_path_joins_its_events(path):
         path.at(path.times[-1] + 1)
 
 
+@pytest.mark.slow
 def test_averages_and_ess_agree_with_a_fine_grid(path):
     grid = np.linspace(0, path.times[-1], 20 * 5000 + 1)
     values = np.asarray(jax.jit(lambda t: path.at(t)["x"][:, 0] ** 2)(grid))
@@ -151,6 +154,7 @@ def test_averages_and_ess_agree_with_a_fine_grid(path):
     assert abs(average - 1) < MAX_Z * np.sqrt(2 / ess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [100, np.inf])
 def test_ess_per_switch_exceeds_one_for_sbps_alone(key, df):
     target = sj.targets.gaussian(100) if np.isinf(df) else sj.targets.student_t(100, df)

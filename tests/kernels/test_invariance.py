@@ -37,6 +37,7 @@ def test_in_one_dimension_and_float32(name):
     assert invariance_error(kernel, target, dtype=np.float32) < MAX_Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target",
     [sj.targets.gaussian(10), sj.targets.student_t(10, 3), sj.targets.product_t(10, 3)],
@@ -51,6 +52,7 @@ def test_gsps():
     assert invariance_error(kernel, TARGET) < MAX_Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
 def test_with_nan_outside_a_region(name):
     def draws(key, shape):
