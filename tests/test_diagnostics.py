@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -45,3 +46,12 @@ def test_tails(target, projection, index, bounded, suits_sbps):
     report = sj.diagnostics.tails(target.logdensity, student_t_draws(0, (50, 10))[None], projection)
     np.testing.assert_allclose(report.index, index, rtol=1e-3)
     assert (report.is_bounded, report.suits_sbps) == (bounded, suits_sbps)
+
+
+def test_a_ray_that_climbs_out_of_a_trough_is_not_an_improper_tail():
+    def normal_model(x):
+        return -400 * x[1] - 200 * (1 + x[0] ** 2) * jnp.exp(-2 * x[1])
+
+    # Far out, the noise scale overtakes the mean on rays that are nearly along the mean's axis.
+    draws = np.array([[[0.05, 3e-5], [-0.05, -3e-5]]])
+    assert sj.diagnostics.tails(normal_model, draws).index > 100

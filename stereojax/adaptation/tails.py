@@ -16,15 +16,18 @@ _NEAR, _FAR = 1e4, 1e6  # multiples of a draw's distance from the centre
 
 
 def far_points(centre: Any, draws: Any) -> Array:
-    """Two distant points on the ray from ``centre`` through each draw: shape (n, 2, d)."""
-    multiples = np.array([[_NEAR], [_FAR]], draws.dtype)
+    """Each draw, and two distant points on the ray from ``centre`` through it: (n, 3, d)."""
+    multiples = np.array([[1], [_NEAR], [_FAR]], draws.dtype)
     return centre + multiples * (draws - centre)[:, None]
 
 
 def indices(logdensity: Array, dimension: int) -> Array:
     """ν on each ray, if the density decays like r^-(d + ν); inf if it does so faster."""
-    xp = namespace(logdensity)
-    index = (logdensity[:, 0] - logdensity[:, 1]) / math.log(_FAR / _NEAR) - dimension
+    xp, (at_draw, near, far) = namespace(logdensity), logdensity.T
+    decay = (near - far) / math.log(_FAR / _NEAR)
+    # A ray can climb out of a deep trough, as when a noise scale overtakes the residuals. That
+    # is no heavy tail, and the whole fall from the draw shows it.
+    index = xp.maximum(decay, (at_draw - far) / math.log(_FAR) - 2) - dimension
     return xp.where(xp.isfinite(index) & (index < 1e3 * dimension), index, xp.inf)
 
 
@@ -67,7 +70,7 @@ def measure_tails(
 ) -> TailReport:
     """Probe rays through the draws (n, d), and as many along the widest coordinate axes.
 
-    ``logdensity`` takes points of shape (n, 2, d).
+    ``logdensity`` takes points of shape (n, 3, d).
     """
     num_rays, dimension = draws.shape
 
@@ -76,9 +79,9 @@ def measure_tails(
         centre = np.median(points, axis=0)
         spread = np.abs(points - centre).max(axis=0)
         axes = np.resize(np.argsort(-spread), num_rays)
-        along_axes = np.repeat(points[:, None], 2, axis=1)
+        along_axes = np.repeat(points[:, None], 3, axis=1)
         signs = np.where(np.arange(num_rays) // min(dimension, num_rays) % 2, -1, 1)
-        along_axes[np.arange(num_rays), :, axes] += np.outer(signs * spread[axes], (_NEAR, _FAR))
+        along_axes[np.arange(num_rays), :, axes] += np.outer(signs * spread[axes], (0, _NEAR, _FAR))
         far = far_points(centre, points), along_axes
         # A ray of no length, from chains that never moved, shows nothing.
         lengths = np.abs(points - centre).max(axis=1), spread[axes]
