@@ -48,6 +48,14 @@ def non_negative(name: str, value: Any, *ndims: int) -> Any:
     return array
 
 
+def share(name: str, value: Any) -> Any:
+    """``value`` as a scalar from 0 to 1."""
+    array = non_negative(name, value)
+    if not is_traced(array) and array > 1:
+        raise ValueError(f"{name} must be at most 1, got {value!r}")
+    return array
+
+
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """``value`` as a Python integer of at least ``minimum``."""
     if is_traced(value):

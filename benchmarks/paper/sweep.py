@@ -28,9 +28,9 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "dimensions": dimensions,
         "chains": [sweep_chains.num_chains(d) for d in dimensions],
         "targets": setup.pick(TARGETS[:1], TARGETS, TARGETS),
-        "seeds": setup.pick(1, 2, 3),
-        "num_warmup": setup.pick(30, 300, 500),
-        "seconds": setup.pick(0.05, 0.3, 1.5),  # for each measurement; slower ones are left out
+        "seeds": setup.pick(1, 2, 2),
+        "num_warmup": setup.pick(30, 300, 300),
+        "seconds": setup.pick(0.05, 0.3, 1.0),  # for each measurement; slower ones are left out
     }
 
 

@@ -77,7 +77,11 @@ class _Hamiltonian(Move):
         num_steps = xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
         angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
         step_size = angle / math.sqrt(len(projection.loc))  # type: ignore[arg-type]
-        return shmc(density, step_size, num_steps.astype("int32"), projection=projection)
+        # Many steps mean that the projection left curvature, which is seldom the same everywhere.
+        caution = xp.clip((num_steps - 3) / 50, 0, 0.15)
+        return shmc(
+            density, step_size, num_steps.astype("int32"), caution=caution, projection=projection
+        )
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
         # A trajectory that left the support was too long, whatever its step.

@@ -121,11 +121,11 @@ def _on_sphere(projection: Projection, window: Window) -> Array:
 
 
 def _roughness(on_sphere: Array) -> Array:
-    """The spread of the log density on the sphere: its variance, were it normal."""
+    """The variance of the log density on the sphere, with stray draws reined in."""
     xp = namespace(on_sphere)
     deviation = xp.minimum(xp.abs(on_sphere - xp.median(on_sphere)), 1e15)
     deviation = xp.where(xp.isnan(deviation), 1e15, deviation)
-    return np.pi / 2 * xp.mean(xp.minimum(deviation, 10 * xp.median(deviation) + 1)) ** 2
+    return xp.mean(xp.minimum(deviation, 10 * xp.median(deviation) + 1) ** 2)
 
 
 class Fit(NamedTuple):

@@ -20,12 +20,14 @@ class SHMC(Kernel):
     step_size: Array
     num_steps: Array
     jitter: Array
+    caution: Array
 
     uses_gradient = True
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform, spread) = noise(_checks.typed_key(key), state.point, 2)
-        factor = 1 + self.jitter * (2 * spread - 1)
+        normals, (uniform, spread, luck) = noise(_checks.typed_key(key), state.point, 3)
+        usual = 1 + self.jitter * (2 * spread - 1)
+        factor = jnp.where(luck < self.caution, 0.2 + 0.4 * spread, usual)
         step_size = (self.step_size * factor).astype(normals.dtype)
         velocity = sphere.tangent(state.point, normals)
 
@@ -65,6 +67,7 @@ def shmc(
     radius: ArrayLike | None = None,
     *,
     jitter: ArrayLike = 0.2,
+    caution: ArrayLike = 0.0,
     projection: Projection | None = None,
 ) -> Kernel:
     """Geodesic HMC: half kicks by the gradient around exact motion on great circles.
@@ -78,6 +81,8 @@ def shmc(
         num_steps: leapfrog steps, and evaluations, in a trajectory. It may be traced.
         radius: the paper's R; ``None`` is sqrt(d).
         jitter: each trajectory scales its step size by a uniform factor in 1 ± jitter.
+        caution: the share of trajectories whose step size is cut to between 0.2 and 0.6 of
+            itself. They free a chain from a region that is too sharply curved for the usual one.
         projection: a whole `Projection`, in place of ``radius``.
 
     >>> kernel = sj.shmc(lambda x: -0.5 * jnp.sum(x**2), step_size=0.05, num_steps=3)
@@ -85,13 +90,11 @@ def shmc(
     >>> int(kernel.step(jax.random.key(1), state)[1].num_evaluations)
     3
     """
-    spread = _checks.non_negative("jitter", jitter)
-    if not is_traced(spread) and spread > 1:
-        raise ValueError(f"jitter must be at most 1, got {jitter!r}")
     return SHMC(
         as_pytree(logdensity),
         resolve(projection, radius=radius),
         _checks.positive("step_size", step_size),
         num_steps if is_traced(num_steps) else _checks.count("num_steps", num_steps),  # type: ignore[arg-type]
-        spread,
+        _checks.share("jitter", jitter),
+        _checks.share("caution", caution),
     )

@@ -16,7 +16,7 @@ TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=COV)
 KERNELS = {
     "sps": lambda f, p: sj.sps(f, 0.4, projection=p),
     "sss": lambda f, p: sj.sss(f, projection=p),
-    "shmc": lambda f, p: sj.shmc(f, 0.15, 3, projection=p),
+    "shmc": lambda f, p: sj.shmc(f, 0.15, 3, caution=0.2, projection=p),
     "smtm local": lambda f, p: sj.smtm(f, 0.6, 4, projection=p),
     "smtm global": lambda f, p: sj.smtm(f, 0.6, 4, weights="global", projection=p),
     "sbps": lambda f, p: sj.sbps(f, 1.0, 0.7, projection=p),
