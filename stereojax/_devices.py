@@ -1,5 +1,6 @@
 """Spread a program's chains over devices and hosts."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,11 +9,15 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "chains"
+_MAX_CPU_DEVICES = 16
 
 
 def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
     """A mesh over ``devices``, or over all of them; ``None`` for the default device alone."""
     chosen = jax.devices() if devices is None else list(devices)
+    if devices is None and jax.default_backend() == "cpu" and jax.process_count() == 1:
+        # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
+        chosen = chosen[: min(os.cpu_count() or 1, _MAX_CPU_DEVICES)]
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
     if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):

@@ -9,8 +9,15 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+jax.devices()  # fixes their number before any test imports PyMC
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def unchanged_xla_flags(monkeypatch):
+    """Importing PyMC asks for 100 devices, which later tests' subprocesses must not inherit."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"])
 
 
 @pytest.fixture

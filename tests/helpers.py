@@ -111,7 +111,7 @@ def python(code, *arguments, **environment):
     )
 
 
-def output_of(process, timeout=900):
+def output_of(process, timeout=600):
     try:
         output, _ = process.communicate(timeout=timeout)
     finally:

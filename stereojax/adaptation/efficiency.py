@@ -58,7 +58,7 @@ def best_variant(trials: Array) -> tuple[Any, Array]:
     """Which row of a kernel's trials is best, and its merit: about its ESS for its cost.
 
     Every step also costs part of an evaluation in random numbers. A small share is marked down,
-    because lag one flatters slow samplers. Risk only ranks a kernel's own variants, because a region
+    because lag one flatters slow samplers. Risk only ranks a kernel's own variants, as a region
     that is hard for one kernel is hard for the other too, without showing it.
     """
     xp, (share, cost, risk) = namespace(trials), trials.T

@@ -78,7 +78,7 @@ class _Hamiltonian(Move):
         angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
         step_size = angle / math.sqrt(len(projection.loc))  # type: ignore[arg-type]
         # Many steps mean that the projection left curvature, which is seldom the same everywhere.
-        caution = xp.clip((num_steps - 3) / 50, 0, 0.15)
+        caution = xp.clip(num_steps / 50, 0.04, 0.15)
         return shmc(
             density, step_size, num_steps.astype("int32"), caution=caution, projection=projection
         )

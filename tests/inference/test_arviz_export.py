@@ -10,7 +10,7 @@ from tests.helpers import family
 def test_arviz_summarises_and_plots(key):
     arviz, pyplot = pytest.importorskip("arviz"), pytest.importorskip("matplotlib.pyplot")
     result = sj.sample(
-        key, family(), np.zeros(3), "shmc", keep=lambda x: {"a": x[0], "b": {"c": x[1:]}}
+        key, family(df=30), np.zeros(3), "shmc", keep=lambda x: {"a": x[0], "b": {"c": x[1:]}}
     )
     data = result.to_arviz()
     assert {"lp", "diverging", "acceptance_rate", "n_steps"} <= set(data.sample_stats.data_vars)

@@ -17,7 +17,8 @@ if len(sys.argv) > 2:
     jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 import stereojax as sj
 from tests.helpers import family
-options = {"num_chains": 17, "checkpoint": sys.argv[1] + "/checkpoint"}
+options = {"num_chains": 17, "checkpoint": sys.argv[1] + "/checkpoint", "num_warmup": 250}
+options["devices"] = jax.devices()
 result = sj.sample(jax.random.key(0), family(df=2, loc=30), np.zeros(3), **options)
 result.save(f"{sys.argv[1]}/{jax.process_index()}.npz")
 print(jax.device_count())
@@ -57,6 +58,11 @@ def test_two_processes_on_loopback(tmp_path):
     check(first)
     assert_same(first.draws, sj.load(tmp_path / "1.npz").draws)
     assert_same(first.draws, sj.load(tmp_path / "checkpoint").draws)
+
+
+def test_a_hundred_cpu_devices_are_not_all_used():
+    code = "from stereojax._devices import *; print(padded(16, chain_mesh(None)))"
+    assert 16 <= int(output_of(python(code, JAX_NUM_CPU_DEVICES="100"))) < 32
 
 
 def cuda_text(function, *arguments):
