@@ -29,7 +29,7 @@ def main() -> None:
     sj.plots.latitude(draws, None, before).set_title("Cauchy, d = 100: plain projection")
     sj.plots.latitude(draws, learned, after).set_title("The same draws: learned projection")
     for ax in (before, after):
-        ax.set(xlim=(-1, 1), ylim=(0, 5.6))
+        ax.set(xlim=(-1, 1), ylim=(0, 5.6), xticks=[-1, 0, 1])
     style.save(figure, Path(__file__).parent / "figures" / "how-it-works.png")
 
 

@@ -43,7 +43,8 @@ def latitude(draws: Any, projection: Projection | None = None, ax: Any = None) -
     ax.hist(heights, bins=50, density=True, color=_BLUE, alpha=0.6, label="draws")
     ax.plot(grid, law.pdf(grid), color=_ORANGE, label="uniform on the sphere")
     ax.set(xlabel="latitude (-1 is the centre, 1 is infinity)", ylabel="density")
-    ax.legend()
+    ax.margins(y=0.3)
+    ax.legend(loc="upper left")
     return ax
 
 
