@@ -16,7 +16,7 @@ def measure(trace: Trace) -> Array:
         # Outright failures mark a region that this step can hardly enter or leave. A trial is too
         # short to get stuck there, but a whole run is not.
         failed = (info.acceptance_rate < 0.01) & (info.num_nonfinite == 0)
-        risk = 15 * failed.astype(dtype).mean() + 80 * info.is_divergent.astype(dtype).mean()
+        risk = 25 * failed.astype(dtype).mean() + 80 * info.is_divergent.astype(dtype).mean()
     share = _effective_share(trace.draws, trace.logdensity)
     return xp.stack([share, info.num_evaluations.astype(dtype).mean(), risk])
 
@@ -58,10 +58,9 @@ def best_variant(trials: Array) -> tuple[Any, Array]:
     """Which row of a kernel's trials is best, and its merit: about its ESS for its cost.
 
     Every step also costs part of an evaluation in random numbers. A small share is marked down,
-    because lag one flatters slow samplers. Risk only ranks a kernel's own variants, as a region
-    that is hard for one kernel is hard for the other too, without showing it.
+    because lag one flatters slow samplers.
     """
     xp, (share, cost, risk) = namespace(trials), trials.T
     merits = xp.nan_to_num(share**1.5 * xp.minimum(share / 0.2, 1) / (cost + 0.5))
-    best = xp.argmax(merits / (1 + risk) ** 1.5)
-    return best, merits[best]
+    merits = merits / (1 + risk) ** 1.5
+    return xp.argmax(merits), xp.max(merits)

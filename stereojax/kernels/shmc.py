@@ -27,7 +27,7 @@ class SHMC(Kernel):
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         normals, (uniform, spread, luck) = noise(_checks.typed_key(key), state.point, 3)
         usual = 1 + self.jitter * (2 * spread - 1)
-        factor = jnp.where(luck < self.caution, 0.2 + 0.4 * spread, usual)
+        factor = jnp.where(luck < self.caution, 0.5 * jnp.exp(-2.3 * spread), usual)
         step_size = (self.step_size * factor).astype(normals.dtype)
         velocity = sphere.tangent(state.point, normals)
 
@@ -81,7 +81,7 @@ def shmc(
         num_steps: leapfrog steps, and evaluations, in a trajectory. It may be traced.
         radius: the paper's R; ``None`` is sqrt(d).
         jitter: each trajectory scales its step size by a uniform factor in 1 ± jitter.
-        caution: the share of trajectories whose step size is cut to between 0.2 and 0.6 of
+        caution: the share of trajectories whose step size is cut to between 0.05 and 0.5 of
             itself. They free a chain from a region that is too sharply curved for the usual one.
         projection: a whole `Projection`, in place of ``radius``.
 

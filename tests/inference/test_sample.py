@@ -31,6 +31,13 @@ def test_every_method_is_right_on_a_shifted_and_stretched_target(key, method):
     assert result.method in result.reason and method in (result.method, "auto")
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_default_call_does_not_stick_in_a_light_tail(seed):
+    """One long leapfrog step suits the bulk of a small Gaussian, and fails in its tail."""
+    result = sj.sample(jax.random.key(seed), family(df=1e4), ZEROS)
+    assert family_error(result.draws, df=1e4) < MAX_Z
+
+
 def test_sps_learns_a_location_and_a_radius(key):
     result = sj.sample(key, family(df=30, loc=50, precision=10), ZEROS, "sps")
     assert family_error(result.draws, 30, 50, 10) < MAX_Z
