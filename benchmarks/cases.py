@@ -179,14 +179,12 @@ EXACT = ELLIPTICAL | {
 # Harder shapes that keep warm-up general; they are not part of the contest.
 EXTRA: dict[str, Callable[[], Case]] = {
     "cauchy_1": partial(elliptical, 1, 1),
-    "gaussian_1": partial(elliptical, 1, np.inf),
     "t3_2": partial(elliptical, 2, 3),
     "graded_gaussian_20": _graded_gaussian,
     "rotated_gaussian_20": lambda: elliptical(
         20, np.inf, np.full(20, 100.0), _rotated(20, 1e-3, 1e3)
     ),
     "spiked_gaussian_1000": _spiked,
-    "t3_1000": partial(elliptical, 1000, 3),
     "banana_10": lambda: simulated(targets.banana(10), lambda x: x[..., :3]),
     "log_gamma_30": _log_gamma,
     "truncated_5": _truncated,

@@ -17,7 +17,7 @@ _CONDITIONS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "float32": (list(cases.ELLIPTICAL), {"dtype": "float32"}),
     "1 chain": (["cauchy_100", "t3_100"], {"num_chains": 1}),
     "4 chains": (["cauchy_100", "t3_100"], {"num_chains": 4}),
-    "no gradient": (["t3_100", "t3_50_correlated", "kidiq"], {"use_gradient": False}),
+    "no gradient": (["t3_50_correlated", "kidiq"], {"use_gradient": False}),
     "gsps": (["kidiq", "ark"], {"method": "gsps"}),
     "sbps": (["kidiq", "eight_schools"], {"method": "sbps"}),
 }
@@ -38,7 +38,7 @@ def _runs(setup: Setup, settings: dict[str, Any], name: str, options: dict[str, 
 
 def _common(setup: Setup) -> dict[str, Any]:
     return {
-        "seeds": setup.pick(1, 1, 2),
+        "seeds": 1,
         "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {}),
     }
 

@@ -107,7 +107,7 @@ class Projection(Pytree):
         near = xp.where(length > 1, 1 / xp.maximum(length, 1), length)[..., None]
         height = (1 - near**2) / (1 + near**2)
         head = direction * (2 * near / (1 + near**2))
-        return xp.concatenate([head, xp.where(length[..., None] > 1, height, -height)], axis=-1)
+        return xp.concatenate([head, xp.where(length[..., None] >= 1, height, -height)], axis=-1)
 
     def _image(self, z: Array) -> Image:
         dimension = z.shape[-1] - 1
