@@ -78,7 +78,7 @@ def _fit(family: Family, window: Window, marginal: Any, correlated: Any, scores:
         def through_marginal() -> tuple[Any, Array, Array]:
             layer = fit_marginal.fit_marginal(window.draws, num_effective)
             w = layer.inverse(window.draws)
-            _, _, slopes, bends = layer.expand(w)
+            _, _, slopes, bends = layer._expand(w)
             return layer, w, window.scores * slopes + bends
 
         unchanged = fit_marginal.identity(w[0]), w, gradient

@@ -98,7 +98,7 @@ def measure_tails(
             marginal = cast(projection.marginal, draws.dtype)
 
             def before_marginal(w: Array) -> Array:
-                x, log_jacobian, _, _ = marginal.expand(w)
+                x, log_jacobian, _, _ = marginal._expand(w)
                 return logdensity(x) + log_jacobian
 
             rays, axis = decay(np.asarray(marginal.inverse(draws)), before_marginal)  # type: ignore[arg-type]

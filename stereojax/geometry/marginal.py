@@ -57,7 +57,7 @@ class Marginal(Pytree):
         xp = namespace(self, side)
         return xp.maximum(xp.where(side > 0, self.right_tail, self.left_tail), _LIGHTEST_TAIL)
 
-    def expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
+    def _expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
         """x, the log Jacobian, dx/dw, and the log Jacobian's gradient in w."""
         xp = namespace(self, w)
         root = xp.sqrt(w * w + 1)
@@ -74,7 +74,7 @@ class Marginal(Pytree):
 
     def forward(self, w: Array) -> Array:
         """x from w."""
-        return self.expand(w)[0]
+        return self._expand(w)[0]
 
     def inverse(self, x: Array) -> Array:
         """w from x."""

@@ -118,7 +118,7 @@ class Projection(Pytree):
         # The plain map's squared radius. The floor acts only at the South Pole.
         plain_square = xp.maximum(sphere.dot(head, head) / depth / depth, 1e-36)
         if layers.radial is not None:
-            shift, extra_slope, curvature = layers.radial.correction(xp.log(plain_square) / 2)
+            shift, extra_slope, curvature = layers.radial._correction(xp.log(plain_square) / 2)
             factor = factor * xp.exp(shift)
             log_jacobian = log_jacobian + dimension * shift + xp.log1p(extra_slope)
         x = factor[..., None] * head
@@ -128,7 +128,7 @@ class Projection(Pytree):
         if layers.loc is not None:
             x = x + layers.loc
         if layers.marginal is not None:
-            x, log_slopes, slopes, bends = layers.marginal.expand(x)
+            x, log_slopes, slopes, bends = layers.marginal._expand(x)
             log_jacobian = log_jacobian + log_slopes
 
         def pull_back(score: Array) -> Array:

@@ -40,7 +40,7 @@ class Radial(Pytree):
         if not is_traced(self.knots) and not (np.diff(self.knots) > 0).all():
             raise ValueError("knots must be increasing")
 
-    def correction(self, s: ArrayLike) -> tuple[Array, Array, Array]:
+    def _correction(self, s: ArrayLike) -> tuple[Array, Array, Array]:
         """``f(s) - s`` and its first two derivatives, elementwise."""
         xp = namespace(self, s)
         gaps = self.knots[1:] - self.knots[:-1]
@@ -58,7 +58,7 @@ class Radial(Pytree):
 
     def forward(self, s: ArrayLike) -> Array:
         """f(s), elementwise."""
-        return self.correction(s)[0] + s
+        return self._correction(s)[0] + s
 
     def inverse(self, log_radius: Array) -> Array:
         """The s with f(s) = ``log_radius``, elementwise."""
@@ -72,7 +72,7 @@ class Radial(Pytree):
         start = xp.clip((low + high) / 2, edges[0], edges[-1])
 
         def newton(_: int, s: Array) -> Array:
-            shift, extra_slope, _curvature = self.correction(s)
+            shift, extra_slope, _curvature = self._correction(s)
             proposal = s - (s + shift - log_radius) / (1 + extra_slope)
             return xp.clip(proposal, low, high)
 

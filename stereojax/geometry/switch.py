@@ -50,11 +50,11 @@ class SwitchedMarginal(Pytree):
     layer: Marginal
     on: Any
 
-    def expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
+    def _expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
         xp = namespace(self, w)
         return cond(
             self.on,
-            lambda: self.layer.expand(w),
+            lambda: self.layer._expand(w),
             lambda: (w, xp.zeros_like(w[..., 0]), xp.ones_like(w), xp.zeros_like(w)),
         )
 

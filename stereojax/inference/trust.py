@@ -17,6 +17,7 @@ class SamplingWarning(UserWarning):
     """The draws should not be trusted. The message says why, and what to try."""
 
 
+@np.errstate(all="ignore")  # runaway draws overflow, and are reported as such
 def find_problems(
     trace: Trace, tails: TailReport, last: np.ndarray, spare: np.ndarray | None
 ) -> list[str]:
@@ -28,7 +29,7 @@ def find_problems(
     names, values = as_columns(trace.draws)
     mixing, least_ess = _mixing([*names, "the log density"], values, trace.logdensity)
     return [
-        *_improper(tails),
+        *_improper(tails, last),
         *_coarse(trace.logdensity, last),
         *_kernel_flags(trace, least_ess),
         *_nonfinite(names, values),
@@ -38,8 +39,10 @@ def find_problems(
     ]
 
 
-def _improper(tails: TailReport) -> Iterator[str]:
-    if tails.index < 0.02:
+def _improper(tails: TailReport, last: np.ndarray) -> Iterator[str]:
+    # Chains can run so far that the probes beyond them overflow.
+    ran_away = np.median(np.abs(last).max(axis=1)) > np.finfo(last.dtype).max ** 0.35
+    if ran_away or tails.index < 0.02:
         yield (
             "The density looks improper: far out it decays too slowly to have a finite integral. "
             "Check that every parameter has a proper prior or is pinned down by the data."

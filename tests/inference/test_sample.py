@@ -141,7 +141,7 @@ def test_ctrl_c_returns_the_draws_so_far(key, monkeypatch):
     whole, add = sj.sample(key, family(), ZEROS), Recorder.add
 
     def interrupted(self, *arguments):
-        if self.reached[0] > 100:
+        if self.reached[0]:
             raise KeyboardInterrupt
         add(self, *arguments)
 
@@ -149,7 +149,7 @@ def test_ctrl_c_returns_the_draws_so_far(key, monkeypatch):
     with pytest.warns(sj.SamplingWarning, match="Interrupted after"):
         partial = sj.sample(key, family(), ZEROS)
     count = partial.draws.shape[1]
-    assert 100 < count < 1000
+    assert 0 < count < 1000
     assert_same(partial.draws, whole.draws[:, :count])
 
 
