@@ -1,10 +1,10 @@
 """Judge a short trial of a kernel, by counts alone so that a key always gives the same choice."""
 
-from typing import Any
 
 from jax import Array
 
 from stereojax._staging import namespace
+from stereojax.adaptation.moves import Move
 from stereojax.kernels.chains import Trace
 
 
@@ -54,13 +54,14 @@ def _stickiness(draws: Array) -> Array:
     return xp.maximum(run_length * rate / (2 - rate), 1)
 
 
-def best_variant(trials: Array) -> tuple[Any, Array]:
-    """Which row of a kernel's trials is best, and its merit: about its ESS for its cost.
+def merits(move: Move, trials: Array, workload: float, roughness: Array) -> Array:
+    """For each row of a move's trials, about its ESS for its cost.
 
-    Every step also costs part of an evaluation in random numbers. A small share is marked down,
-    because lag one flatters slow samplers.
+    Lag one flatters slow samplers, so a small share is marked down. It also misses rare long
+    stays in a tail, which a rough fit causes and a wide sphere avoids.
     """
-    xp, (share, cost, risk) = namespace(trials), trials.T
-    merits = xp.nan_to_num(share**1.5 * xp.minimum(share / 0.2, 1) / (cost + 0.5))
-    merits = merits / (1 + risk) ** 1.5
-    return xp.argmax(merits), xp.max(merits)
+    xp, (share, evaluations, risk) = namespace(trials), trials.T
+    worth = share**1.25 * xp.minimum(share / 0.2, 1) / (1 + risk)
+    bonus = xp.clip(1 + 3 * xp.nan_to_num(roughness) ** 2, 1.3, 4)
+    worth = xp.where(xp.arange(len(trials)) < len(move.variants), worth, bonus * worth)
+    return xp.nan_to_num(worth / move.cost(xp.maximum(evaluations, 1), workload))

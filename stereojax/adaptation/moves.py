@@ -20,15 +20,18 @@ from stereojax.kernels.sss import sss
 
 QUARTER_CIRCLE = math.pi / 2
 MAX_LEAPFROG_STEPS = 256
+_TARGET = 0.6  # for HMC's harmonic mean acceptance
+_GRADIENT_COST = 2.2  # of a value with its gradient, in values
 Mean = Callable[[Array], Array]
 
 
 class Tuning(NamedTuple):
-    """A move's two free numbers, as angles on the sphere so that they do not depend on d."""
+    """A move's free numbers. Angles on the fitted sphere do not depend on d."""
 
     step: Any  # of one proposal or leapfrog step; for SBPS, the mean time between refreshes
     length: Any  # of a whole trajectory
     max_steps: Any
+    width: Any  # of the sphere that the move runs on, in fitted spheres; see `widen`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,11 +42,17 @@ class Move:
         name: the kernel's public name.
         first_step: where its tuning starts.
         variants: the factors on (step, length) that the closing trials compare.
+        wide_variants: more of them, for a wide sphere.
     """
 
     name: str = "sss"
     first_step: float = 1.0
     variants: tuple[tuple[float, float], ...] = ((1.0, 1.0),)
+    wide_variants: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def num_trials(self) -> int:
+        return len(self.variants) + len(self.wide_variants)
 
     def build(self, density: LogDensity, projection: Projection, tuning: Tuning) -> Kernel:
         return sss(density, projection=projection)
@@ -51,6 +60,10 @@ class Move:
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
         """The tuning after one step of all chains; ``mean`` pools over them."""
         return tuning
+
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        """Roughly the time of a step. Projecting a point takes 1, and so does drawing noise."""
+        return evaluations * (2 + workload)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +82,9 @@ class _Walk(Move):
         # Acceptance has a floor that may lie above the target. By h = 2 a step is a quarter circle.
         return tuning._replace(step=jnp.clip(step, 1e-18, 2 * math.sqrt(d)))
 
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        return 1 + evaluations * (1 + workload)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Hamiltonian(Move):
@@ -76,11 +92,17 @@ class _Hamiltonian(Move):
         xp = namespace(tuning)
         num_steps = xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
         angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
-        step_size = angle / math.sqrt(len(projection.loc))  # type: ignore[arg-type]
-        # Many steps mean that the projection left curvature, which is seldom the same everywhere.
-        caution = xp.clip(num_steps / 50, 0.04, 0.15)
+        angle = angle * 2 / (tuning.width + 1 / tuning.width)  # as far in R^d, on a wide sphere
+        dimension = len(projection.loc)  # type: ignore[arg-type]
         return shmc(
-            density, step_size, num_steps.astype("int32"), caution=caution, projection=projection
+            density,
+            angle / math.sqrt(dimension),
+            num_steps.astype("int32"),
+            # Many steps mean curvature that the projection left, seldom the same everywhere.
+            caution=xp.clip(num_steps / 50, 0.04, 0.15),
+            # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
+            max_kick=1.5 * dimension**0.25,
+            projection=projection,
         )
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
@@ -94,8 +116,8 @@ class _Hamiltonian(Move):
         step = tuning.step * jnp.exp(2 * gain * (1 / slowness - _TARGET))
         return tuning._replace(step=jnp.clip(step, 1e-18, length), length=length)
 
-
-_TARGET = 0.6
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        return 1 + evaluations * (1 + _GRADIENT_COST * workload)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,10 +126,24 @@ class _Bouncy(Move):
         return sbps(density, 1 / tuning.step, tuning.length, projection=projection)
 
 
+class Setting(NamedTuple):
+    """All that makes a kernel but the density."""
+
+    move: Move
+    projection: Projection
+    tuning: Tuning
+
+    def build(self, density: LogDensity) -> Kernel:
+        return self.move.build(density, self.projection, self.tuning)
+
+
 SLICE = Move()
 WALK = _Walk("sps", first_step=0.3)
 MULTIPLE_TRY = _Walk("smtm", first_step=0.3, num_tries=4)
 HAMILTONIAN = _Hamiltonian(
-    "shmc", first_step=0.2, variants=((1, 1), (1.4, 1), (0.65, 1), (0.4, 1), (0.35, 1.3))
+    "shmc",
+    first_step=0.2,
+    variants=((1, 1), (0.65, 1), (0.4, 1)),
+    wide_variants=((0.8, 1.1), (0.6, 1.1), (0.4, 1.3), (0.6, 2)),
 )
 BOUNCY = _Bouncy("sbps", variants=((1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)))

@@ -1,6 +1,6 @@
 """What warm-up ends with: the winning kernel, and a report of why it won."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,6 +11,7 @@ from stereojax.adaptation import efficiency
 from stereojax.adaptation.moves import Move, Tuning
 from stereojax.adaptation.plan import Plan
 from stereojax.adaptation.stages import Progress, variant
+from stereojax.adaptation.widen import widen
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.geometry.switch import settle
@@ -35,18 +36,28 @@ class Tuned(Pytree):
     reason: str = static()
 
 
-def best_variants(plan: Plan, at: Progress) -> tuple[Any, list[Tuning]]:
-    """The index of the winning finalist, and each finalist's best tuning.
+class Verdict(NamedTuple):
+    """What the trials decided."""
 
-    With no trials all merits are zero, and the first of each wins.
-    """
+    winner: Any  # an index into the plan's finalists
+    tunings: list[Tuning]  # each finalist's best
+    projection: Projection  # the winner's, with its switches
+
+
+def judge(plan: Plan, at: Progress) -> Verdict:
+    """With no trials all merits are zero, and the first finalist wins with its first variant."""
     xp = namespace(at.trials)
-    merits, tunings = [], []
-    for move in plan.finalists:
-        best, merit = efficiency.best_variant(at.trials[move.name])
-        merits.append(merit)
-        tunings.append(variant(move, at.tunings[move.name], best))
-    return xp.stack(merits).argmax(), tunings
+    merits = [_merits(plan, at, move) for move in plan.finalists]
+    tunings = [
+        variant(move, at, row.argmax()) for move, row in zip(plan.finalists, merits, strict=True)
+    ]
+    winner = xp.stack([row.max() for row in merits]).argmax()
+    width = xp.stack([tuning.width for tuning in tunings])[winner]
+    return Verdict(winner, tunings, widen(at.fit.projection, width))
+
+
+def _merits(plan: Plan, at: Progress, move: Move) -> Array:
+    return efficiency.merits(move, at.trials[move.name], plan.workload, at.fit.roughness)
 
 
 def method_name(asked: str, move: Move) -> str:
@@ -56,28 +67,30 @@ def method_name(asked: str, move: Move) -> str:
     return "gsps" if move.name == "sps" else move.name
 
 
-def explain(asked: str, plan: Plan, at: Progress, winner: Any) -> str:
+def explain(asked: str, plan: Plan, at: Progress, verdict: Verdict) -> str:
     if is_traced(at):
         return "Chosen under a JAX transformation, where the measurements cannot be read."
-    name = method_name(asked, plan.finalists[winner])
+    name = method_name(asked, plan.finalists[verdict.winner])
     if asked != "auto":
         kernel = f"{name} was asked for."
     elif not plan.trial_steps:
         kernel = f"{name} needs no tuning, and warm-up was too short to compare kernels."
     else:
-        measured = "; ".join(_describe_trial(move, at) for move in plan.finalists)
+        measured = "; ".join(_describe_trial(plan, at, move) for move in plan.finalists)
         kernel = f"{name} gave the most effective draws for its cost ({measured})."
     if np.isnan(at.fit.roughness):
         return f"{kernel} The projection is the plain one."
-    return (
+    reason = (
         f"{kernel} The projection has {_describe_layers(settle(at.fit.projection))}; on held-out "
         f"draws the log density on the sphere varies by {np.sqrt(at.fit.roughness):.2g}."
     )
+    if (width := verdict.tunings[verdict.winner].width) > 1:
+        reason += f" The chains mixed faster with the sphere then made {width:g} times as wide."
+    return reason
 
 
-def _describe_trial(move: Move, at: Progress) -> str:
-    trials = at.trials[move.name]
-    share, evaluations, _ = trials[efficiency.best_variant(trials)[0]]
+def _describe_trial(plan: Plan, at: Progress, move: Move) -> str:
+    share, evaluations, _ = at.trials[move.name][_merits(plan, at, move).argmax()]
     name = method_name("auto", move)
     return f"{name}: {share:.2g} a step from {evaluations:.3g} evaluations"
 

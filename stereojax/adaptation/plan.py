@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     windows: tuple[int, ...]
     settling_steps: int  # tuning on the frozen projection
     trial_steps: int
+    workload: float  # what the trials charge for an evaluation; see `workload`
 
     @property
     def moves(self) -> tuple[Move, ...]:
@@ -42,6 +43,7 @@ def make_plan(
     method: str,
     num_warmup: int | None,
     has_gradient: bool,
+    workload: float,
     scale: str | None,
     layers: tuple[str, ...] | None,
 ) -> Plan:
@@ -58,16 +60,18 @@ def make_plan(
     hamiltonian = HAMILTONIAN in finalists or BOUNCY in finalists
     explorer = HAMILTONIAN if hamiltonian else finalists[0]
     if num_warmup is None:
-        num_warmup = 700 if hamiltonian else 5000
+        num_warmup = 800 if hamiltonian else 5000
     num_warmup = _checks.count("num_warmup", num_warmup, 0)
 
-    num_trials = sum(len(move.variants) for move in finalists)
-    trial_steps = min(num_warmup * 3 // 10 // num_trials, 100) if num_trials > 1 else 0
+    # Tuning on a wide sphere takes as long as a trial.
+    num_trials = sum(move.num_trials + bool(move.wide_variants) for move in finalists)
+    trial_steps = min(num_warmup * 36 // 100 // num_trials, 100) if num_trials > 1 else 0
     trial_steps = trial_steps if trial_steps >= _SHORTEST_TRIAL else 0
     left = num_warmup - num_trials * trial_steps
     windows = _windows(left - left // 12)
     family = _family(method, scale, layers)
-    return Plan(num_warmup, family, explorer, finalists, windows, left - sum(windows), trial_steps)
+    settling = left - sum(windows)
+    return Plan(num_warmup, family, explorer, finalists, windows, settling, trial_steps, workload)
 
 
 def _windows(num_steps: int) -> tuple[int, ...]:

@@ -13,10 +13,12 @@ from stereojax._density import FlatDensity, LogDensity, NotDifferentiableError, 
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import host_numerics, is_traced, namespace
 from stereojax.adaptation.climb import climb
+from stereojax.adaptation.moves import Setting
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
 from stereojax.adaptation.programs import Programs
 from stereojax.adaptation.stages import Progress, first_progress
 from stereojax.adaptation.start import disperse
+from stereojax.adaptation.workload import workload
 
 DEFAULT_CHAINS = 16
 MIN_WARMUP_CHAINS = 16  # the fits pool chains and hold some out, so fewer are topped up
@@ -56,7 +58,8 @@ class Problem(NamedTuple):
         at = first_progress(self.plan, x, logdensity)
         if self.plan.windows and not is_traced(at):
             for move in self.plan.moves:
-                self.programs.compile_ahead(move, at.fit.projection, at.tunings[move.name], x)
+                setting = Setting(move, at.fit.projection, at.tunings[move.name])
+                self.programs.compile_ahead(setting, x)
         if self.plan.windows and self.programs.has_gradient:
             with host_numerics():
                 x, logdensity, more = climb(self.programs, x, logdensity)
@@ -90,7 +93,7 @@ def make_problem(
     density = FlatDensity(snapshot(logdensity, layout.unflatten(starts[0])), layout)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
     has_gradient = _has_gradient(density, point, method, use_gradient)
-    plan = make_plan(method, num_warmup, has_gradient, scale, layers)
+    plan = make_plan(method, num_warmup, has_gradient, workload(density, point), scale, layers)
     # Under a transformation the caller decides where arrays live.
     mesh = None if is_traced((key, logdensity, starts)) else _devices.chain_mesh(devices)
     num_running = _devices.padded(max(num_chains, MIN_WARMUP_CHAINS), mesh)

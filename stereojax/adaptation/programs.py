@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from stereojax import _devices
 from stereojax._density import FlatDensity
 from stereojax._staging import is_traced, to_host
-from stereojax.adaptation.moves import Move, Tuning
+from stereojax.adaptation.moves import Move, Setting, Tuning
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import Info, LoopKernel, State, seat
 from stereojax.kernels.chains import Recording, Span, Trace, advance, advance_together
@@ -50,16 +50,10 @@ class Programs(NamedTuple):
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), outputs)
 
     def seat(
-        self,
-        move: Move,
-        projection: Projection,
-        tuning: Tuning,
-        x: Array,
-        logdensity: Array,
-        score: Array | None = None,
+        self, setting: Setting, x: Array, logdensity: Array, score: Array | None = None
     ) -> State:
-        """The states of ``move`` at ``x``. A kernel with gradients costs an evaluation a chain."""
-        kernel = move.build(self.density, projection, tuning)
+        """The chains' states at ``x``. A kernel with gradients costs an evaluation a chain."""
+        kernel, projection = setting.build(self.density), setting.projection
         if not kernel.uses_gradient:
             score = None
         elif score is None:
@@ -71,46 +65,32 @@ class Programs(NamedTuple):
         return states
 
     def advance(
-        self,
-        move: Move,
-        projection: Projection,
-        tuning: Tuning,
-        states: State,
-        stream: int,
-        span: Span,
-        gain: Any = 0,
+        self, setting: Setting, states: State, stream: int, span: Span, gain: Any = 0
     ) -> tuple[Tuning, State, Trace]:
         """Take a span of at most `buffer_rows` draws, tuning the move if ``gain`` is positive."""
-        if move in self.compiling:
-            self.compiling.pop(move).result()
-        program, arguments = self._call(move, projection, tuning, states, stream, span, gain)
+        if setting.move in self.compiling:
+            self.compiling.pop(setting.move).result()
+        program, arguments = self._call(setting, states, stream, span, gain)
         tuning, states, recording = to_host(program(*arguments))
         return tuning, states, recording.unpack(span.thin)
 
-    def compile_ahead(self, move: Move, projection: Projection, tuning: Tuning, x: Array) -> None:
+    def compile_ahead(self, setting: Setting, x: Array) -> None:
         """Start compiling `advance` on another thread, while this one traces and climbs."""
-        states = self.seat(move, projection, tuning, x, x[:, 0], score=x)  # only shapes matter
-        program, arguments = self._call(move, projection, tuning, states, WARMUP, Span(0, 0, 1), 0)
+        states = self.seat(setting, x, x[:, 0], score=x)  # only shapes matter
+        program, arguments = self._call(setting, states, WARMUP, Span(0, 0, 1), 0)
         pool = ThreadPoolExecutor(1)
         # JAX's settings belong to a thread, so the lowering stays on this one.
-        self.compiling[move] = pool.submit(program.lower(*arguments).compile)
+        self.compiling[setting.move] = pool.submit(program.lower(*arguments).compile)
         pool.shutdown(wait=False)
 
     def _call(
-        self,
-        move: Move,
-        projection: Projection,
-        tuning: Tuning,
-        states: State,
-        stream: int,
-        span: Span,
-        gain: Any,
+        self, setting: Setting, states: State, stream: int, span: Span, gain: Any
     ) -> tuple[Any, tuple[Any, ...]]:
-        dtype = states.point.dtype
+        (move, projection, tuning), dtype = setting, states.point.dtype
         numbers = _as_arrays((stream, span), np.int32), _as_arrays((tuning, gain), dtype)
         arguments = self.key, self.density, projection, numbers, states
         on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
-        return _advance_on_cpu if on_cpu else _advance_anywhere, (*arguments, move, self.mesh)
+        return _compiled_advance(on_cpu, dtype == np.float64), (*arguments, move, self.mesh)
 
 
 def _as_arrays(tree: Any, dtype: Any) -> Any:
@@ -186,10 +166,13 @@ def _advance(
     return tuning, states, recording
 
 
-_advance_anywhere = jax.jit(_advance, static_argnames=("move", "mesh"))
-# On a CPU this level compiles a third faster than the default, and the loop runs as fast.
-_advance_on_cpu = jax.jit(
-    _advance,
-    static_argnames=("move", "mesh"),
-    compiler_options={"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512},
-)
+@functools.cache
+def _compiled_advance(on_cpu: bool, is_double: bool) -> Any:
+    options: dict[str, Any] = {}
+    if on_cpu:
+        # This level compiles a third faster than the default, and the loop runs as fast.
+        options = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+    if on_cpu and is_double:
+        # Summing by blocks costs a quarter of a step, for an accuracy that only float32 needs.
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return jax.jit(_advance, static_argnames=("move", "mesh"), compiler_options=options or None)

@@ -70,19 +70,19 @@ def _scale(family: Family, diagonal: Array, correlated: Scale | None, on: Any) -
 def _fit(family: Family, window: Window, marginal: Any, correlated: Any, scores: Any) -> Projection:
     """One projection with the given layers on, from pooled draws of shape (n, d)."""
     xp = namespace(window)
-    w, gradient = window.draws, window.scores
+    w, logdensity, gradient = window[:3]
     dimension, num_effective = w.shape[1], len(w) / 2
     projection = plain(family, w[0])
     if family.marginal:
 
-        def through_marginal() -> tuple[Any, Array, Array]:
+        def through_marginal() -> tuple[Any, Array, Array, Array]:
             layer = fit_marginal.fit_marginal(window.draws, num_effective)
             w = layer.inverse(window.draws)
-            _, _, slopes, bends = layer._expand(w)
-            return layer, w, window.scores * slopes + bends
+            _, log_jacobian, slopes, bends = layer._expand(w)
+            return layer, w, window.logdensity + log_jacobian, window.scores * slopes + bends
 
-        unchanged = fit_marginal.identity(w[0]), w, gradient
-        layer, w, gradient = cond(marginal, through_marginal, lambda: unchanged)
+        unchanged = fit_marginal.identity(w[0]), w, logdensity, gradient
+        layer, w, logdensity, gradient = cond(marginal, through_marginal, lambda: unchanged)
         projection = projection.replace(marginal=SwitchedMarginal(layer, marginal))
 
     cloud = fit_affine.Cloud(w, gradient, scores)
@@ -107,7 +107,7 @@ def _fit(family: Family, window: Window, marginal: Any, correlated: Any, scores:
     widened = radius / xp.sqrt(xp.where(cramped, virial, 1))
     if family.radial:
         tail_index = xp.where(marginal, xp.inf, window.tail_index)
-        fitted = fit_radial.fit_radial(radii, dimension, num_effective, tail_index)
+        fitted = fit_radial.fit_radial(radii, logdensity, dimension, num_effective, tail_index)
         widened, radial = select(cramped, (widened, radial), fitted)
     return projection.replace(loc=loc, scale=scale, radius=widened, radial=radial)
 
@@ -173,15 +173,14 @@ def refit(family: Family, window: Window, previous: Fit) -> Fit:
             projection = _fit(family, training, *flags)
             on_sphere = _on_sphere(projection, held_out)
             roughness = _roughness(on_sphere)
-            flatter = xp.where(
-                is_simpler,
-                best.roughness > 0.95 * roughness - 0.005,
-                roughness < 0.9 * best.roughness - 0.01,  # a layer must pay to be added
-            )
-            # Flatness is blind to sphere wasted beyond a wall, so likelihood judges the scores.
-            loss = xp.mean(xp.clip(on_sphere - best_on_sphere, -50, 50))
+            loss = xp.mean(xp.clip(on_sphere - best_on_sphere, -50, 50))  # of log likelihood
+            # Flatness has little noise near a good fit, and likelihood far from one.
+            cost = loss + xp.log1p(roughness) - xp.log1p(best.roughness)
+            # A layer must pay to be added. Flatness is blind to sphere wasted beyond a wall, so
+            # likelihood alone judges the scores.
+            pays = cost < xp.where(is_simpler, 0.01, -0.04)
             likelier = loss < xp.where(flags[2], 0, -0.1)
-            better = xp.where(index == 0, True, xp.where(index == 3, likelier, flatter))
+            better = xp.where(index == 0, True, xp.where(index == 3, likelier, pays))
             leaves = jax.tree.leaves(projection)
             sound = xp.all(xp.asarray([xp.all(xp.isfinite(leaf)) for leaf in leaves]))
             sound &= xp.mean(xp.isfinite(on_sphere)) > 0.9

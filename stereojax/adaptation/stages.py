@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
-from stereojax._staging import is_traced, namespace
+from stereojax._staging import cond, is_traced, namespace
 from stereojax.adaptation import efficiency, tails
 from stereojax.adaptation.moves import (
     HAMILTONIAN,
@@ -17,11 +17,13 @@ from stereojax.adaptation.moves import (
     QUARTER_CIRCLE,
     SLICE,
     Move,
+    Setting,
     Tuning,
 )
 from stereojax.adaptation.plan import Plan
 from stereojax.adaptation.programs import WARMUP, Programs, buffer_rows
 from stereojax.adaptation.refit import Fit, Window, first_fit, refit
+from stereojax.adaptation.widen import WIDTH, widen
 from stereojax.geometry.sphere import direction_and_length
 from stereojax.kernels.chains import Span, Trace
 
@@ -32,7 +34,7 @@ class Progress(NamedTuple):
     x: Array
     logdensity: Array
     fit: Fit
-    tunings: dict[str, Tuning]
+    tunings: dict[str, Tuning]  # by move, and under "wide" the explorer's on a wide sphere
     trials: dict[str, Array]  # for each finalist, a row from `efficiency.measure` a variant
     num_steps: Any
     num_evaluations: Any
@@ -41,10 +43,11 @@ class Progress(NamedTuple):
 def first_progress(plan: Plan, x: Array, logdensity: Array) -> Progress:
     xp = namespace(x)
     tunings = {
-        move.name: Tuning(*xp.asarray([move.first_step, QUARTER_CIRCLE, 32], x.dtype))
+        move.name: Tuning(*xp.asarray([move.first_step, QUARTER_CIRCLE, 32, 1], x.dtype))
         for move in plan.moves
     }
-    trials = {move.name: xp.zeros((len(move.variants), 3), x.dtype) for move in plan.finalists}
+    tunings["wide"] = tunings[plan.explorer.name]
+    trials = {move.name: xp.zeros((move.num_trials, 3), x.dtype) for move in plan.finalists}
     fit = first_fit(plan.family, x[0])
     return Progress(x, logdensity, fit, tunings, trials, xp.zeros((), int), xp.zeros((), int))
 
@@ -56,7 +59,10 @@ def phases(plan: Plan, programs: Programs) -> list[tuple[Callable[[Any, Progress
         (functools.partial(_settle, plan, programs), int(plan.settling_steps > 0)),
     ]
     for move in plan.finalists if plan.trial_steps else ():
-        listed.append((functools.partial(_try, plan, programs, move), len(move.variants)))
+        listed += [
+            (functools.partial(_settle_wide, plan, programs), int(bool(move.wide_variants))),
+            (functools.partial(_try, plan, programs, move), move.num_trials),
+        ]
     return [(stage, count) for stage, count in listed if count]
 
 
@@ -70,12 +76,12 @@ def _move(
     repeats: Any = 1,
 ) -> tuple[Progress, Tuning, Trace, Any]:
     """Take about ``steps * repeats`` steps, thinned to fit the buffer; also count the draws."""
-    xp, projection = namespace(at.x), at.fit.projection
+    xp, setting = namespace(at.x), Setting(move, widen(at.fit.projection, tuning.width), tuning)
     thin = xp.maximum(-(-steps // buffer_rows(*at.x.shape)), 1)
     span = Span(at.num_steps, steps // thin, thin * repeats)
-    states = programs.seat(move, projection, tuning, at.x, at.logdensity)
+    states = programs.seat(setting, at.x, at.logdensity)
     seating = 0 if states.gradient is None else len(at.x)
-    tuning, states, trace = programs.advance(move, projection, tuning, states, WARMUP, span, gain)
+    tuning, states, trace = programs.advance(setting, states, WARMUP, span, gain)
     at = at._replace(
         x=states.position,
         logdensity=states.logdensity,
@@ -161,25 +167,58 @@ def _settle(plan: Plan, programs: Programs, _: Any, at: Progress) -> Progress:
     move = plan.explorer if plan.explorer is HAMILTONIAN else plan.finalists[-1]
     xp, tuning = namespace(at.x), at.tunings[move.name]
     tuning = tuning._replace(max_steps=xp.full_like(tuning.step, MAX_LEAPFROG_STEPS))
-    first = plan.settling_steps // 3
-    for steps, gain in ((first, 0.4), (plan.settling_steps - first, 0.08)):
-        at, tuning, _, _ = _move(programs, at, move, tuning, steps, gain)
-    return at._replace(tunings={**at.tunings, move.name: tuning})
+    return _tune(programs, at, move, move.name, tuning, plan.settling_steps)
 
 
-def variant(move: Move, tuning: Tuning, index: Any) -> Tuning:
-    step, length = namespace(tuning, index).asarray(move.variants, tuning.step.dtype)[index]
+def _tune(
+    programs: Programs, at: Progress, move: Move, label: str, tuning: Tuning, steps: int
+) -> Progress:
+    for count, gain in ((steps // 3, 0.4), (steps - steps // 3, 0.08)):
+        at, tuning, _, _ = _move(programs, at, move, tuning, count, gain)
+    return at._replace(tunings={**at.tunings, label: tuning})
+
+
+def _may_widen(plan: Plan, at: Progress) -> Array:
+    """A wide sphere cannot beat a fitted one that a single leapfrog step nearly crosses."""
+    return (at.tunings[plan.explorer.name].step < 1.45) & (plan.family.scale != "none")
+
+
+def _settle_wide(plan: Plan, programs: Programs, _: Any, at: Progress) -> Progress:
+    """Tune the step on a wide sphere, from the fitted one's."""
+    move, steps = plan.explorer, plan.trial_steps
+    tuning = at.tunings[move.name]
+    tuning = tuning._replace(width=WIDTH * tuning.width)
+
+    def tuned() -> Progress:
+        moved = _tune(programs, at, move, "wide", tuning, steps)
+        # A small step means curvature, whose worst places so short a run has yet to meet.
+        found = moved.tunings["wide"]
+        margin = namespace(found).clip((found.step / 0.6) ** 0.4, 0.65, 1)
+        return moved._replace(
+            tunings={**moved.tunings, "wide": found._replace(step=margin * found.step)}
+        )
+
+    return cond(_may_widen(plan, at), tuned, lambda: at._replace(num_steps=at.num_steps + steps))
+
+
+def variant(move: Move, at: Progress, index: Any) -> Tuning:
+    """The tuning that trial number ``index`` of ``move`` measures."""
+    xp = namespace(at.tunings, index)
+    tuning = select(index < len(move.variants), at.tunings[move.name], at.tunings["wide"])
+    step, length = xp.asarray(move.variants + move.wide_variants, tuning.step.dtype)[index]
     return tuning._replace(step=tuning.step * step, length=tuning.length * length)
 
 
 def _try(plan: Plan, programs: Programs, move: Move, index: Any, at: Progress) -> Progress:
     """Measure one variant of a finalist."""
     xp, steps = namespace(at.x), min(plan.trial_steps, buffer_rows(*at.x.shape))
-    at, _, trace, _ = _move(
-        programs, at, move, variant(move, at.tunings[move.name], index), steps, 0
-    )
-    trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
-    measured = efficiency.measure(trace)
-    is_this = xp.arange(len(move.variants))[:, None] == index
-    trials = xp.where(is_this, measured.astype(at.x.dtype), at.trials[move.name])
-    return at._replace(trials={**at.trials, move.name: trials})
+
+    def measured() -> Progress:
+        moved, _, trace, _ = _move(programs, at, move, variant(move, at, index), steps, 0)
+        row = efficiency.measure(jax.tree.map(lambda leaf: leaf[:, :steps], trace))
+        is_this = xp.arange(move.num_trials)[:, None] == index
+        trials = xp.where(is_this, row.astype(at.x.dtype), at.trials[move.name])
+        return moved._replace(trials={**at.trials, move.name: trials})
+
+    is_wanted = (index < len(move.variants)) | _may_widen(plan, at)
+    return cond(is_wanted, measured, lambda: at._replace(num_steps=at.num_steps + steps))

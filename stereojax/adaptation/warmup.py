@@ -1,6 +1,7 @@
 """Warm-up as one function."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -8,10 +9,12 @@ from jax import Array
 from stereojax._density import LogDensity
 from stereojax._position import Position
 from stereojax._staging import host_numerics, is_traced
-from stereojax.adaptation.outcome import Tuned, best_variants, explain, method_name
+from stereojax.adaptation.moves import Setting
+from stereojax.adaptation.outcome import Tuned, explain, judge, method_name
 from stereojax.adaptation.problem import Problem, make_problem
 from stereojax.adaptation.stages import Progress, phases
 from stereojax.geometry.switch import settle
+from stereojax.kernels.base import State
 from stereojax.kernels.choice import Choice
 
 
@@ -51,7 +54,7 @@ def warmup(
         layers,
         use_gradient,
     )
-    return conclude(problem, run_stages(problem, problem.start()))
+    return conclude(problem, run_stages(problem, problem.start())).tuned
 
 
 def run_stages(
@@ -79,32 +82,41 @@ def run_stages(
     return at
 
 
-def conclude(problem: Problem, at: Progress, uniform_structure: bool = False) -> Tuned:
-    """The winning kernel and its states, in the user's structure.
+class Conclusion(NamedTuple):
+    """The winning kernel and its states: for the user, and for the compiled programs."""
+
+    tuned: Tuned
+    setting: Setting
+    flat_states: State  # of every chain of warm-up
+
+
+def conclude(problem: Problem, at: Progress, uniform_structure: bool = False) -> Conclusion:
+    """Seat the chains in the kernel that won the trials.
 
     With ``uniform_structure``, as under a transformation, the pytree does not depend on what won.
     """
-    plan, programs, projection = problem.plan, problem.programs, at.fit.projection
-    winner, tunings = best_variants(plan, at)
+    plan, programs = problem.plan, problem.programs
+    winner, tunings, projection = verdict = judge(plan, at)
     uniform_structure = uniform_structure or is_traced(winner)
     undecided = uniform_structure and len(plan.finalists) > 1
     # The last finalist is the one with gradients, whose states suit the others as well.
     index = -1 if uniform_structure else int(winner)
-    move, density = plan.finalists[index], programs.density
-    states = programs.seat(move, projection, tunings[index], at.x, at.logdensity)
-    states = jax.tree.map(lambda leaf: leaf[: problem.num_chains], states)
+    setting, density = Setting(plan.finalists[index], projection, tunings[index]), programs.density
+    flat_states = programs.seat(setting, at.x, at.logdensity)
+    states = jax.tree.map(lambda leaf: leaf[: problem.num_chains], flat_states)
     states = states.replace(position=density.layout.unflatten(states.position))
-    kernel = move.build(density.logdensity, projection, tunings[index])
+    kernel = setting.build(density.logdensity)
     if undecided:
         options = [
             finalist.build(density, projection, tuning).replace(logdensity=None, projection=None)
             for finalist, tuning in zip(plan.finalists, tunings, strict=True)
         ]
         kernel = Choice(kernel.logdensity, projection, tuple(options), winner)
-    return Tuned(
+    tuned = Tuned(
         kernel if uniform_structure else kernel.replace(projection=settle(projection)),
         jax.device_put(states),
         at.num_evaluations,
-        "auto" if undecided else method_name(problem.method, move),
-        explain(problem.method, plan, at, winner),
+        "auto" if undecided else method_name(problem.method, setting.move),
+        explain(problem.method, plan, at, verdict),
     )
+    return Conclusion(tuned, setting, flat_states)

@@ -14,7 +14,6 @@ from stereojax import _checks, _devices
 from stereojax._density import LogDensity, as_pytree
 from stereojax._position import Layout, Position
 from stereojax._staging import is_traced
-from stereojax.adaptation.outcome import best_variants
 from stereojax.adaptation.problem import Problem, make_problem
 from stereojax.adaptation.programs import SAMPLING, buffer_rows
 from stereojax.adaptation.stages import Progress
@@ -64,7 +63,7 @@ def sample(
             and the chains start dispersed around it.
         method: ``"auto"``, ``"sss"``, ``"shmc"``, ``"smtm"``, ``"sbps"``, ``"gsps"`` or ``"sps"``.
         num_chains: 16, or as many as ``initial_positions`` has. Warm-up runs at least 16.
-        num_warmup: steps a chain; 700 where warm-up can use HMC, and otherwise 5000.
+        num_warmup: steps a chain; 800 where warm-up can use HMC, and otherwise 5000.
         num_draws: draws to keep from each chain.
         thin: steps for each kept draw.
         progress: whether to show a bar; by default in a terminal or a notebook.
@@ -151,9 +150,7 @@ def _draw(
     store: Checkpoint | None,
     bar: Any,
 ) -> Result:
-    programs, projection, tuned = problem.programs, at.fit.projection, conclude(problem, at)
-    winner, tunings = best_variants(problem.plan, at)
-    move, tuning = problem.plan.finalists[winner], tunings[winner]
+    programs, (tuned, setting, states) = problem.programs, conclude(problem, at)
     learned: Any = tuned.kernel.projection
     about: dict[str, Any] = {
         "method": tuned.method,
@@ -164,7 +161,6 @@ def _draw(
     }
 
     num_running = _devices.padded(problem.num_chains, programs.mesh)
-    states = programs.seat(move, projection, tuning, at.x, at.logdensity)
     recorder.reached = 0, jax.tree.map(lambda leaf: leaf[:num_running], states)
     if store is not None:
         for chunk in read_draws(store.folder, store.saved):
@@ -178,7 +174,7 @@ def _draw(
             num_saved, last_save = recorder.reached[0], time.monotonic()
 
     def advance(states: State, span: Span) -> tuple[State, Trace]:
-        return programs.advance(move, projection, tuning, states, SAMPLING, span)[1:]
+        return programs.advance(setting, states, SAMPLING, span)[1:]
 
     def after_chunk(count: int) -> None:
         if time.monotonic() - last_save > _SAVE_SECONDS:

@@ -173,7 +173,8 @@ class Stereo(_numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             initial_positions=init_params,
         )
         # MCMC stacks the chains' states, so each must have the same structure whatever it chose.
-        tuned = conclude(problem, run_stages(problem, problem.start()), uniform_structure=True)
+        at = run_stages(problem, problem.start())
+        tuned = conclude(problem, at, uniform_structure=True).tuned
         chain = tuned.states if keys.ndim else jax.tree.map(lambda leaf: leaf[0], tuned.states)
         zero, kernel = jnp.zeros_like(chain.logdensity), tuned.kernel.replace(logdensity=None)
         steps = zero.astype(jnp.int32)

@@ -14,6 +14,8 @@ from stereojax._position import Layout, Position, as_position
 from stereojax._pytree import Pytree
 from stereojax.geometry.projection import Image, Projection
 
+_LANES = 16  # a CPU draws whole vectors of numbers several times faster than a remainder
+
 
 class State(Pytree):
     """One chain's state. After changing the position or the density, call ``init`` again.
@@ -163,14 +165,18 @@ class LoopKernel(Kernel):
 def noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
     """Standard normals shaped as ``like``, and uniforms on (0, 1), from one use of the key.
 
-    Each call of the generator has a fixed cost that rivals a cheap density's.
+    Each call of the generator has a fixed cost that rivals a cheap density's. The numbers have
+    single precision whatever the dtype: that halves a step's time, and changes its law by about
+    1e-7, which no run could detect.
     """
-    edge = jnp.finfo(like.dtype).epsneg
-    signed = jax.random.uniform(key, (like.size + num_uniforms,), like.dtype, edge - 1, 1)
-    normals = 2**0.5 * jax.lax.erf_inv(signed[: like.size])
+    count = like.size + num_uniforms
+    bits = jax.random.bits(key, (-(-count // _LANES) * _LANES,), jnp.uint32)
+    # Odd multiples of 2^-23: exactly symmetric, and never 0 or ±1.
+    signed = (bits.astype(jnp.int32) >> 8 | 1).astype(jnp.float32) * 2**-23
     # Without the barrier XLA repeats the costly inverse in each pass that reads the normals.
-    normals = jax.lax.optimization_barrier(normals)
-    return normals.reshape(like.shape), (1 - signed[like.size :]) / 2
+    normals = jax.lax.optimization_barrier((2**0.5 * jax.lax.erf_inv(signed)).astype(like.dtype))
+    uniforms = (1 - signed[like.size : count].astype(like.dtype)) / 2
+    return normals[: like.size].reshape(like.shape), uniforms
 
 
 def as_count(value: Any) -> Array:

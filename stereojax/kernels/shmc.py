@@ -1,5 +1,7 @@
 """Hamiltonian Monte Carlo along the sphere's great circles."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +23,7 @@ class SHMC(Kernel):
     num_steps: Array
     jitter: Array
     caution: Array
+    max_kick: Array
 
     uses_gradient = True
 
@@ -31,33 +34,35 @@ class SHMC(Kernel):
         step_size = (self.step_size * factor).astype(normals.dtype)
         velocity = sphere.tangent(state.point, normals)
 
-        def leapfrog(_: int, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        def kick(here: State) -> Array:
+            # Any force that depends on the position alone keeps the target invariant.
+            size = jnp.sqrt(sphere.dot(here.gradient, here.gradient))
+            time = jnp.minimum(step_size, (self.max_kick / size).astype(size.dtype))
+            return jnp.where(jnp.isfinite(size), time * here.gradient, 0)
+
+        def leapfrog(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             here, velocity, num_nonfinite = carry
-            velocity = velocity + step_size / 2 * _force(here)
+            velocity = velocity + jnp.where(index == 0, 0.5, 1) * kick(here)
             point, velocity = sphere.great_circle(here.point, velocity, step_size)
             there = self._evaluate(point, state.position)
-            velocity = velocity + step_size / 2 * _force(there)
             return there, velocity, num_nonfinite + (there.point_logdensity == -jnp.inf)
 
         end, end_velocity, num_nonfinite = jax.lax.fori_loop(
             0, self.num_steps, leapfrog, (state, velocity, as_count(0))
         )
+        end_velocity = end_velocity + kick(end) / 2
         heating = (sphere.dot(end_velocity, end_velocity) - sphere.dot(velocity, velocity)) / 2
         log_ratio = end.point_logdensity - state.point_logdensity - heating
         # The reversed trajectory passes the same points, so this rejection keeps the balance.
         inside = num_nonfinite == 0
         state, info = accept(uniform, state, end, jnp.where(inside, log_ratio, -jnp.inf))
+        # Limited kicks keep a failed trajectory's energy from growing without bound.
+        divergent_energy = jnp.minimum(_DIVERGENT_ENERGY, 4 * self.max_kick**2)
         return state, info.replace(
             num_evaluations=as_count(self.num_steps),
             num_nonfinite=num_nonfinite,
-            is_divergent=inside & ~(log_ratio > -_DIVERGENT_ENERGY),
+            is_divergent=inside & ~(log_ratio > -divergent_energy),
         )
-
-
-def _force(state: State) -> Array:
-    """The gradient, or none where it is not finite. Any force of position alone is valid."""
-    usable = jnp.isfinite(sphere.dot(state.gradient, state.gradient))
-    return jnp.where(usable, state.gradient, 0)
 
 
 def shmc(
@@ -68,6 +73,7 @@ def shmc(
     *,
     jitter: ArrayLike = 0.2,
     caution: ArrayLike = 0.0,
+    max_kick: ArrayLike | None = None,
     projection: Projection | None = None,
 ) -> Kernel:
     """Geodesic HMC: half kicks by the gradient around exact motion on great circles.
@@ -83,6 +89,8 @@ def shmc(
         jitter: each trajectory scales its step size by a uniform factor in 1 ± jitter.
         caution: the share of trajectories whose step size is cut to between 0.05 and 0.5 of
             itself. They free a chain from a region that is too sharply curved for the usual one.
+        max_kick: the most that one step may change the velocity, whose length is about sqrt(d).
+            A limit near ``1.5 * d**0.25`` stops a chain in a light tail from overshooting.
         projection: a whole `Projection`, in place of ``radius``.
 
     >>> kernel = sj.shmc(lambda x: -0.5 * jnp.sum(x**2), step_size=0.05, num_steps=3)
@@ -97,4 +105,5 @@ def shmc(
         num_steps if is_traced(num_steps) else _checks.count("num_steps", num_steps),  # type: ignore[arg-type]
         _checks.share("jitter", jitter),
         _checks.share("caution", caution),
+        math.inf if max_kick is None else _checks.positive("max_kick", max_kick),
     )

@@ -1,0 +1,27 @@
+"""A sphere several times wider than the target, for shapes that no layer can flatten.
+
+The projection magnifies a step more the farther out it is taken. That is what crosses a heavy
+tail, but a tail that is long and *narrow*, as in a banana or a hierarchical model, needs small
+steps, and chains stick in it. Near the South Pole of a wide sphere all steps are alike.
+"""
+
+from typing import Any
+
+from stereojax._pytree import cast, select
+from stereojax._staging import namespace
+from stereojax.geometry.projection import Projection
+
+WIDTH = 6.0
+
+
+def widen(fitted: Projection, width: Any) -> Projection:
+    """``fitted`` with its equator ``width`` times as far out; at a width of 1, itself."""
+    xp, radial = namespace(fitted, width), fitted.radial
+    radius: Any = fitted.radius
+    wide = fitted.replace(radius=radius * width)
+    if radial is not None:
+        # Only the last slope stays, which keeps the density on the sphere bounded.
+        slopes = xp.concatenate([xp.ones_like(radial.slopes[1:]), radial.slopes[-1:]])
+        median_radius = radius * xp.exp(radial.forward(0.0))
+        wide = fitted.replace(radius=median_radius * width, radial=radial.replace(slopes=slopes))
+    return select(width > 1, cast(wide, radius.dtype), fitted)
