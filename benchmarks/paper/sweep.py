@@ -28,9 +28,9 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "dimensions": dimensions,
         "chains": [sweep_chains.num_chains(d) for d in dimensions],
         "targets": setup.pick(TARGETS[:1], TARGETS, TARGETS),
-        "seeds": setup.pick(1, 2, 2),
+        "seeds": setup.pick(1, 2, 3),
         "num_warmup": setup.pick(30, 300, 300),
-        "seconds": setup.pick(0.05, 0.3, 1.0),  # for each measurement; slower ones are left out
+        "seconds": setup.pick(0.05, 0.3, 4.0),  # for each measurement; slower ones are left out
     }
 
 
@@ -93,20 +93,14 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         chains = sweep_chains.tuned_chains(sampler, target, d, setup.key(), settings["num_warmup"])
         (case, edge), runs = _truth(target, d), []
         for seed in range(1, settings["seeds"] + 1):
-            far, exact = (
-                np.full((count, d), _FAR),
-                exact_draws(target, setup.seed + seed + 1, (count, d)),
-            )
-            gave_up = runs and np.isinf(runs[0]["burn_in"])
-            burn_in = (
-                np.inf
-                if gave_up
-                else _burn_in(chains, setup.key(seed), far, edge, 3 * settings["seconds"])
-            )
-            runs.append(
-                {"burn_in": burn_in}
-                | _mixing(chains, setup.key(seed), exact, case, settings["seconds"])
-            )
+            key, seconds, far = setup.key(seed), settings["seconds"], np.full((count, d), _FAR)
+            exact = exact_draws(target, setup.seed + seed + 1, (count, d))
+            # What the first seed could not measure in its time, the others do not wait for.
+            arrived = not runs or np.isfinite(runs[0]["burn_in"])
+            mixed = not runs or np.isfinite(runs[0]["ess_per_second"])
+            burn_in = _burn_in(chains, key, far, edge, 3 * seconds) if arrived else np.inf
+            mixing = _mixing(chains, key, exact, case, seconds if mixed else seconds / 10)
+            runs.append({"burn_in": burn_in} | mixing)
         return runs
 
     for d, count in zip(settings["dimensions"], settings["chains"], strict=True):

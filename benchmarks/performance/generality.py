@@ -38,7 +38,7 @@ def _runs(setup: Setup, settings: dict[str, Any], name: str, options: dict[str, 
 
 def _common(setup: Setup) -> dict[str, Any]:
     return {
-        "seeds": 1,
+        "seeds": setup.pick(1, 1, 3),
         "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {}),
     }
 

@@ -35,7 +35,7 @@ def _time_and_memory(setup: Setup, dimension: int, options: dict[str, Any]) -> d
     logdensity, before = sj.targets.student_t(dimension, dimension).logdensity, _peak_megabytes()
     call = partial(sj.sample, setup.key(), logdensity, np.zeros(dimension), progress=False)
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
-        call(**options | {"num_warmup": 20, "num_draws": 4})  # compiles
+        call(**options | {"num_warmup": 20, "num_draws": 4})  # compiles, and imports
         started = time.perf_counter()
         call(**options)
     return {"seconds": time.perf_counter() - started, "megabytes": _peak_megabytes() - before}
@@ -43,7 +43,7 @@ def _time_and_memory(setup: Setup, dimension: int, options: dict[str, Any]) -> d
 
 _SHORT = {"method": "sps", "num_warmup": 60, "num_draws": 100}
 _REQUESTS: dict[str, list[tuple[int, dict[str, Any]]]] = {
-    "draws: 2000, 20000": [(100, {"num_draws": n}) for n in (2000, 20_000)],
+    "draws: 10000, 100000": [(100, {"num_draws": n}) for n in (10_000, 100_000)],
     "chains: 16, 160": [(100, {"num_chains": n}) for n in (16, 160)],
     "d, default call: 500, 5000": [(d, {}) for d in (500, 5000)],
     "d, sps: 10000, 100000": [(d, _SHORT) for d in (10_000, 100_000)],

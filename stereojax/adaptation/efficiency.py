@@ -1,10 +1,9 @@
 """Judge a short trial of a kernel, by counts alone so that a key always gives the same choice."""
 
-
 from jax import Array
 
 from stereojax._staging import namespace
-from stereojax.adaptation.moves import Move
+from stereojax.adaptation.moves import SLICE, Move
 from stereojax.kernels.chains import Trace
 
 
@@ -58,10 +57,13 @@ def merits(move: Move, trials: Array, workload: float, roughness: Array) -> Arra
     """For each row of a move's trials, about its ESS for its cost.
 
     Lag one flatters slow samplers, so a small share is marked down. It also misses rare long
-    stays in a tail, which a rough fit causes and a wide sphere avoids.
+    stays where a rough fit left the density high. Slice steps suffer most from those, and a wide
+    sphere least. The constants come from comparing trials with whole runs on many targets.
     """
     xp, (share, evaluations, risk) = namespace(trials), trials.T
     worth = share**1.25 * xp.minimum(share / 0.2, 1) / (1 + risk)
-    bonus = xp.clip(1 + 3 * xp.nan_to_num(roughness) ** 2, 1.3, 4)
-    worth = xp.where(xp.arange(len(trials)) < len(move.variants), worth, bonus * worth)
+    roughness = xp.nan_to_num(roughness)
+    on_fitted = 1 / (1 + 3 * xp.minimum(roughness, 1)) if move is SLICE else 1
+    on_wide = xp.clip(1 + 2 * roughness**2, 1.3, 4)
+    worth = worth * xp.where(xp.arange(len(trials)) < len(move.variants), on_fitted, on_wide)
     return xp.nan_to_num(worth / move.cost(xp.maximum(evaluations, 1), workload))

@@ -21,7 +21,7 @@ from stereojax.kernels.sss import sss
 QUARTER_CIRCLE = math.pi / 2
 MAX_LEAPFROG_STEPS = 256
 _TARGET = 0.6  # for HMC's harmonic mean acceptance
-_GRADIENT_COST = 2.2  # of a value with its gradient, in values
+_GRADIENT_COST = 2.8  # of a value with its gradient, in values
 Mean = Callable[[Array], Array]
 
 
@@ -55,7 +55,7 @@ class Move:
         return len(self.variants) + len(self.wide_variants)
 
     def build(self, density: LogDensity, projection: Projection, tuning: Tuning) -> Kernel:
-        return sss(density, projection=projection)
+        return sss(density, uniform_tries=2, projection=projection)
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
         """The tuning after one step of all chains; ``mean`` pools over them."""

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from stereojax import _checks
 from stereojax._density import LogDensity, as_pytree
 from stereojax._pytree import select
+from stereojax._staging import is_traced
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.base import Info, LoopKernel, State, as_count
@@ -34,6 +36,8 @@ class _Search(NamedTuple):
 
 
 class SSS(LoopKernel):
+    uniform_tries: Array
+
     num_uniforms = 3
 
     def _begin(self, normals: Array, uniforms: Array, state: State) -> _Search:
@@ -41,7 +45,7 @@ class SSS(LoopKernel):
         angle = 2 * math.pi * turn
         return _Search(
             origin=state,
-            direction=sphere.normalise(sphere.tangent(state.point, normals)),
+            direction=jnp.zeros_like(normals),
             drop=jnp.log(height),
             low=angle - 2 * math.pi,
             high=angle,
@@ -54,14 +58,20 @@ class SSS(LoopKernel):
 
     def _tick(self, normals: Array, uniforms: Array, work: _Search) -> _Search:
         origin, angle = work.origin, work.angle
-        point = sphere.normalise(jnp.cos(angle) * origin.point + jnp.sin(angle) * work.direction)
+        # Whether a uniform try fails does not depend on the origin, so any valid move may follow.
+        on_circle = work.num_evaluations >= self.uniform_tries
+        fresh = sphere.normalise(sphere.tangent(origin.point, normals))
+        direction = jnp.where(work.num_evaluations == self.uniform_tries, fresh, work.direction)
+        turned = jnp.cos(angle) * origin.point + jnp.sin(angle) * direction
+        point = sphere.normalise(jnp.where(on_circle, turned, normals))
         candidate = self._evaluate(point, origin.position)
-        low = jnp.where(angle < 0, angle, work.low)
-        high = jnp.where(angle < 0, work.high, angle)
+        low = jnp.where(on_circle & (angle < 0), angle, work.low)
+        high = jnp.where(on_circle & (angle >= 0), angle, work.high)
         return work._replace(
+            direction=direction,
             low=low,
             high=high,
-            angle=low + (high - low) * uniforms[2],
+            angle=jnp.where(on_circle, low + (high - low) * uniforms[2], angle),
             candidate=candidate,
             found=candidate.point_logdensity - origin.point_logdensity > work.drop,
             num_evaluations=work.num_evaluations + 1,
@@ -83,6 +93,7 @@ def sss(
     logdensity: LogDensity,
     radius: ArrayLike | None = None,
     *,
+    uniform_tries: ArrayLike = 0,
     projection: Projection | None = None,
 ) -> LoopKernel:
     """Slice sampling along a random great circle. It needs no gradient and no step size.
@@ -93,6 +104,9 @@ def sss(
     Args:
         logdensity: position -> scalar, up to a constant; -inf outside the support.
         radius: the paper's R; ``None`` is sqrt(d).
+        uniform_tries: how many of the candidates come first, from the whole sphere. One that
+            lies on the slice owes nothing else to the current point, so they pay when the
+            projection fits. It may be traced.
         projection: a whole `Projection`, in place of ``radius``.
 
     >>> kernel = sj.sss(lambda x: jnp.where(jnp.all(x > 0), -jnp.sum(x), -jnp.inf))
@@ -100,4 +114,10 @@ def sss(
     >>> bool(info.is_accepted & jnp.all(state.position > 0))
     True
     """
-    return SSS(as_pytree(logdensity), resolve(projection, radius=radius))
+    if not is_traced(uniform_tries):
+        uniform_tries = _checks.count("uniform_tries", uniform_tries, 0)
+        if uniform_tries > MAX_EVALUATIONS // 2:
+            raise ValueError(
+                f"uniform_tries must be at most {MAX_EVALUATIONS // 2}, got {uniform_tries}"
+            )
+    return SSS(as_pytree(logdensity), resolve(projection, radius=radius), uniform_tries)  # type: ignore[arg-type]

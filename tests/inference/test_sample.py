@@ -158,7 +158,7 @@ def test_the_bar_covers_warm_up_and_is_silent_in_a_log(key, capsys):
     assert capsys.readouterr().err == ""
     sj.sample(key, family(), ZEROS, progress=True)
     shown = capsys.readouterr().err
-    assert "warm-up" in shown and "1700/1700" in shown
+    assert "warm-up" in shown and "1800/1800" in shown
 
 
 def test_the_summary_has_the_true_quantiles(key):
