@@ -18,7 +18,7 @@ from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
 from stereojax.adaptation.programs import Programs
 from stereojax.adaptation.stages import Progress, first_progress
 from stereojax.adaptation.start import disperse
-from stereojax.adaptation.workload import workload
+from stereojax.adaptation.workload import is_small, workload
 
 DEFAULT_CHAINS = 16
 MIN_WARMUP_CHAINS = 16  # the fits pool chains and hold some out, so fewer are topped up
@@ -98,7 +98,8 @@ def make_problem(
     mesh = None if is_traced((key, logdensity, starts)) else _devices.chain_mesh(devices)
     num_running = _devices.padded(max(num_chains, MIN_WARMUP_CHAINS), mesh)
     centres = starts[np.arange(num_running) % len(starts)]
-    programs = Programs(key, density, has_gradient, mesh, {})
+    small = is_small(plan.workload, num_running, point.size)
+    programs = Programs(key, density, has_gradient, small, mesh, {})
     return Problem(programs, plan, method, num_chains, centres, initial_positions is None)
 
 

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from stereojax import _devices
 from stereojax._density import FlatDensity
 from stereojax._staging import is_traced, to_host
+from stereojax.adaptation.cpu_options import cpu_options
 from stereojax.adaptation.moves import Move, Setting, Tuning
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import Info, LoopKernel, State, seat
@@ -31,6 +32,7 @@ class Programs(NamedTuple):
     key: Array
     density: FlatDensity
     has_gradient: bool
+    is_small: bool  # a step of all chains is too little work to share among threads
     mesh: Mesh | None
     compiling: dict[Move, Future[Any]]
 
@@ -90,7 +92,8 @@ class Programs(NamedTuple):
         numbers = _as_arrays((stream, span), np.int32), _as_arrays((tuning, gain), dtype)
         arguments = self.key, self.density, projection, numbers, states
         on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
-        return _compiled_advance(on_cpu, dtype == np.float64), (*arguments, move, self.mesh)
+        program = _compiled_advance(on_cpu, dtype == np.float64, self.is_small)
+        return program, (*arguments, move, self.mesh)
 
 
 def _as_arrays(tree: Any, dtype: Any) -> Any:
@@ -167,12 +170,6 @@ def _advance(
 
 
 @functools.cache
-def _compiled_advance(on_cpu: bool, is_double: bool) -> Any:
-    options: dict[str, Any] = {}
-    if on_cpu:
-        # This level compiles a third faster than the default, and the loop runs as fast.
-        options = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
-    if on_cpu and is_double:
-        # Summing by blocks costs a quarter of a step, for an accuracy that only float32 needs.
-        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    return jax.jit(_advance, static_argnames=("move", "mesh"), compiler_options=options or None)
+def _compiled_advance(on_cpu: bool, is_double: bool, is_small: bool) -> Any:
+    options = cpu_options(is_double, is_small) if on_cpu else None
+    return jax.jit(_advance, static_argnames=("move", "mesh"), compiler_options=options)

@@ -14,7 +14,16 @@ _MOST = 100.0  # from here on nothing but the evaluations matters
 def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> float:
     """Roughly the cost of one evaluation, over that of projecting one point and moving it."""
     traced = jax.make_jaxpr(FlatDensity.__call__)(density, point)
-    return min(_operations(traced) / (1000 + 100 * point.size), _MOST)
+    return min(_operations(traced) / _own_operations(point.size), _MOST)
+
+
+def is_small(workload: float, num_chains: int, dimension: int) -> bool:
+    """Whether an evaluation of every chain takes well under a millisecond."""
+    return num_chains * (1 + workload) * _own_operations(dimension) < 1e6
+
+
+def _own_operations(dimension: int) -> int:
+    return 1000 + 100 * dimension
 
 
 def _operations(program: Any) -> float:
