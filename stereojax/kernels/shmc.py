@@ -1,9 +1,8 @@
 """Hamiltonian Monte Carlo along the sphere's great circles."""
 
-import math
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,7 +22,7 @@ class SHMC(Kernel):
     num_steps: Array
     jitter: Array
     caution: Array
-    max_kick: Array
+    max_kick: ArrayLike
 
     uses_gradient = True
 
@@ -105,5 +104,5 @@ def shmc(
         num_steps if is_traced(num_steps) else _checks.count("num_steps", num_steps),  # type: ignore[arg-type]
         _checks.share("jitter", jitter),
         _checks.share("caution", caution),
-        math.inf if max_kick is None else _checks.positive("max_kick", max_kick),
+        np.inf if max_kick is None else _checks.positive("max_kick", max_kick),
     )

@@ -73,3 +73,16 @@ def test_scores_are_dropped_where_a_wall_makes_them_mislead():
     assert not flags[2]
     assert 3e-4 < stats.iqr(projection._image(projection._preimage(x)).x[:, 0]) < 1e-3
     assert np.abs(projection._preimage(x)).mean(axis=0).min() > 0.2
+
+
+def test_a_round_target_gets_its_radial_layer_without_sampling_noise():
+    # Sample quantiles of these 1200 draws would leave a variance of about 7 / 1200.
+    _, fresh, _ = fitted(*elliptical(np.eye(50), 1e6))
+    assert np.var(fresh) < 0.003
+
+
+def test_a_wall_is_not_taken_for_roundness():
+    x = np.random.default_rng(0).uniform(-1, 1, (3200, 10))
+    projection, _, _ = fitted(x, np.zeros(len(x)), None, walls=True)
+    northern = projection._preimage(x[1600:])[:, -1] > 0
+    assert abs(northern.mean() - 0.5) < 4.5 * np.sqrt(0.25 / 1200 + 0.25 / 1600)

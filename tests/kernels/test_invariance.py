@@ -8,7 +8,10 @@ import stereojax as sj
 from stereojax.kernels.base import noise
 from stereojax.kernels.metropolis import accept
 from stereojax.kernels.sbps import SBPS
+from stereojax.kernels.shmc import SHMC
+from stereojax.kernels.smtm import SMTM
 from stereojax.kernels.sps import SPS, propose
+from stereojax.kernels.sss import SSS
 from tests.helpers import MAX_Z, invariance_error, layered
 
 COV = np.array([[2.0, 0.9, 0.0], [0.9, 1.0, -0.3], [0.0, -0.3, 0.5]])
@@ -17,6 +20,8 @@ KERNELS = {
     "sps": lambda f, p: sj.sps(f, 0.4, projection=p),
     "sss": lambda f, p: sj.sss(f, projection=p),
     "shmc": lambda f, p: sj.shmc(f, 0.15, 3, caution=0.2, projection=p),
+    "sss with uniform tries": lambda f, p: sj.sss(f, uniform_tries=2, projection=p),
+    "shmc with limited kicks": lambda f, p: sj.shmc(f, 0.15, 3, max_kick=0.3, projection=p),
     "smtm local": lambda f, p: sj.smtm(f, 0.6, 4, projection=p),
     "smtm global": lambda f, p: sj.smtm(f, 0.6, 4, weights="global", projection=p),
     "sbps": lambda f, p: sj.sbps(f, 1.0, 0.7, projection=p),
@@ -83,14 +88,31 @@ class Sluggish(SBPS):
         return super()._tick(normals, uniforms.at[1].multiply(1.5), work)
 
 
+class Shallow(SSS):
+    def _begin(self, normals, uniforms, state):
+        work = super()._begin(normals, uniforms, state)
+        return work._replace(drop=work.drop / 2)
+
+
 @pytest.mark.parametrize(
     "kernel",
     [
         sj.sps(TARGET.logdensity, 0.4, projection=WrongJacobian(layered(3))),
         Lenient(**vars(sj.sps(TARGET.logdensity, 0.4, projection=layered(3)))),
         Sluggish(**vars(sj.sbps(TARGET.logdensity, 1.0, 0.7, projection=layered(3)))),
+        Shallow(**vars(KERNELS["sss with uniform tries"](TARGET.logdensity, layered(3)))),
     ],
-    ids=["jacobian", "accept step", "missed bounces"],
+    ids=["jacobian", "accept step", "missed bounces", "slice level"],
 )
 def test_a_broken_kernel_fails(kernel):
+    assert invariance_error(kernel, TARGET) > MAX_Z
+
+
+@pytest.mark.parametrize(("name", "kind"), [("shmc", SHMC), ("smtm global", SMTM)])
+def test_the_symmetric_ratio_fails_where_it_does_not_apply(monkeypatch, name, kind):
+    class Broken(kind):  # a class of its own, so that no other test shares its compiled program
+        pass
+
+    monkeypatch.setattr(f"{kind.__module__}.accept", lambda *arguments: accept(*arguments[:3]))
+    kernel = Broken(**vars(KERNELS[name](TARGET.logdensity, layered(3))))
     assert invariance_error(kernel, TARGET) > MAX_Z
