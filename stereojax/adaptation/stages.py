@@ -193,7 +193,7 @@ def _settle_wide(plan: Plan, programs: Programs, _: Any, at: Progress) -> Progre
         moved = _tune(programs, at, move, "wide", tuning, steps)
         # A small step means curvature, whose worst places so short a run has yet to meet.
         found = moved.tunings["wide"]
-        margin = namespace(found).clip((found.step / 0.6) ** 0.4, 0.65, 1)
+        margin = namespace(found).clip((found.step / 0.6) ** 0.8, 0.55, 1)
         return moved._replace(
             tunings={**moved.tunings, "wide": found._replace(step=margin * found.step)}
         )
