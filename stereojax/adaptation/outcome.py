@@ -7,10 +7,10 @@ from jax import Array
 
 from stereojax._pytree import Pytree, static
 from stereojax._staging import is_traced, namespace
-from stereojax.adaptation import efficiency
 from stereojax.adaptation.moves import Move, Tuning
 from stereojax.adaptation.plan import Plan
-from stereojax.adaptation.stages import Progress, variant
+from stereojax.adaptation.stages import Progress
+from stereojax.adaptation.trials import variant
 from stereojax.adaptation.widen import widen
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
@@ -47,17 +47,13 @@ class Verdict(NamedTuple):
 def judge(plan: Plan, at: Progress) -> Verdict:
     """With no trials all merits are zero, and the first finalist wins with its first variant."""
     xp = namespace(at.trials)
-    merits = [_merits(plan, at, move) for move in plan.finalists]
+    merits = [at.trials[move.name][:, -1] for move in plan.finalists]
     tunings = [
         variant(move, at, row.argmax()) for move, row in zip(plan.finalists, merits, strict=True)
     ]
     winner = xp.stack([row.max() for row in merits]).argmax()
     width = xp.stack([tuning.width for tuning in tunings])[winner]
     return Verdict(winner, tunings, widen(at.fit.projection, width))
-
-
-def _merits(plan: Plan, at: Progress, move: Move) -> Array:
-    return efficiency.merits(move, at.trials[move.name], plan.workload, at.fit.roughness)
 
 
 def method_name(asked: str, move: Move) -> str:
@@ -76,7 +72,7 @@ def explain(asked: str, plan: Plan, at: Progress, verdict: Verdict) -> str:
     elif not plan.trial_steps:
         kernel = f"{name} needs no tuning, and warm-up was too short to compare kernels."
     else:
-        measured = "; ".join(_describe_trial(plan, at, move) for move in plan.finalists)
+        measured = "; ".join(_describe_trial(move, at) for move in plan.finalists)
         kernel = f"{name} gave the most effective draws for its cost ({measured})."
     if np.isnan(at.fit.roughness):
         return f"{kernel} The projection is the plain one."
@@ -89,8 +85,9 @@ def explain(asked: str, plan: Plan, at: Progress, verdict: Verdict) -> str:
     return reason
 
 
-def _describe_trial(plan: Plan, at: Progress, move: Move) -> str:
-    share, evaluations, _ = at.trials[move.name][_merits(plan, at, move).argmax()]
+def _describe_trial(move: Move, at: Progress) -> str:
+    trials = at.trials[move.name]
+    share, evaluations, *_ = trials[trials[:, -1].argmax()]
     name = method_name("auto", move)
     return f"{name}: {share:.2g} a step from {evaluations:.3g} evaluations"
 

@@ -1,7 +1,8 @@
 """Warm-up as one function."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -9,10 +10,14 @@ from jax import Array
 from stereojax._density import LogDensity
 from stereojax._position import Position
 from stereojax._staging import host_numerics, is_traced
+from stereojax.adaptation.learning import learn
 from stereojax.adaptation.moves import Setting
 from stereojax.adaptation.outcome import Tuned, explain, judge, method_name
+from stereojax.adaptation.plan import Plan
 from stereojax.adaptation.problem import Problem, make_problem
-from stereojax.adaptation.stages import Progress, phases
+from stereojax.adaptation.programs import Programs
+from stereojax.adaptation.stages import Progress
+from stereojax.adaptation.trials import settle_step, settle_wide, try_variant
 from stereojax.geometry.switch import settle
 from stereojax.kernels.base import State
 from stereojax.kernels.choice import Choice
@@ -57,6 +62,22 @@ def warmup(
     return conclude(problem, run_stages(problem, problem.start())).tuned
 
 
+def _phases(
+    plan: Plan, programs: Programs
+) -> list[tuple[Callable[[Any, Progress], Progress], int]]:
+    """Each kind of stage, as a function of (index, progress), and how many there are of it."""
+    listed = [
+        (functools.partial(learn, plan, programs), len(plan.windows)),
+        (functools.partial(settle_step, plan, programs), int(plan.settling_steps > 0)),
+    ]
+    for move in plan.finalists if plan.trial_steps else ():
+        listed += [
+            (functools.partial(settle_wide, plan, programs), int(bool(move.wide_variants))),
+            (functools.partial(try_variant, plan, programs, move), move.num_trials),
+        ]
+    return [(stage, count) for stage, count in listed if count]
+
+
 def run_stages(
     problem: Problem,
     at: Progress,
@@ -68,7 +89,7 @@ def run_stages(
     On the host, ``after_stage(stages done, progress)`` follows each.
     """
     number = 0
-    for stage, count in phases(problem.plan, problem.programs):
+    for stage, count in _phases(problem.plan, problem.programs):
         if is_traced(at):
             at = jax.lax.fori_loop(0, count, stage, at)
             continue

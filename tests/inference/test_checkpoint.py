@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax.adaptation import efficiency
 from stereojax.inference import storage
 from tests.helpers import ROOT, assert_same, family, output_of, python, quietly
 
@@ -135,6 +136,15 @@ def test_results_and_checkpoints_keep_the_structure(tmp_path):
     assert_same((loaded.info, loaded.projection), (result.info, result.projection))
     assert loaded.summary().names == result.summary().names
     assert repr(loaded) == repr(result)
+
+
+def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monkeypatch):
+    whole = call()
+    call(checkpoint=tmp_path, num_draws=37)
+    merits = efficiency.merits
+    monkeypatch.setattr(efficiency, "merits", lambda *arguments: -merits(*arguments))
+    assert not np.array_equal(call().draws, whole.draws)
+    assert_same(recorded(call(checkpoint=tmp_path)), recorded(whole))
 
 
 def test_version_1_files_open_and_resume(tmp_path):
