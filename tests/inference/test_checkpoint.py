@@ -174,21 +174,27 @@ sj.sample(jax.random.key(0), family(), np.zeros(3), num_draws=8000, checkpoint=s
 
 @pytest.mark.slow
 def test_killed_at_twenty_random_moments(tmp_path):
-    def start(folder):
-        process, deadline = python(KILLED, folder, tmp_path / "cache"), time.monotonic() + 600
-        while not (folder / "state.npz").exists() and process.poll() is None:
+    def wait_for(pattern, folder, process):
+        deadline = time.monotonic() + 600
+        while not any(folder.glob(pattern)) and process.poll() is None:
             assert time.monotonic() < deadline
             time.sleep(0.005)
-        return process
+        return time.monotonic()
+
+    def start(folder):
+        return python(KILLED, folder, tmp_path / "cache")
 
     output_of(start(tmp_path / "whole"))
-    process, began = start(tmp_path / "timed"), time.monotonic()
+    # Kills take turns between warm-up and sampling, however unequal their lengths.
+    marks, process = ("state.npz", "draws-*.npz"), start(tmp_path / "timed")
+    times = [wait_for(mark, tmp_path / "timed", process) for mark in marks]
     output_of(process)
-    window = time.monotonic() - began
+    windows = np.diff([*times, time.monotonic()]) * (1, 0.5)  # the checks and the exit come last
     whole, generator, stages = call(num_warmup=None, num_draws=8000), np.random.default_rng(0), []
     for attempt in range(100):
         process = start(folder := tmp_path / str(attempt))
-        time.sleep(generator.uniform(0, 0.8 * window))
+        wait_for(marks[attempt % 2], folder, process)
+        time.sleep(generator.uniform(0, windows[attempt % 2]))
         process.send_signal(signal.SIGKILL)
         process.communicate()
         if process.returncode != -signal.SIGKILL:
