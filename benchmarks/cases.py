@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from benchmarks import posteriors
+from benchmarks import hierarchical, posteriors
+from benchmarks import simulated as simulated_models
+from benchmarks.model import Model, as_case
 from benchmarks.yardstick import LEVELS, Case, from_reference
 from stereojax import targets
 
@@ -193,12 +195,28 @@ EXTRA: dict[str, Callable[[], Case]] = {
     "horseshoe_20": _horseshoe,
     "two_modes_5": _two_modes,
 }
+NAMED = (*hierarchical.MODELS, *simulated_models.MODELS)  # their truth is in references/
+REAL = (*posteriors.POSTERIORS, *hierarchical.MODELS)  # they need posteriordb's data
 CONTEST = (*EXACT, *posteriors.POSTERIORS)
+EXPERT = ":expert"  # ends the name of a model in its non-centred form
+
+
+def _clone(name: str, posteriordb: Path | None) -> Path:
+    if posteriordb is None:
+        raise ValueError(f"{name} needs --posteriordb, the folder of a posteriordb clone")
+    return posteriordb
+
+
+def model(name: str, posteriordb: Path | None = None) -> Model:
+    if name in simulated_models.MODELS:
+        return simulated_models.MODELS[name]()
+    make, data_name = hierarchical.MODELS[name]
+    return make(posteriors.read_data(data_name, _clone(name, posteriordb)))
 
 
 def load(name: str, posteriordb: Path | None = None) -> Case:
-    if name not in posteriors.POSTERIORS:
-        return (EXACT | EXTRA)[name]()
-    if posteriordb is None:
-        raise ValueError(f"{name} needs --posteriordb, the folder of a posteriordb clone")
-    return posteriors.load(name, posteriordb)
+    if (plain := name.removesuffix(EXPERT)) in NAMED:
+        return as_case(plain, model(plain, posteriordb), expert=plain != name)
+    if name in posteriors.POSTERIORS:
+        return posteriors.load(name, _clone(name, posteriordb))
+    return (EXACT | EXTRA)[name]()

@@ -131,12 +131,16 @@ POSTERIORS = {
 }
 
 
+def read_data(name: str, posteriordb: Path) -> dict[str, np.ndarray]:
+    raw = _read(posteriordb / "posterior_database" / "data" / "data" / f"{name}.json.zip")
+    return {key: np.array(value, float) for key, value in raw.items()}
+
+
 def load(name: str, posteriordb: Path) -> Case:
     """A posterior and its reference quantiles, from a clone of posteriordb."""
     model, data_name, model_name = POSTERIORS[name]
     root = posteriordb / "posterior_database"
-    raw = _read(root / "data" / "data" / f"{data_name}.json.zip")
-    data = {key: jnp.asarray(np.array(value, float)) for key, value in raw.items()}
+    data = jax.tree.map(jnp.asarray, read_data(data_name, posteriordb))
     folder = root / "reference_posteriors" / "draws" / "draws"
     chains = _read(folder / f"{data_name}-{model_name}.json.zip")
     reference = np.concatenate([np.column_stack(list(chain.values())) for chain in chains])

@@ -19,7 +19,7 @@ class Case:
     dimension: int
     report: Callable[[np.ndarray], np.ndarray]  # draws (..., d) -> quantities (..., k)
     quantiles: np.ndarray  # (level, k)
-    num_reference: float = np.inf  # the draws behind the quantiles, unless they are exact
+    num_reference: Any = np.inf  # the draws behind all the quantiles, or behind each column
 
 
 class Score(NamedTuple):
