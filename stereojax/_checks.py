@@ -84,13 +84,33 @@ def fits_dimension(name: str, array: Any, dimension: int) -> None:
         )
 
 
-def typed_key(key: Any) -> jax.Array:
+# Generators that `vmap` maps key by key, and whose keys are too wide to collide in a long run.
+_SOUND_GENERATORS = ("threefry2x32", "threefry4x32", "philox4x32")
+
+
+def given_key(key: Any) -> jax.Array:
     """One typed random key, from a typed or a raw one."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
+        # A raw key does not say what made it, so its length must.
+        is_default = key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape
+        other = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}.get(len(key))
+        if not is_default and other is None:
+            raise ValueError(f"key must be a single key, got an array of shape {key.shape}")
+        key = jax.random.wrap_key_data(key, impl=None if is_default else other)
     elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r}")
     if key.shape != ():
         raise ValueError(f"key must be a single key, got an array of shape {key.shape}")
     return key
+
+
+def typed_key(key: Any) -> jax.Array:
+    """`given_key`, hashed into a Threefry key unless its own generator is as sound."""
+    key = given_key(key)
+    if str(jax.random.key_impl(key)) in _SOUND_GENERATORS:
+        return key
+    sound = jax.random.key(0, impl="threefry2x32")
+    for word in jax.random.key_data(key).ravel():
+        sound = jax.random.fold_in(sound, word)
+    return sound

@@ -12,12 +12,17 @@ _AXIS = "chains"
 _MAX_CPU_DEVICES = 16
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which a cluster's scheduler often restricts."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
     """A mesh over ``devices``, or over all of them; ``None`` for the default device alone."""
     chosen = jax.devices() if devices is None else list(devices)
     if devices is None and jax.default_backend() == "cpu" and jax.process_count() == 1:
         # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
-        chosen = chosen[: min(os.cpu_count() or 1, _MAX_CPU_DEVICES)]
+        chosen = chosen[: min(usable_cores(), _MAX_CPU_DEVICES)]
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
     if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):

@@ -1,6 +1,8 @@
 """The edge between a user's pytree and the flat vector that the samplers work on."""
 
+import enum
 import math
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +25,13 @@ def _is_number_list(node: Any) -> bool:
 
 def as_position(position: Any, name: str = "position") -> Position:
     """The same tree with array leaves of one float dtype. A list of numbers is one array."""
-    leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+    try:
+        leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} is not a pytree: JAX must be able to sort the keys of each dict. Use keys of "
+            "one type, or a collections.OrderedDict."
+        ) from error
     try:
         arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
     except ValueError as error:
@@ -70,20 +78,39 @@ class Layout(NamedTuple):
             start = stop
         return self.structure.unflatten(leaves)
 
-    def names(self) -> list[str]:
+    def names(self, root: str = "x") -> list[str]:
         """A label for each coordinate, such as ``beta[2]``."""
         tree = self.structure.unflatten(range(len(self.shapes)))
         return [
             name + (str(list(index)) if index else "")
-            for name, shape in zip(leaf_names(tree), self.shapes, strict=True)
+            for name, shape in zip(leaf_names(tree, root), self.shapes, strict=True)
             for index in np.ndindex(*shape)
         ]
 
 
-def leaf_names(tree: Any) -> list[str]:
-    """A name for each leaf: its dotted path, under ``x`` where the path has no name."""
-    paths = [
-        jax.tree_util.keystr(path, simple=True, separator=".")
-        for path, _ in jax.tree.leaves_with_path(tree)
-    ]
-    return [f"x.{path}" if path[:1].isdigit() else path or "x" for path in paths]
+def leaf_names(tree: Any, root: str = "x") -> list[str]:
+    """A name for each leaf: its dotted path, under ``root`` if that starts with an index."""
+    names = []
+    for path, _ in jax.tree.leaves_with_path(tree):
+        keys = [getattr(entry, "key", getattr(entry, "name", None)) for entry in path]
+        parts = [
+            str(key.name)
+            if isinstance(key, enum.Enum)
+            else jax.tree_util.keystr((entry,), simple=True)
+            for key, entry in zip(keys, path, strict=True)
+        ]
+        is_named = path and (isinstance(keys[0], str) or not parts[0][:1].isdigit())
+        names.append(".".join(parts if is_named else [root, *parts]) or root)
+    return distinct(names)
+
+
+def distinct(names: Sequence[str], reserved: Collection[str] = ()) -> list[str]:
+    """``names``, with underscores after each that is reserved or repeats an earlier one."""
+    wanted, taken, chosen = set(names), set(reserved), []
+    for name in names:
+        free = name
+        while free in taken or (free != name and free in wanted):
+            free += "_"
+        taken.add(free)
+        chosen.append(free)
+    return chosen

@@ -1,5 +1,7 @@
 """Targets and checks that several test files share."""
 
+import collections
+import enum
 import os
 import subprocess
 import sys
@@ -18,6 +20,10 @@ from benchmarks.cases import independent
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
+
+Pair = collections.namedtuple("Pair", "second first")
+Colour = enum.Enum("Colour", "RED BLUE")
+Level = enum.IntEnum("Level", {"HIGH": 10, "LOW": 2})
 
 start = jax.jit(lambda key, kernel, x: jax.vmap(kernel.init)(jax.random.split(key, len(x)), x))
 

@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from stereojax._extras import require
-from stereojax._position import leaf_names
+from stereojax._position import distinct, leaf_names
 from stereojax._version import __version__
 from stereojax.kernels.chains import Trace
 
@@ -16,9 +17,24 @@ _CONVENTIONAL = {
 }
 
 
+def _variables(draws: Any, dims: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The leaves and their dims, under names that xarray and NetCDF accept."""
+    given, leaves = leaf_names(draws), jax.tree.leaves(draws)
+    plain = [name.replace("/", ".") for name in given]
+    # xarray would take a variable that is named as an axis for that axis's labels.
+    axes = {"chain", "draw", *(axis for name in given for axis in dims.get(name, ()))}
+    for name, leaf in zip(plain, leaves, strict=True):
+        axes |= {f"{name}_dim_{axis}" for axis in range(leaf.ndim - 2)}
+    renamed = dict(zip(given, distinct(plain, axes), strict=True))
+    # Nor do they know JAX's own dtypes, such as bfloat16.
+    leaves = [leaf.astype(np.float32) if leaf.dtype.isbuiltin == 2 else leaf for leaf in leaves]
+    posterior = dict(zip(renamed.values(), leaves, strict=True))
+    return posterior, {renamed.get(name, name): axes for name, axes in dims.items()}
+
+
 def to_arviz(trace: Trace, method: str, coords: Any, dims: Any) -> Any:
     arviz = require("arviz", "arviz")
-    posterior = dict(zip(leaf_names(trace.draws), jax.tree.leaves(trace.draws), strict=True))
+    posterior, dims = _variables(trace.draws, dims or {})
     stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
     groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
     if arviz.__version__.startswith("0."):

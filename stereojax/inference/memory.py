@@ -2,24 +2,39 @@
 
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
 _INFO_BYTES = 32  # a draw's log density and info
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def host_memory() -> float:
     """Bytes of memory that this process may use, or inf where the system does not say."""
-    limits = [math.inf]
+    limits = [math.inf, *cgroup_limits(Path("/"))]
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in map(Path, _CGROUP_LIMITS):  # a container or a cluster job may have less
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
     return min(limits)
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control groups and of all that enclose them."""
+    mount = root / "sys/fs/cgroup"
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/", "0:memory:/"]:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if (text := _text(mount / controllers / folder / file)).isdigit():
+                yield int(text)
+
+
+def _text(path: Path) -> str:
+    return path.read_text().strip() if os.access(path, os.R_OK) else ""
 
 
 def check_fits(one_draw: Any, num_chains: int, num_draws: int) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from stereojax._density import snapshot
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
+from stereojax.inference.encoding import stored_leaves
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Keep, Span, Trace
 
@@ -63,7 +64,7 @@ class Recorder:
 
     def restore(self, chunk: Trace, states: State) -> None:
         """Add a stored chunk, whose draws may have lost the user's classes."""
-        leaves = jax.tree.leaves(chunk.draws)
+        leaves = stored_leaves(chunk.draws)
         draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), leaves)
         self.add(chunk.replace(draws=draws), chunk.logdensity.shape[1], states)
 

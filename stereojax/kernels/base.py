@@ -170,7 +170,7 @@ def noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
     1e-7, which no run could detect.
     """
     count = like.size + num_uniforms
-    bits = jax.random.bits(key, (-(-count // _LANES) * _LANES,), jnp.uint32)
+    bits = jax.random.bits(_checks.typed_key(key), (-(-count // _LANES) * _LANES,), jnp.uint32)
     # Odd multiples of 2^-23: exactly symmetric, and never 0 or ±1.
     signed = (bits.astype(jnp.int32) >> 8 | 1).astype(jnp.float32) * 2**-23
     # Without the barrier XLA repeats the costly inverse in each pass that reads the normals.

@@ -18,7 +18,7 @@ class RSPS(Kernel):
     step_size: Array
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform,) = noise(_checks.typed_key(key), jnp.stack([state.point] * 2), 1)
+        normals, (uniform,) = noise(key, jnp.stack([state.point] * 2), 1)
         points = jax.vmap(propose, (None, 0, None))(state.point, normals, self.step_size)
         first, rest = jax.vmap(self.projection.forward)(points)
         x = rest.at[0].set(first[0])

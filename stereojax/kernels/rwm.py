@@ -14,7 +14,7 @@ class RWM(Kernel):
     step_size: Array
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform,) = noise(_checks.typed_key(key), state.point, 1)
+        normals, (uniform,) = noise(key, state.point, 1)
         point = state.point + jnp.asarray(self.step_size, normals.dtype) * normals
         return accept(uniform, state, self._evaluate(point, state.position))
 

@@ -27,7 +27,7 @@ class SHMC(Kernel):
     uses_gradient = True
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform, spread, luck) = noise(_checks.typed_key(key), state.point, 3)
+        normals, (uniform, spread, luck) = noise(key, state.point, 3)
         usual = 1 + self.jitter * (2 * spread - 1)
         factor = jnp.where(luck < self.caution, 0.5 * jnp.exp(-2.3 * spread), usual)
         step_size = (self.step_size * factor).astype(normals.dtype)

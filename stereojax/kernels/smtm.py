@@ -24,7 +24,7 @@ class SMTM(Kernel):
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         num_evaluations = 2 * self.num_tries - 1
         like = jnp.broadcast_to(state.point, (num_evaluations, len(state.point)))
-        normals, (choice, uniform) = noise(_checks.typed_key(key), like, 2)
+        normals, (choice, uniform) = noise(key, like, 2)
 
         def around(centre: Array, normals: Array) -> State:
             points = jax.vmap(propose, (None, 0, None))(centre, normals, self.step_size)

@@ -22,7 +22,7 @@ class SPS(Kernel):
     step_size: Array
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform,) = noise(_checks.typed_key(key), state.point, 1)
+        normals, (uniform,) = noise(key, state.point, 1)
         proposal = self._evaluate(propose(state.point, normals, self.step_size), state.position)
         return accept(uniform, state, proposal)
 

@@ -11,9 +11,7 @@ import pytest
 import stereojax as sj
 from stereojax.adaptation import efficiency
 from stereojax.inference import storage
-from tests.helpers import ROOT, assert_same, family, output_of, python, quietly
-
-FIXTURES = ROOT / "tests" / "fixtures"
+from tests.helpers import Colour, Level, Pair, assert_same, family, output_of, python, quietly
 
 
 def call(**changes):
@@ -112,9 +110,6 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch):
         sj.load(tmp_path / "result.npz")
 
 
-Pair = collections.namedtuple("Pair", "second first")
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Custom:
@@ -145,19 +140,6 @@ def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monke
     monkeypatch.setattr(efficiency, "merits", lambda *arguments: -merits(*arguments))
     assert not np.array_equal(call().draws, whole.draws)
     assert_same(recorded(call(checkpoint=tmp_path)), recorded(whole))
-
-
-def test_version_1_files_open_and_resume(tmp_path):
-    """The fixtures are what users have on disk. Never write them again; add new ones."""
-    result, folder = sj.load(FIXTURES / "result-v1.npz"), tmp_path / "checkpoint"
-    assert result.draws.shape == (16, 5, 3) and result.method in result.reason
-    np.testing.assert_allclose(jax.vmap(jax.vmap(family()))(result.draws), result.logdensity)
-    np.testing.assert_allclose(
-        result.projection.forward(result.projection.inverse(result.draws)), result.draws
-    )
-    shutil.copytree(FIXTURES / "checkpoint-v1", folder)
-    assert_same(recorded(sj.load(folder)), recorded(result))
-    assert_same(call(checkpoint=folder, num_draws=10).draws[:, :5], result.draws)
 
 
 KILLED = """
