@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from stereojax._version import __version__
 from stereojax.adaptation.outcome import Tuned
-from stereojax.adaptation.tails import TailReport
 from stereojax.adaptation.warmup import warmup
+from stereojax.fitting.tails import TailReport
+from stereojax.geometry.layer import Layer
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection, uniform_start
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import LowRankScale
+from stereojax.inference.evidence import Evidence, evidence
 from stereojax.inference.result import Result, load
 from stereojax.inference.run import run
 from stereojax.inference.sample import sample
 from stereojax.inference.summary import Summary
 from stereojax.inference.trust import SamplingWarning
+from stereojax.interop.black_box import black_box
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.bps import bps
 from stereojax.kernels.chains import Trace
@@ -32,8 +35,10 @@ if TYPE_CHECKING:
     from stereojax import diagnostics, interop, plots, targets, theory  # noqa: F401
 
 __all__ = [
+    "Evidence",
     "Info",
     "Kernel",
+    "Layer",
     "LowRankScale",
     "Marginal",
     "Projection",
@@ -47,7 +52,9 @@ __all__ = [
     "Trace",
     "Tuned",
     "__version__",
+    "black_box",
     "bps",
+    "evidence",
     "gsps",
     "load",
     "rsps",

@@ -95,6 +95,7 @@ class FlatDensity(Pytree):
 
     logdensity: LogDensity
     layout: Layout = static()
+    dtype: Any = static(default=None)  # of the work, where callers may hold points in another
 
     @classmethod
     def of(cls, logdensity: LogDensity, position: Position) -> "FlatDensity":

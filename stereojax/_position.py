@@ -15,18 +15,18 @@ Position = Any
 """An array, or any pytree of arrays."""
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     return (
         type(node) is list
         and len(node) > 0
-        and all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+        and all(isinstance(item, int | float | np.number) or is_number_list(item) for item in node)
     )
 
 
 def as_position(position: Any, name: str = "position") -> Position:
     """The same tree with array leaves of one float dtype. A list of numbers is one array."""
     try:
-        leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+        leaves, structure = jax.tree.flatten(position, is_leaf=is_number_list)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} is not a pytree: JAX must be able to sort the keys of each dict. Use keys of "
@@ -114,3 +114,17 @@ def distinct(names: Sequence[str], reserved: Collection[str] = ()) -> list[str]:
         taken.add(free)
         chosen.append(free)
     return chosen
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names of coordinates in a phrase. Many entries of one array are counted, not named."""
+    arrays: dict[str, list[str]] = {}
+    for name in names:
+        arrays.setdefault(name.partition("[")[0], []).append(name)
+    parts = []
+    for array, entries in arrays.items():
+        is_short = len(entries) <= (most if len(arrays) == 1 else most // 2)
+        parts += entries if is_short else [f"{len(entries)} entries of {array}"]
+    if len(parts) > most:
+        parts[most - 1 :] = [f"{len(parts) - most + 1} more"]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))

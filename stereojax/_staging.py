@@ -39,10 +39,10 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return if_true() if condition else if_false()
 
 
-def repeat(count: int, body: Callable[[Any, T], T], carry: T) -> T:
+def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     """``lax.fori_loop``, or Python's ``for`` when the carry is on the host."""
-    if namespace(carry) is jnp:
-        return jax.lax.fori_loop(0, count, body, carry)
+    if namespace(carry, count) is jnp:
+        return jax.lax.fori_loop(0, count if is_traced(count) else int(count), body, carry)
     for index in range(count):
         carry = body(index, carry)
     return carry
@@ -55,6 +55,30 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) 
     while condition(carry):
         carry = body(carry)
     return carry
+
+
+def among(flags: Any) -> Any:
+    """Indices that include every set flag: just those on the host, and all under a trace."""
+    return np.flatnonzero(flags) if namespace(flags) is np else jnp.arange(len(flags))
+
+
+def put(array: Any, rows: Any, values: Any) -> Any:
+    """A copy of ``array`` with these rows replaced."""
+    if namespace(array, rows, values) is jnp:
+        return jnp.asarray(array).at[rows].set(values)
+    array = array.copy()
+    array[rows] = values
+    return array
+
+
+def add_at(array: Any, columns: Any, values: Any) -> Any:
+    """A copy of ``array`` with ``values`` added along its last axis; columns may repeat."""
+    if namespace(array, columns, values) is jnp:
+        return jnp.asarray(array).at[..., columns].add(values, mode="promise_in_bounds")
+    width = array.shape[-1]
+    places = np.arange(0, array.size, width)[:, None] + columns % width
+    sums = np.bincount(places.ravel(), values.ravel(), array.size)
+    return array + sums.reshape(array.shape).astype(array.dtype)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from stereojax import _checks
 from stereojax._density import FlatDensity, LogDensity, as_pytree
 from stereojax._position import Layout
-from stereojax.adaptation.tails import TailReport, measure_tails
+from stereojax.fitting.tails import TailReport, measure_tails
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.geometry.switch import settle
 from stereojax.inference.summary import as_columns, summary
@@ -71,6 +71,6 @@ def tails(logdensity: LogDensity, draws: Any, projection: Projection | None = No
     values = as_columns(draws)[1]
     pooled = values.reshape(-1, values.shape[2])
     chosen = pooled[np.linspace(0, len(pooled) - 1, _NUM_RAYS).astype(int)]
-    evaluate = jax.jit(jax.vmap(jax.vmap(FlatDensity(as_pytree(logdensity), Layout.of(draws, 2)))))
+    evaluate = jax.jit(jax.vmap(FlatDensity(as_pytree(logdensity), Layout.of(draws, 2))))
     layers = settle(jax.device_get(resolve(projection)))
     return measure_tails(lambda x: np.asarray(evaluate(x)), layers, chosen)

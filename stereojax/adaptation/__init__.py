@@ -1,1 +1,1 @@
-"""Warm-up: learn the projection, tune the moves, and choose among them."""
+"""The schedule of warm-up: arrive, learn, tune, choose."""

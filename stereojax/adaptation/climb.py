@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from stereojax._pytree import select
-from stereojax._staging import namespace, repeat, while_loop
-from stereojax.adaptation import fit_affine
-from stereojax.adaptation.programs import Programs
-from stereojax.geometry.scale import DiagonalScale, Scale
+from stereojax._staging import namespace, while_loop
+from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.curvature import Scored, first_sizes, fit_curvature, measure_scales
+from stereojax.geometry.scale import Scale
 from stereojax.geometry.sphere import direction_and_length, dot
 
-_ROUNDS = 3
+_MAX_ROUNDS = 4
+_GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
 _MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
 _MEMORY = 6
 
@@ -29,6 +30,15 @@ class _Best(NamedTuple):
     log_mass: Array
 
 
+class _Round(NamedTuple):
+    x: Array
+    logdensity: Array
+    sizes: Array
+    is_busy: Any
+    cost: Any
+    count: Any
+
+
 class _Climber(NamedTuple):
     x: Array
     logdensity: Array
@@ -36,63 +46,55 @@ class _Climber(NamedTuple):
     moves: Array  # (chain, memory, d): the last steps, newest first
     changes: Array  # and the fall in the score over each
     stride: Array
+    limit: Array  # on the length of the next move
     recent_gain: Array
 
 
-def climb(programs: Programs, x: Array, logdensity: Array) -> tuple[Array, Array, Any]:
-    """The new points, their log densities, and the evaluations that each chain made.
+def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
+    """The new points, the density's scales near them, and the points that were evaluated.
 
-    Rounds after the first are whitened by the curvature where the one before ended.
+    Each round is whitened by the curvature where the middle chain begins it.
     """
-    xp, (num_chains, dimension) = namespace(x), x.shape
-    dense = dimension <= fit_affine.MAX_DENSE_DIMENSION
-    # Any fixed directions in general position will do.
-    num_probes = -(-(2 * dimension + 16 if dense else 64) // num_chains)
-    shape = num_chains, num_probes, dimension
-    directions = np.random.default_rng(0).standard_normal(shape).astype(x.dtype)
-
-    def one_round(_: Any, carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
-        x, _, scale, cost = carry
-        best, count = _lbfgs(programs, x, scale, directions[0, 0])
-        centre = best.x[xp.argsort(best.logdensity)[num_chains // 2]]
-        probes = centre + _nudge(centre) * directions
-        scores = programs.evaluate(probes)[1].reshape(-1, dimension)
-        # Less their mean, the scores are those of a Gaussian with this curvature.
-        offsets = (probes - centre).reshape(-1, dimension)
-        cloud = fit_affine.Cloud(offsets - offsets.mean(axis=0), scores - scores.mean(axis=0), True)
-        usable = xp.all(xp.isfinite(cloud.scores)) & xp.any(cloud.scores != 0)
-        cloud = cloud._replace(scores=xp.where(usable, cloud.scores, -cloud.draws))
-        loc, diagonal = fit_affine.fit_diagonal(cloud)
-        scale = fit_affine.fit_dense(cloud, loc, diagonal)[1] if dense else DiagonalScale(diagonal)
-        return best.x, best.logdensity, scale, cost + 2 * count + num_probes
-
-    ones = xp.ones_like(x[0])
-    identity = fit_affine.dense_from_diagonal(ones) if dense else DiagonalScale(ones)
-    x, logdensity, _, cost = repeat(_ROUNDS, one_round, (x, logdensity, identity, 0))
-    return x, logdensity, cost
-
-
-def _nudge(x: Array) -> Array:
-    """A step for finite differences that float32 can still resolve."""
-    return 1e-3 * (1 + abs(x).mean(axis=-1, keepdims=True))
-
-
-def _lbfgs(programs: Programs, x: Array, scale: Scale, probe: Array) -> tuple[_Best, Any]:
     xp, dimension = namespace(x), x.shape[1]
+    probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)
+
+    def one_round(at: _Round) -> _Round:
+        centre = at.x[xp.argsort(at.logdensity)[len(x) // 2]]
+        (sizes, _), measuring = measure_scales(scored, centre, at.sizes)
+        scale, factor, fitting = fit_curvature("auto", scored(sizes), centre, sizes)
+        nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
+        best, count = _lbfgs(scored(sizes), at.x, scale, factor, nudge)
+        cost = at.cost + measuring + fitting + 2 * count * len(x)
+        # A chain from the bulk gains about d / 2 on its way to the mode, which calls for no more.
+        is_busy = xp.max(best.logdensity - at.logdensity) > 10 * dimension + 100
+        return _Round(best.x, best.logdensity, sizes, is_busy, cost, at.count + 1)
+
+    sizes = first_sizes(xp.abs(x).mean(axis=0))
+    start = _Round(x, scored(sizes)(x)[0], sizes, xp.asarray(True), xp.asarray(len(x), int), 0)
+    end = while_loop(lambda at: at.is_busy & (at.count < _MAX_ROUNDS), one_round, start)
+    return end.x, end.sizes, end.cost
+
+
+def _lbfgs(
+    evaluate: Evaluate, x: Array, scale: Scale, factor: Array, nudge: Array
+) -> tuple[_Best, Any]:
+    xp, (num_chains, dimension) = namespace(x), x.shape
 
     def measure(x: Array) -> tuple[Array, Array, Array]:
-        """The log density, the whitened score, and the curvature along the probe."""
-        logdensity, scores = programs.evaluate(xp.stack([x, x + _nudge(x) * probe], axis=1))
-        bend = direction_and_length((scores[:, 1] - scores[:, 0]) / _nudge(x))[1]
-        return logdensity[:, 0], scale.transpose(scores[:, 0]), bend
+        """The log density, the whitened score, and the curvature along the nudge."""
+        logdensity, scores = evaluate(xp.concatenate([x, x + nudge]))
+        here, beside = factor * scale.transpose(scores).reshape(2, num_chains, -1)
+        return logdensity[:num_chains], here, direction_and_length(beside - here)[1]
 
     def is_climbing(at: _Climber) -> Array:
         return at.recent_gain > 0.1 * dimension
 
     def iterate(carry: tuple[_Climber, _Best, Any]) -> tuple[_Climber, _Best, Any]:
         at, best, count = carry
-        move = at.stride[:, None] * _direction(at)
-        x = at.x + scale.apply(move)
+        heading, length = direction_and_length(_direction(at))
+        length = xp.where(is_climbing(at), xp.minimum(at.stride * length, at.limit), 0)
+        move = length[:, None] * heading
+        x = at.x + factor * scale.apply(move)
         logdensity, score, bend = measure(x)
         change = at.score - score
         # Heavy tails are convex, where curvature misleads: forget it and stride on instead.
@@ -101,10 +103,10 @@ def _lbfgs(programs: Programs, x: Array, scale: Scale, probe: Array) -> tuple[_B
             xp.concatenate([new[:, None], old[:, :-1]], axis=1) * concave[:, None, None]
             for new, old in ((move, at.moves), (change, at.changes))
         )
-        stride = xp.where(concave, 1, 2 * direction_and_length(move)[1])
+        stride, limit = xp.where(concave, 1, 2 * length), xp.maximum(at.limit, _GROWTH * length)
         gain = xp.minimum(0.6 * at.recent_gain + logdensity - at.logdensity, 10 * dimension)
-        advanced = _Climber(x, logdensity, score, moves, changes, stride, gain)
-        shortened = at._replace(stride=at.stride / 4, recent_gain=0.8 * at.recent_gain)
+        advanced = _Climber(x, logdensity, score, moves, changes, stride, limit, gain)
+        shortened = at._replace(limit=length / 4, recent_gain=0.8 * at.recent_gain)
         better = (logdensity > at.logdensity) & xp.all(xp.isfinite(score), axis=1)
         sharper = xp.where((first_bend > 0) & (bend > first_bend), bend / first_bend, 1)
         here = _Best(x, logdensity, logdensity - dimension / 2 * xp.log(sharper))
@@ -113,7 +115,8 @@ def _lbfgs(programs: Programs, x: Array, scale: Scale, probe: Array) -> tuple[_B
 
     logdensity, score, first_bend = measure(x)
     ones, memory = xp.ones_like(logdensity), xp.zeros((len(x), _MEMORY, dimension), x.dtype)
-    start = _Climber(x, logdensity, score, memory, memory, ones, 10 * dimension * ones)
+    limit = _GROWTH * dimension**0.5 * ones
+    start = _Climber(x, logdensity, score, memory, memory, ones, limit, 10 * dimension * ones)
     return while_loop(
         lambda carry: xp.any(is_climbing(carry[0])) & (carry[2] < _MAX_STEPS),
         iterate,

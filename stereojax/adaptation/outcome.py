@@ -1,21 +1,21 @@
-"""What warm-up ends with: the winning kernel, and a report of why it won."""
+"""What warm-up ends with: the winning kernel, and its chains."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+import jax
 from jax import Array
 
 from stereojax._pytree import Pytree, static
-from stereojax._staging import is_traced, namespace
-from stereojax.adaptation.moves import Move, Tuning
-from stereojax.adaptation.plan import Plan
-from stereojax.adaptation.stages import Progress
-from stereojax.adaptation.trials import variant
-from stereojax.adaptation.widen import widen
-from stereojax.geometry.projection import Projection
-from stereojax.geometry.scale import DenseScale, LowRankScale
+from stereojax._staging import host_numerics, is_traced, namespace
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.reason import explain, method_name
+from stereojax.adaptation.stages import arena
+from stereojax.engine.move import Setting
 from stereojax.geometry.switch import settle
 from stereojax.kernels.base import Kernel, State
+from stereojax.kernels.choice import Choice
+from stereojax.tuning.widen import widen
 
 
 class Tuned(Pytree):
@@ -36,65 +36,47 @@ class Tuned(Pytree):
     reason: str = static()
 
 
-class Verdict(NamedTuple):
-    """What the trials decided."""
+class Conclusion(NamedTuple):
+    """The winning kernel and its states: for the user, and for the compiled programs."""
 
-    winner: Any  # an index into the plan's finalists
-    tunings: list[Tuning]  # each finalist's best
-    projection: Projection  # the winner's, with its switches
-
-
-def judge(plan: Plan, at: Progress) -> Verdict:
-    """With no trials all merits are zero, and the first finalist wins with its first variant."""
-    xp = namespace(at.trials)
-    merits = [at.trials[move.name][:, -1] for move in plan.finalists]
-    tunings = [
-        variant(move, at, row.argmax()) for move, row in zip(plan.finalists, merits, strict=True)
-    ]
-    winner = xp.stack([row.max() for row in merits]).argmax()
-    width = xp.stack([tuning.width for tuning in tunings])[winner]
-    return Verdict(winner, tunings, widen(at.fit.projection, width))
+    tuned: Tuned
+    setting: Setting
+    flat_states: State  # of every chain of warm-up
 
 
-def method_name(asked: str, move: Move) -> str:
-    """The name that `sample` takes for this move through a learned projection."""
-    if asked != "auto":
-        return asked
-    return "gsps" if move.name == "sps" else move.name
+@host_numerics()
+def conclude(problem: Problem, at: Progress, uniform_structure: bool = False) -> Conclusion:
+    """Seat the chains in the kernel that won the trials; with no trials, in the first finalist.
 
-
-def explain(asked: str, plan: Plan, at: Progress, verdict: Verdict) -> str:
-    if is_traced(at):
-        return "Chosen under a JAX transformation, where the measurements cannot be read."
-    name = method_name(asked, plan.finalists[verdict.winner])
-    if asked != "auto":
-        kernel = f"{name} was asked for."
-    elif not plan.trial_steps:
-        kernel = f"{name} needs no tuning, and warm-up was too short to compare kernels."
-    else:
-        measured = "; ".join(_describe_trial(move, at) for move in plan.finalists)
-        kernel = f"{name} gave the most effective draws for its cost ({measured})."
-    if np.isnan(at.fit.roughness):
-        return f"{kernel} The projection is the plain one."
-    reason = (
-        f"{kernel} The projection has {_describe_layers(settle(at.fit.projection))}; on held-out "
-        f"draws the log density on the sphere varies by {np.sqrt(at.fit.roughness):.2g}."
+    With ``uniform_structure``, as under a transformation, the pytree does not depend on what won.
+    """
+    finalists, programs, xp = problem.plan.finalists, problem.programs, namespace(at.standings)
+    tunings = [at.standings.choice(move) for move in finalists]
+    winner = xp.stack([at.standings.best[move.name].merit for move in finalists]).argmax()
+    uniform_structure = uniform_structure or is_traced(winner)
+    fitted = at.fit.projection if uniform_structure else arena(problem, at).projection
+    projection = widen(fitted, xp.stack([tuning.width for tuning in tunings])[winner])
+    undecided = uniform_structure and len(finalists) > 1
+    # The last finalist is the one with gradients, whose states suit the others as well.
+    index = -1 if uniform_structure else int(winner)
+    setting, density = Setting(finalists[index], projection, tunings[index]), programs.density
+    flat_states = programs.seat(setting, at.chains.x, at.chains.logdensity)
+    states = jax.tree.map(lambda leaf: leaf[: problem.num_chains], flat_states)
+    states = states.replace(position=density.layout.unflatten(states.position))
+    kernel = setting.build(density.logdensity)
+    if undecided:
+        options = [
+            Setting(move, projection, tuning)
+            .build(density)
+            .replace(logdensity=None, projection=None)
+            for move, tuning in zip(finalists, tunings, strict=True)
+        ]
+        kernel = Choice(kernel.logdensity, projection, tuple(options), winner)
+    tuned = Tuned(
+        kernel if uniform_structure else kernel.replace(projection=settle(projection)),
+        jax.device_put(states),
+        at.chains.num_evaluations,
+        "auto" if undecided else method_name(problem.request.method, setting.move),
+        explain(problem, at, winner),
     )
-    if (width := verdict.tunings[verdict.winner].width) > 1:
-        reason += f" The chains mixed faster with the sphere then made {width:g} times as wide."
-    return reason
-
-
-def _describe_trial(move: Move, at: Progress) -> str:
-    trials = at.trials[move.name]
-    share, evaluations, *_ = trials[trials[:, -1].argmax()]
-    name = method_name("auto", move)
-    return f"{name}: {share:.2g} a step from {evaluations:.3g} evaluations"
-
-
-def _describe_layers(projection: Projection) -> str:
-    scale: Any = projection.scale
-    form = {DenseScale: "dense", LowRankScale: "low-rank"}.get(type(scale))
-    parts = [f"a {form or ('diagonal' if np.ptp(scale.diagonal) else 'scalar')} scale"]
-    parts += [f"a {name} layer" for name in ("radial", "marginal") if getattr(projection, name)]
-    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+    return Conclusion(tuned, setting, flat_states)

@@ -1,106 +1,132 @@
-"""Check the arguments that `warmup` and `sample` share, and start the chains."""
+"""Check the arguments that `warmup` and `sample` share."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stereojax import _checks, _devices
+from stereojax import _checks
 from stereojax._density import FlatDensity, LogDensity, NotDifferentiableError, as_pytree, snapshot
 from stereojax._position import Layout, Position, as_position
-from stereojax._staging import host_numerics, is_traced, namespace
-from stereojax.adaptation.climb import climb
-from stereojax.adaptation.moves import Setting
-from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
-from stereojax.adaptation.programs import Programs
-from stereojax.adaptation.stages import Progress, first_progress
-from stereojax.adaptation.start import disperse
-from stereojax.adaptation.workload import is_small, workload
+from stereojax._staging import is_traced
+from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, MIN_CHAINS, Plan, make_plan
+from stereojax.adaptation.support import make_bounds
+from stereojax.engine import devices, differences
+from stereojax.engine.programs import Programs
+from stereojax.engine.workload import is_small, workload
+from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.family import LAYERS, make_family
+from stereojax.geometry.bounds import Bounds
 
-DEFAULT_CHAINS = 16
-MIN_WARMUP_CHAINS = 16  # the fits pool chains and hold some out, so fewer are topped up
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `warmup`, as the user gave them."""
+
+    key: Array
+    logdensity: LogDensity
+    position: Position | None = None
+    method: str = "auto"
+    num_chains: int | None = None
+    num_warmup: int | None = None
+    initial_positions: Position | None = None
+    scale: str | None = None
+    layers: Sequence[Any] | None = None
+    use_gradient: bool | None = None
+    bounds: Any = None
+    period: Any = None
+    devices: Sequence[Any] | None = None
+    labels: dict[str, str] | None = None  # a bridge's names for the position's leaves
 
 
 class Problem(NamedTuple):
     """A checked call, on flat vectors."""
 
+    request: Request
     programs: Programs
     plan: Plan
-    method: str
+    workload: float
     num_chains: int
     centres: Array  # one row for each chain of warm-up
-    disperse: bool
+    notes: tuple[str, ...] = ()  # what the user should know, though the draws may well be right
 
-    def start(self) -> Progress:
-        """Start the chains; with no learning window they stay where they were put."""
-        evaluate, x = self.programs.evaluate_each, self.centres
-        logdensity, tries = evaluate(x)[0], 1
-        if is_traced((logdensity, self.programs.key)):
-            x = jnp.asarray(x)
-        if self.disperse:
-            x, logdensity, more = disperse(self.programs.key, evaluate, x)
-            tries += more
-        xp, found = namespace(x), logdensity > -np.inf
-        if not is_traced(found) and not self.disperse and not found.all():
-            chain = np.argmin(found)
-            raise ValueError(f"logdensity is NaN or infinite at initial_positions of chain {chain}")
-        if not is_traced(found) and not found.any():
-            raise ValueError(
-                "logdensity is NaN or infinite at position, and at every point tried near it. "
-                "Give a position inside the support."
-            )
-        # A chain whose search failed joins one that succeeded.
-        source = xp.where(found, xp.arange(len(x)), xp.argmax(found))
-        x, logdensity = x[source], logdensity[source]
-        at = first_progress(self.plan, x, logdensity)
-        if self.plan.windows and not is_traced(at):
-            for move in self.plan.moves:
-                setting = Setting(move, at.fit.projection, at.tunings[move.name])
-                self.programs.compile_ahead(setting, x)
-        if self.plan.windows and self.programs.has_gradient:
-            with host_numerics():
-                x, logdensity, more = climb(self.programs, x, logdensity)
-            tries += more
-        return at._replace(
-            x=x, logdensity=logdensity, num_evaluations=xp.asarray(tries * len(x), int)
+    @property
+    def names(self) -> list[str]:
+        """The user's name for each coordinate."""
+        labels, split = (
+            self.request.labels or {},
+            (n.partition("[") for n in self.programs.density.layout.names()),
+        )
+        return [labels.get(leaf, leaf) + bracket + index for leaf, bracket, index in split]
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return next((layer for layer in self.plan.family.own if isinstance(layer, Bounds)), None)
+
+    @property
+    def score_cost(self) -> int:
+        """The evaluations that a score takes; 0 if there are no scores."""
+        dimension = self.centres.shape[1]
+        return self.programs.has_gradient or (2 * dimension + 1) * (
+            dimension <= differences.MAX_DIMENSION
         )
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """`Programs.evaluate`, which is never asked for a point outside the bounds."""
+        if (bounds := self.bounds) is None:
+            return self.programs.evaluate(x)
+        return bounds.guarded(self.programs.evaluate, x)
 
-def make_problem(
-    key: Array,
-    logdensity: LogDensity,
-    position: Position | None,
-    method: str,
-    num_chains: int | None,
-    num_warmup: int | None,
-    initial_positions: Position | None = None,
-    scale: str | None = None,
-    layers: tuple[str, ...] | None = None,
-    use_gradient: bool | None = None,
-    devices: Sequence[Any] | None = None,
-) -> Problem:
-    key, logdensity = _checks.typed_key(key), as_pytree(logdensity)
-    _checks.one_of("method", method, METHODS)
+    def scored(self, evaluate: Evaluate, scales: Array) -> Evaluate:
+        """``evaluate``, with differences over ``scales`` if they must stand in for a gradient."""
+        return differences.with_differences(evaluate, scales) if self.score_cost > 1 else evaluate
+
+    def without_gradient(self, note: str) -> "Problem":
+        programs = self.programs._replace(has_gradient=False)
+        plan = _plan(self.request, self.plan.family, programs)
+        return self._replace(programs=programs, plan=plan, notes=(*self.notes, note))
+
+
+def make_problem(request: Request) -> Problem:
+    key, logdensity = _checks.typed_key(request.key), as_pytree(request.logdensity)
+    method, num_chains = _checks.one_of("method", request.method, METHODS), request.num_chains
     if num_chains is not None:
         num_chains = _checks.count("num_chains", num_chains)
-    layout, starts = _starts(position, initial_positions, num_chains)
+    layout, starts = _starts(request.position, request.initial_positions, num_chains)
     if num_chains is None:
-        num_chains = DEFAULT_CHAINS if initial_positions is None else len(starts)
+        num_chains = MIN_CHAINS if request.initial_positions is None else len(starts)
+    like = layout.unflatten(starts[0])
+    scale = request.scale if request.scale is not None else "scalar" if method == "sps" else "auto"
+    family = make_family(
+        scale, request.layers, ("affine",) if method in ("sps", "gsps") else LAYERS
+    )
+    family = family._replace(own=family.own + make_bounds(request.bounds, request.period, like))
 
-    density = FlatDensity(snapshot(logdensity, layout.unflatten(starts[0])), layout)
+    density = FlatDensity(snapshot(logdensity, like), layout, starts.dtype)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
-    has_gradient = _has_gradient(density, point, method, use_gradient)
-    plan = make_plan(method, num_warmup, has_gradient, workload(density, point), scale, layers)
+    has_gradient, cost = _has_gradient(density, point, request), workload(density, point)
     # Under a transformation the caller decides where arrays live.
-    mesh = None if is_traced((key, logdensity, starts)) else _devices.chain_mesh(devices)
-    num_running = _devices.padded(max(num_chains, MIN_WARMUP_CHAINS), mesh)
+    is_hidden = is_traced((key, logdensity, starts, family.own))
+    mesh = None if is_hidden else devices.chain_mesh(request.devices)
+    num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
+    small = is_small(cost, num_running, point.size)
+    programs = Programs(key, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
-    small = is_small(plan.workload, num_running, point.size)
-    programs = Programs(key, density, has_gradient, small, mesh, {})
-    return Problem(programs, plan, method, num_chains, centres, initial_positions is None)
+    centres = jax.numpy.asarray(centres) if is_hidden else centres
+    return Problem(request, programs, _plan(request, family, programs), cost, num_chains, centres)
+
+
+def _plan(request: Request, family: Any, programs: Programs) -> Plan:
+    return make_plan(
+        request.method,
+        family,
+        num_warmup=request.num_warmup,
+        num_chains=programs.num_chains,
+        has_gradient=programs.has_gradient,
+    )
 
 
 def _starts(
@@ -130,7 +156,8 @@ def _starts(
     return layout, starts.astype(jax.tree.leaves(position)[0].dtype)
 
 
-def _has_gradient(density: FlatDensity, point: Any, method: str, use_gradient: bool | None) -> bool:
+def _has_gradient(density: FlatDensity, point: Any, request: Request) -> bool:
+    method, use_gradient = request.method, request.use_gradient
     if use_gradient not in (None, True, False):
         raise TypeError(f"use_gradient must be True, False or None, got {use_gradient!r}")
     if use_gradient is False:

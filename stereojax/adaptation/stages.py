@@ -1,67 +1,107 @@
-"""What the stages of warm-up share. Each is a pure function from one `Progress` to the next."""
+"""The stages of warm-up, in order. The schedule is plain data."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax
 
-from stereojax._staging import namespace
-from stereojax.adaptation.moves import (
-    QUARTER_CIRCLE,
-    Move,
-    Setting,
-    Tuning,
-)
-from stereojax.adaptation.plan import Plan
-from stereojax.adaptation.programs import WARMUP, Programs, buffer_rows
-from stereojax.adaptation.refit import Fit, first_fit
-from stereojax.adaptation.widen import widen
-from stereojax.kernels.chains import Span, Trace
+from stereojax._staging import cond, host_numerics, is_traced, namespace
+from stereojax.adaptation.arrival import arrive
+from stereojax.adaptation.learning import learn
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.progress import Progress
+from stereojax.fitting.refit import for_programs
+from stereojax.tuning.moves import HAMILTONIAN, Candidate
+from stereojax.tuning.trials import Arena
 
 
-class Progress(NamedTuple):
-    """All that warm-up carries between stages. Its shapes never change."""
+class Phase(NamedTuple):
+    """Stages of one kind. Both functions take a stage's index and the progress so far."""
 
-    x: Array
-    logdensity: Array
-    fit: Fit
-    tunings: dict[str, Tuning]  # by move, and under "wide" the explorer's on a wide sphere
-    trials: dict[str, Array]  # by finalist, a row a variant: `efficiency.measure`, then its merit
-    num_steps: Any
-    num_evaluations: Any
+    run: Callable[[Any, Progress], Progress]
+    count: int  # type: ignore[assignment]
+    is_wanted: Callable[[Any, Progress], Any] = lambda index, at: True
 
 
-def first_progress(plan: Plan, x: Array, logdensity: Array) -> Progress:
-    xp = namespace(x)
-    tunings = {
-        move.name: Tuning(*xp.asarray([move.first_step, QUARTER_CIRCLE, 32, 1], x.dtype))
-        for move in plan.moves
-    }
-    tunings["wide"] = tunings[plan.explorer.name]
-    trials = {move.name: xp.zeros((move.num_trials, 4), x.dtype) for move in plan.finalists}
-    fit = first_fit(plan.family, x[0])
-    return Progress(x, logdensity, fit, tunings, trials, xp.zeros((), int), xp.zeros((), int))
+def arena(problem: Problem, at: Progress) -> Arena:
+    projection = for_programs(problem.plan.family, at.fit)
+    return Arena(problem.programs, projection, at.fit.roughness, problem.workload)
 
 
-def take_steps(
-    programs: Programs,
+def _phases(problem: Problem) -> list[Phase]:
+    plan = problem.plan
+
+    def in_arena(method: Any, move: Candidate, steps: int) -> Callable[[Any, Progress], Progress]:
+        def run(index: Any, at: Progress) -> Progress:
+            chains, standings = method(
+                arena(problem, at), move, index, steps, at.chains, at.standings
+            )
+            return at._replace(chains=chains, standings=standings)
+
+        return run
+
+    def is_open(_: Any, at: Progress) -> Any:
+        return namespace(at.chains).logical_not(at.standings.is_decided() & plan.may_stop_early)
+
+    def may_widen(move: Candidate, index: Any, at: Progress) -> Any:
+        return is_open(index, at) & at.standings.may_widen(move) & (plan.family.scale != "none")
+
+    def may_try(move: Candidate, index: Any, at: Progress) -> Any:
+        xp = namespace(at.chains)
+        _, _, is_wide, extends_best = xp.asarray(move.variants)[index] > 0
+        is_wanted = xp.where(is_wide, may_widen(move, index, at), is_open(index, at))
+        return is_wanted & (~extends_best | at.standings.may_extend(move, index))
+
+    def trials(move: Candidate) -> list[Phase]:
+        widening, trying = (
+            in_arena(m, move, plan.trial_steps) for m in (Arena.settle_wide, Arena.try_variant)
+        )
+        return [
+            Phase(widening, int(move.may_widen), functools.partial(may_widen, move)),
+            Phase(trying, len(move.variants), functools.partial(may_try, move)),
+        ] * (plan.trial_steps > 0)
+
+    # Every finalist but the last has nothing to tune, and is tried first.
+    tuned = plan.explorer if plan.explorer is HAMILTONIAN else plan.finalists[-1]
+    phases = [
+        Phase(functools.partial(arrive, problem), int(bool(plan.windows))),
+        Phase(functools.partial(learn, problem), len(plan.windows), lambda _, at: ~at.is_learned),
+        *(phase for move in plan.finalists[:-1] for phase in trials(move)),
+        Phase(
+            in_arena(Arena.settle, tuned, plan.settling_steps),
+            int(plan.settling_steps > 0),
+            is_open,
+        ),
+        *trials(plan.finalists[-1]),
+    ]
+    return [phase for phase in phases if phase.count]
+
+
+def _stage(phase: Phase, index: Any, at: Progress) -> Progress:
+    return cond(phase.is_wanted(index, at), lambda: phase.run(index, at), lambda: at)
+
+
+def run_stages(
+    problem: Problem,
     at: Progress,
-    move: Move,
-    tuning: Tuning,
-    steps: Any,
-    gain: Any,
-    repeats: Any = 1,
-) -> tuple[Progress, Tuning, Trace, Any]:
-    """Take about ``steps * repeats`` steps, thinned to fit the buffer; also count the draws."""
-    xp, setting = namespace(at.x), Setting(move, widen(at.fit.projection, tuning.width), tuning)
-    thin = xp.maximum(-(-steps // buffer_rows(*at.x.shape)), 1)
-    span = Span(at.num_steps, steps // thin, thin * repeats)
-    states = programs.seat(setting, at.x, at.logdensity)
-    seating = 0 if states.gradient is None else len(at.x)
-    tuning, states, trace = programs.advance(setting, states, WARMUP, span, gain)
-    at = at._replace(
-        x=states.position,
-        logdensity=states.logdensity,
-        num_steps=at.num_steps + steps * repeats,
-        num_evaluations=at.num_evaluations + seating + trace.info.num_evaluations.sum(),
-    )
-    return at, tuning, trace, span.num_draws
+    num_done: int = 0,
+    after_stage: Callable[[int, Progress], None] | None = None,
+) -> Progress:
+    """Run the stages from number ``num_done`` on.
+
+    On the host, ``after_stage(stages done, progress)`` follows each that was wanted.
+    """
+    number = 0
+    for phase in _phases(problem):
+        if is_traced(at):
+            at = jax.lax.fori_loop(0, phase.count, functools.partial(_stage, phase), at)
+            continue
+        for index in range(phase.count):
+            number += 1
+            if number > num_done and phase.is_wanted(index, at):
+                with host_numerics():
+                    at = phase.run(index, at)
+                if after_stage is not None:
+                    after_stage(number, at)
+    return at

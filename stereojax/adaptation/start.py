@@ -1,24 +1,110 @@
-"""Find a finite start for each chain."""
+"""Give each chain a start where the density is finite."""
 
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import select
-from stereojax._staging import namespace, while_loop
+from stereojax._position import listed
+from stereojax._pytree import cast, select
+from stereojax._staging import host_numerics, is_traced, namespace, to_host, while_loop
+from stereojax.adaptation.plan import GRADIENT_METHODS
+from stereojax.adaptation.problem import Problem
+from stereojax.engine.programs import Chains
+from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.curvature import first_sizes, measure_scales
+from stereojax.fitting.refit import inside
+from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.layer import Layer, image_of, preimage_of
 
-Evaluate = Callable[[Array], tuple[Array, Array]]
-"""Points (chain, d) -> their log densities and scores."""
+# How far from the given position to look, in usual distances: ever nearer, at the position
+# itself, and then all around.
+_RADII = (1, 1, 0.5, 0.25, 0.05, 5e-3, 5e-4, 5e-6, 5e-9, 0) + (0.5, 1, 1, 5, 50) * 40
+_USUAL_DISTANCE = 2.0
+_MOST_SCALES = 30.0  # of the density's own, beyond which it may be flat or overflow
 
-# How far from the given position to look: ever nearer, at the position itself, then all around.
-_RADII = (2, 2, 1, 0.5, 0.1, 1e-2, 1e-3, 1e-5, 1e-8, 0) + (1, 2, 2, 10, 100) * 40
+
+def outer_layers(problem: Problem) -> tuple[Layer, ...]:
+    """The user's layers as the start and the climb need them, with circles that have no ends."""
+    own = cast(to_host(problem.plan.family.own), problem.centres.dtype)
+    return tuple(layer.unrolled() if isinstance(layer, Bounds) else layer for layer in own)
 
 
-def disperse(key: Array, evaluate: Evaluate, centres: Array) -> tuple[Array, Array, Any]:
-    """Points near ``centres``, their log densities (-inf where none is finite), and the tries."""
+@host_numerics()
+def start(problem: Problem) -> tuple[Problem, Chains]:
+    """The chains at their starts; and the problem, without its gradient if that proves to be NaN."""
+    x, evaluate, is_given = (
+        problem.centres,
+        problem.values,
+        problem.request.initial_positions is not None,
+    )
+    xp, cost = namespace(x), 0
+    if not is_given:
+        x, cost = _disperse(problem)
+    logdensity, scores = evaluate(x)
+    found = logdensity > -np.inf
+    if not is_traced(found) and is_given and not found.all():
+        raise ValueError(
+            f"logdensity is NaN or infinite at initial_positions of chain {np.argmin(found)}"
+            + (", or that lies outside the bounds" if problem.bounds else "")
+        )
+    if not is_traced(found) and not found.any():
+        raise ValueError(
+            "logdensity is NaN or infinite at position, and at every point tried near it. "
+            "Give a position inside the support."
+        )
+    # A chain whose search failed joins one that succeeded.
+    source = xp.where(found, xp.arange(len(x)), xp.argmax(found))
+    chains = Chains(
+        x[source], logdensity[source], xp.zeros((), int), xp.asarray(cost + len(x), int)
+    )
+    return problem if is_traced(found) else _checked(problem, chains.x, scores[source]), chains
+
+
+def _checked(problem: Problem, x: Array, scores: Array) -> Problem:
+    is_bad = ~np.isfinite(scores)
+    if is_bad.any():  # a start may sit right on a kink, such as the origin of a norm
+        beside, scores = problem.values(x + first_sizes(x) * np.linspace(0.5, 1, x.shape[1]))
+        is_bad &= ~np.isfinite(scores) & np.isfinite(beside)[:, None]
+    if is_bad.any(axis=1).mean() < 0.25:
+        return problem
+    names = listed(
+        [name for name, flag in zip(problem.names, is_bad.any(axis=0), strict=True) if flag]
+    )
+    cause = f"The log density is finite, but its gradient is NaN or infinite for {names}. {NAN_GRADIENT_CURE}"
+    if problem.request.use_gradient or problem.request.method in GRADIENT_METHODS:
+        raise ValueError(f"{cause} Or use method='auto', which can do without it.")
+    note = f"{cause} Meanwhile the run went on without gradients, which is right but can be slow."
+    warnings.warn(note, stacklevel=5)
+    return problem.without_gradient(note)
+
+
+NAN_GRADIENT_CURE = (
+    "The usual cause is a NaN, such as missing data, in the branch that jnp.where leaves out: "
+    "replace it before it is used, as in jnp.where(seen, y, 0)."
+)
+
+
+def _disperse(problem: Problem) -> tuple[Array, Any]:
+    """Points near the position, inside the user's layers; and the evaluations that they took."""
+    layers, x, key = outer_layers(problem), problem.centres, problem.programs.key
+    xp, evaluate = namespace(x), inside(layers, problem.values)
+    centres = preimage_of(layers, x)
+    if (bounds := problem.bounds) is not None:  # a position on a bound gives only the structure
+        centres = xp.where(((x > bounds.low) & (x < bounds.high)) | bounds.is_periodic, centres, 0)
+    distance, cost = xp.full_like(x[0], _USUAL_DISTANCE), 0
+    if problem.score_cost:
+        (sizes, is_measured), cost = measure_scales(
+            lambda s: problem.scored(evaluate, s), centres[0]
+        )
+        distance = xp.where(is_measured, xp.clip(distance, sizes, _MOST_SCALES * sizes), distance)
+    w, tries = _search(key, evaluate, centres, distance)
+    return image_of(layers, w).x, cost * problem.score_cost + tries * len(x)
+
+
+def _search(key: Array, evaluate: Evaluate, centres: Array, distance: Array) -> tuple[Array, Any]:
     xp, dtype = namespace(centres), centres.dtype
 
     def offsets(tries: Any) -> Any:
@@ -28,13 +114,12 @@ def disperse(key: Array, evaluate: Evaluate, centres: Array) -> tuple[Array, Arr
         return jax.random.uniform(jax.random.fold_in(key, ~tries), centres.shape, dtype, -1, 1)
 
     def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        x, logdensity, tries = carry
-        trial = centres + xp.asarray(_RADII, dtype)[tries] * offsets(tries)
-        return *select(
-            logdensity > -np.inf, (x, logdensity), (trial, evaluate(trial)[0])
-        ), tries + 1
+        x, is_found, tries = carry
+        trial = centres + xp.asarray(_RADII, dtype)[tries] * distance * offsets(tries)
+        return select(is_found, x, trial), is_found | (evaluate(trial)[0] > -np.inf), tries + 1
 
     def searching(carry: tuple[Array, Array, Any]) -> Any:
-        return xp.any(carry[1] == -np.inf) & (carry[2] < len(_RADII))
+        return ~xp.all(carry[1]) & (carry[2] < len(_RADII))
 
-    return while_loop(searching, attempt, (centres, xp.full_like(centres[:, 0], -np.inf), 0))
+    x, _, tries = while_loop(searching, attempt, (centres, xp.zeros(len(centres), bool), 0))
+    return x, tries

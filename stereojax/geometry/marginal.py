@@ -1,21 +1,26 @@
 """The marginal layer: an increasing map of each coordinate, for its own tails and skew."""
 
+from collections.abc import Sequence
+
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from stereojax import _checks
-from stereojax._pytree import Pytree
 from stereojax._staging import is_traced, namespace
+from stereojax.geometry import spline as splines
+from stereojax.geometry.layer import ArrayLayer
 
 _LIGHTEST_TAIL = 1e-6  # sinh(τv)/τ is 0/0 at τ = 0
 
 
-class Marginal(Pytree):
+class Marginal(ArrayLayer):
     """``x = loc + scale * sinh(τv) / τ`` with ``v = w + skew * (sqrt(w² + 1) - 1)``.
 
     The sinh turns a polynomial tail in x into an exponential one in w. Each argument is a
-    scalar or has one entry a coordinate.
+    scalar or has one entry a coordinate. In a layer that warm-up learned, w first goes through an
+    increasing ``spline``, for the finer shape.
 
     Args:
         loc: where w = 0 lands.
@@ -34,6 +39,7 @@ class Marginal(Pytree):
     left_tail: Array
     right_tail: Array
     skew: Array
+    spline: Array | None = None
 
     def __init__(
         self,
@@ -49,6 +55,7 @@ class Marginal(Pytree):
             left_tail=_checks.non_negative("left_tail", left_tail, 0, 1),
             right_tail=_checks.non_negative("right_tail", right_tail, 0, 1),
             skew=_checks.real_array("skew", skew, 0, 1),
+            spline=None,
         )
         if not is_traced(self.skew) and (np.abs(self.skew) >= 1).any():
             raise ValueError(f"skew must lie strictly between -1 and 1, got {skew!r}")
@@ -57,9 +64,11 @@ class Marginal(Pytree):
         xp = namespace(self, side)
         return xp.maximum(xp.where(side > 0, self.right_tail, self.left_tail), _LIGHTEST_TAIL)
 
-    def _expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
-        """x, the log Jacobian, dx/dw, and the log Jacobian's gradient in w."""
+    def _expand(self, w: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         xp = namespace(self, w)
+        inner_slope, inner_bend = 1, 0
+        if self.spline is not None:
+            w, inner_slope, inner_bend = splines.evaluate(self.spline, w)
         root = xp.sqrt(w * w + 1)
         v = w + self.skew * (root - 1)
         v_slope = 1 + self.skew * w / root
@@ -70,17 +79,25 @@ class Marginal(Pytree):
         sinh, cosh = sign * grown * (1 + decayed) / 2, (grown + 1 + decayed) / 2
         slope = self.scale * cosh * v_slope
         bend = tail * v_slope * sinh / cosh + self.skew / (root**3 * v_slope)
-        return self.loc + self.scale * sinh / tail, xp.sum(xp.log(slope), axis=-1), slope, bend
+        slope, bend = slope * inner_slope, bend * inner_slope + inner_bend / inner_slope
+        return self.loc + self.scale * sinh / tail, xp.sum(xp.log(slope), axis=-1), (slope, bend)
 
-    def forward(self, w: Array) -> Array:
-        """x from w."""
-        return self._expand(w)[0]
+    def _pull_back(self, saved: tuple[Array, Array], score: Array) -> Array:
+        slope, bend = saved  # dx/dw, and the log Jacobian's gradient
+        return score * slope + bend
 
-    def inverse(self, x: Array) -> Array:
-        """w from x."""
+    def _check(self, dimension: int) -> None:
+        for leaf in jax.tree.leaves(self.replace(spline=None)):
+            _checks.fits_dimension("marginal", leaf, dimension)
+
+    def _describe(self, names: Sequence[str]) -> str:
+        return "A marginal layer gives each parameter its own skew and tails."
+
+    def _preimage(self, x: Array) -> Array:
         xp = namespace(self, x)
         standard = (x - self.loc) / self.scale
         tail = self._tail(standard)
         shifted = xp.arcsinh(tail * standard) / tail + self.skew
         shrink = 1 - self.skew**2
-        return (shifted - self.skew * xp.sqrt(shifted**2 + shrink)) / shrink
+        w = (shifted - self.skew * xp.sqrt(shifted**2 + shrink)) / shrink
+        return w if self.spline is None else splines.invert(self.spline, w)

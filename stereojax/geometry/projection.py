@@ -1,10 +1,9 @@
 """The bijection from the unit sphere S^d, less its North Pole, onto R^d."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,28 +11,20 @@ from jax.typing import ArrayLike
 from stereojax import _checks
 from stereojax._position import Layout, Position, as_position
 from stereojax._pytree import Pytree, cast
-from stereojax._staging import namespace
-from stereojax.geometry import sphere
+from stereojax.geometry import sphere, stereographic
+from stereojax.geometry.affine import Affine
+from stereojax.geometry.layer import Image, Layer, preimage_of, through
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import Scale, as_scale
 
 
-class Image(NamedTuple):
-    """Where a point of the sphere lands."""
-
-    x: Array
-    log_jacobian: Array
-    pull_back: Callable[[Array], Array]
-    """From the score at x to the tangential gradient of the log density on the sphere."""
-
-
 class Projection(Pytree):
-    """A stereographic projection followed by up to three layers.
+    """A stereographic projection followed by a sequence of layers.
 
-    From the sphere outward: the radial layer, the affine map ``loc + radius * L y``, and the
-    marginal layer. With no argument this is the paper's SP with R = sqrt(d). A layer that is
-    absent costs nothing. The methods take flat vectors, with any leading axes.
+    From the sphere outward: the radial layer, the affine map ``loc + radius * L y``, the marginal
+    layer, and then ``layers``. With no argument this is the paper's SP with R = sqrt(d). A layer
+    that is absent costs nothing. The methods take flat vectors, with any leading axes.
 
     Args:
         loc: the centre; a scalar or shape (d,).
@@ -41,6 +32,7 @@ class Projection(Pytree):
         radius: the paper's R; ``None`` is sqrt(d).
         radial: a `Radial`, or ``None``.
         marginal: a `Marginal`, or ``None``.
+        layers: any further `Layer` objects, the innermost first.
 
     >>> projection = sj.Projection(loc=1.0, radius=2.0)
     >>> projection.inverse(jnp.array([3.0, 1.0])).tolist()  # one radius out: the equator
@@ -52,6 +44,7 @@ class Projection(Pytree):
     radius: Array | None
     radial: Radial | None
     marginal: Marginal | None
+    layers: tuple[Layer, ...] = ()
 
     def __init__(
         self,
@@ -60,7 +53,10 @@ class Projection(Pytree):
         radius: ArrayLike | None = None,
         radial: Radial | None = None,
         marginal: Marginal | None = None,
+        layers: Sequence[Layer] = (),
     ) -> None:
+        if not isinstance(layers, Sequence) or not all(isinstance(x, Layer) for x in layers):
+            raise TypeError(f"layers must be a list of Layer objects, got {layers!r}")
         for name, layer, kind in (("radial", radial, Radial), ("marginal", marginal, Marginal)):
             if layer is not None and not isinstance(layer, kind):
                 raise TypeError(f"{name} must be a {kind.__name__} or None, got {layer!r}")
@@ -70,6 +66,7 @@ class Projection(Pytree):
             radius=None if radius is None else _checks.positive("radius", radius),
             radial=radial,
             marginal=marginal,
+            layers=tuple(layers),
         )
 
     def forward(self, z: ArrayLike) -> Array:
@@ -84,71 +81,26 @@ class Projection(Pytree):
         """The unit vector that lands on ``x``."""
         return self._preimage(_vectors("x", x))
 
+    @property
+    def _sequence(self) -> tuple[Layer, ...]:
+        """Every layer after the radial one, the innermost first."""
+        marginal = () if self.marginal is None else (self.marginal,)
+        return Affine(self.loc, self.scale), *marginal, *self.layers
+
     def _ready(self, dimension: int, dtype: Any) -> Any:
         """This projection, checked against the dimension and in the dtype of the work."""
-        _checks.fits_dimension("loc", self.loc, dimension)
-        if self.scale is not None:
-            _checks.fits_dimension("scale (or cov)", jax.tree.leaves(self.scale)[0], dimension)
-        for leaf in jax.tree.leaves(self.marginal):
-            _checks.fits_dimension("marginal", leaf, dimension)
+        for layer in self._sequence:
+            layer._check(dimension)
         radius = math.sqrt(dimension) if self.radius is None else self.radius
         return cast(self.replace(radius=radius), dtype)
 
     def _preimage(self, x: Array) -> Array:
-        xp, layers = namespace(self, x), self._ready(x.shape[-1], x.dtype)
-        w = x if layers.marginal is None else layers.marginal.inverse(x)
-        w = w if layers.loc is None else w - layers.loc
-        y = (w if layers.scale is None else layers.scale.solve(w)) / layers.radius
-        direction, length = sphere.direction_and_length(y)
-        length = xp.maximum(length, xp.finfo(x.dtype).tiny)
-        if layers.radial is not None:
-            length = xp.exp(layers.radial.inverse(xp.log(length)))
-        # The hemispheres mirror each other under length -> 1 / length, which avoids overflow.
-        near = xp.where(length > 1, 1 / xp.maximum(length, 1), length)[..., None]
-        height = (1 - near**2) / (1 + near**2)
-        head = direction * (2 * near / (1 + near**2))
-        return xp.concatenate([head, xp.where(length[..., None] >= 1, height, -height)], axis=-1)
+        ready = self._ready(x.shape[-1], x.dtype)
+        return stereographic.preimage(preimage_of(ready._sequence, x), ready.radius, ready.radial)
 
     def _image(self, z: Array) -> Image:
-        dimension = z.shape[-1] - 1
-        xp, layers = namespace(self, z), self._ready(dimension, z.dtype)
-        head, depth = z[..., :-1], sphere.depth(z)
-        factor = layers.radius / depth
-        log_jacobian = dimension * xp.log(factor)
-        # The plain map's squared radius. The floor acts only at the South Pole.
-        plain_square = xp.maximum(sphere.dot(head, head) / depth / depth, 1e-36)
-        if layers.radial is not None:
-            shift, extra_slope, curvature = layers.radial._correction(xp.log(plain_square) / 2)
-            factor = factor * xp.exp(shift)
-            log_jacobian = log_jacobian + dimension * shift + xp.log1p(extra_slope)
-        x = factor[..., None] * head
-        if layers.scale is not None:
-            x = layers.scale.apply(x)
-            log_jacobian = log_jacobian + layers.scale.log_det(dimension)
-        if layers.loc is not None:
-            x = x + layers.loc
-        if layers.marginal is not None:
-            x, log_slopes, slopes, bends = layers.marginal._expand(x)
-            log_jacobian = log_jacobian + log_slopes
-
-        def pull_back(score: Array) -> Array:
-            # The chain rule by hand: it is tangent by construction, so nothing cancels near
-            # the North Pole, and it compiles to fewer passes than autodiff does.
-            if layers.marginal is not None:
-                score = score * slopes + bends
-            if layers.scale is not None:
-                score = layers.scale.transpose(score)
-            along_head = dimension * depth
-            outward = factor * sphere.dot(score, head)
-            if layers.radial is not None:
-                radial = extra_slope * (outward + dimension) + curvature / (1 + extra_slope)
-                along_head = along_head + radial / plain_square
-            upward = outward + along_head * plain_square
-            coefficient = (along_head / depth - upward) / depth
-            sideways = factor[..., None] * score + coefficient[..., None] * head
-            return namespace(score).concatenate([sideways, upward[..., None]], axis=-1)
-
-        return Image(x, log_jacobian, pull_back)
+        ready = self._ready(z.shape[-1] - 1, z.dtype)
+        return through(ready._sequence, stereographic.image(z, ready.radius, ready.radial))
 
 
 def _vectors(name: str, value: ArrayLike) -> Array:

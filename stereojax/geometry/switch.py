@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 from jax import Array
 
-from stereojax._pytree import Pytree
+from stereojax._pytree import zeros_like
 from stereojax._staging import cond, is_traced, namespace
+from stereojax.geometry.layer import ArrayLayer, Layer
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import SMALL_MATRIX, DiagonalScale, Scale
@@ -44,22 +46,27 @@ class SwitchedScale(Scale):
         return namespace(self).where(self.on, *both)
 
 
-class SwitchedMarginal(Pytree):
-    """A marginal layer when ``on``, and otherwise the identity."""
+class Switched(ArrayLayer):
+    """``layer`` when ``on``, and otherwise the identity."""
 
-    layer: Marginal
+    layer: Layer
     on: Any
 
-    def _expand(self, w: Array) -> tuple[Array, Array, Array, Array]:
-        xp = namespace(self, w)
-        return cond(
-            self.on,
-            lambda: self.layer._expand(w),
-            lambda: (w, xp.zeros_like(w[..., 0]), xp.ones_like(w), xp.zeros_like(w)),
-        )
+    def _expand(self, w: Array) -> tuple[Array, Array, Any]:
+        def idle() -> tuple[Array, Array, Any]:
+            shapes = jax.eval_shape(self.layer._expand, w)[2] if is_traced(self.on) else None
+            return w, namespace(w).zeros_like(w[..., 0]), zeros_like(shapes)
 
-    def inverse(self, x: Array) -> Array:
-        return cond(self.on, lambda: self.layer.inverse(x), lambda: x)
+        return cond(self.on, lambda: self.layer._expand(w), idle)
+
+    def _pull_back(self, saved: Any, score: Array) -> Array:
+        return cond(self.on, lambda: self.layer._pull_back(saved, score), lambda: score)
+
+    def _preimage(self, x: Array) -> Array:
+        return cond(self.on, lambda: self.layer._preimage(x), lambda: x)
+
+    def _check(self, dimension: int) -> None:
+        self.layer._check(dimension)
 
 
 def settle(projection: Projection) -> Projection:
@@ -69,8 +76,10 @@ def settle(projection: Projection) -> Projection:
     scale, radial, marginal = projection.scale, projection.radial, projection.marginal
     if isinstance(scale, SwitchedScale):
         scale = scale.correlated if scale.on else scale.diagonal
-    if isinstance(marginal, SwitchedMarginal):
-        marginal = marginal.layer if marginal.on else None
     if radial is not None and (radial.slopes == 1).all():
         radial = None
-    return projection.replace(scale=scale, radial=radial, marginal=marginal)
+    active = [each for each in projection.layers if not isinstance(each, Switched) or each.on]
+    layers = [each.layer if isinstance(each, Switched) else each for each in active]
+    if marginal is None and layers and isinstance(layers[0], Marginal):
+        marginal = layers.pop(0)  # type: ignore[assignment]
+    return projection.replace(scale=scale, radial=radial, marginal=marginal, layers=tuple(layers))

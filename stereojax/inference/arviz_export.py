@@ -32,16 +32,17 @@ def _variables(draws: Any, dims: dict[str, Any]) -> tuple[dict[str, Any], dict[s
     return posterior, {renamed.get(name, name): axes for name, axes in dims.items()}
 
 
-def to_arviz(trace: Trace, method: str, coords: Any, dims: Any) -> Any:
+def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, Any]) -> Any:
     arviz = require("arviz", "arviz")
     posterior, dims = _variables(trace.draws, dims or {})
     stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
     groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
+    groups |= {name: values for name, values in data.items() if values}
     if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(**groups, coords=coords, dims=dims)
+        tree = arviz.from_dict(**groups, coords=coords, dims=dims)
     else:
-        data = arviz.from_dict(groups, coords=coords, dims=dims)
-    data.posterior.attrs.update(
+        tree = arviz.from_dict(groups, coords=coords, dims=dims)
+    tree.posterior.attrs.update(
         inference_library="stereojax", inference_library_version=__version__, method=method
     )
-    return data
+    return tree

@@ -2,11 +2,14 @@
 
 ``state.npz`` says how far the run has come and lists the files of draws. A file of draws is
 written before the state that lists it and never changes afterwards, so a kill at any moment
-leaves a consistent folder.
+leaves a consistent folder. The state's core is in public terms, so any release can go on from it.
+Its ``private`` part only lets the same release go on bit for bit.
 """
 
+import contextlib
 import hashlib
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,91 +17,115 @@ from typing import Any
 import jax
 import numpy as np
 
+from stereojax._version import __version__
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.stages import Progress
-from stereojax.inference import storage
+from stereojax.adaptation.progress import Progress
+from stereojax.engine.move import Move, Setting
+from stereojax.inference import fingerprint, storage
+from stereojax.inference.encoding import with_layers
+from stereojax.inference.lock import exclusive
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
 
 _STATE = "state.npz"
-
-
-def settings_of(problem: Problem, thin: int, kept: Any) -> dict[str, Any]:
-    """Whatever decides the draws, by argument name. ``kept`` is what ``keep`` makes of a start."""
-    plan, centres = problem.plan, np.asarray(problem.centres)
-    names = "\n".join(problem.programs.density.layout.names()).encode()
-    given = centres[: problem.num_chains if not problem.disperse else 1]
-    return {
-        "key": np.asarray(jax.random.key_data(problem.programs.key)).tolist(),
-        "key type": str(problem.programs.key.dtype),
-        "method": problem.method,
-        "num_chains": problem.num_chains,
-        "dtype": str(centres.dtype),
-        "position": hashlib.sha256(names + given.tobytes()).hexdigest()[:16],
-        "initial_positions": not problem.disperse,
-        "use_gradient": problem.programs.has_gradient,
-        "num_warmup": plan.num_warmup,
-        "thin": thin,
-        "scale": plan.family.scale,
-        "layers": {"radial": plan.family.radial, "marginal": plan.family.marginal},
-        "keep": kept,
-        "devices (chains after padding)": len(centres),
-    }
+_SAVE_SECONDS = 2.0
+_SAVE_SHARE = 0.01  # of the draws so far, which a kill may lose; so files grow as their log
 
 
 class Checkpoint:
     """Reads a run's folder, and adds to it. With several hosts, all read and the first writes."""
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem, settings: Any) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
-        self.folder, self._problem = Path(folder), problem
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file")
-        self.saved: dict[str, Any] = {"settings": settings, "warmup": None, "files": []}
-        if (self.folder / _STATE).exists():
-            self.saved = storage.read(self.folder / _STATE, "checkpoint")
-            self._check_same_run(settings)
-        elif any(self.folder.glob("draws-*.npz")):
-            raise ValueError(f"checkpoint {self.folder} is damaged: {_STATE} is missing")
-        self.folder.mkdir(parents=True, exist_ok=True)
+    def __init__(self, folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
+        self.folder, self._problem, self._last_save = folder, problem, time.monotonic()
+        self.saved: dict[str, Any] = {
+            "settings": settings,
+            "defaulted": [],
+            "files": [],
+            "findings": [],
+        }
+        self.saved |= dict.fromkeys(
+            ["positions", "logdensity", "kernel", "about", "states", "private"]
+        )
+        if (folder / _STATE).exists():
+            self.saved = read_state(folder)
+            if difference := fingerprint.difference(self.saved, settings, problem):
+                raise ValueError(
+                    f"checkpoint {folder} belongs to a run with {difference}. Repeat that call, "
+                    "or give another folder."
+                )
+        elif any(folder.glob("draws-*.npz")):
+            raise ValueError(f"checkpoint {folder} is damaged: {_STATE} is missing")
 
-    def _check_same_run(self, settings: dict[str, Any]) -> None:
-        def refuse(difference: str) -> ValueError:
-            return ValueError(
-                f"checkpoint {self.folder} belongs to a run with {difference}. Repeat that call, "
-                "or give another folder."
-            )
+    def progress(self, first: Progress) -> tuple[int, Progress] | None:
+        """The stages done and their outcome, if this release's warm-up stored them."""
+        private = self.saved["private"]
+        if private is None or private["stamp"] != self._stamp(first):
+            return None
+        return private["stages_done"], jax.tree.unflatten(
+            jax.tree.structure(first), private["leaves"]
+        )
 
-        for name, value in settings.items():
-            stored = self.saved["settings"][name]
-            if name == "keep" and not _close(stored, value):
-                raise refuse("a different keep")
-            if name != "keep" and stored != value:
-                raise refuse(f"a different {name}: {stored} then, {value} now")
-        now = self._problem.programs.evaluate_each(self.saved["warmup"].x)[0]
-        if not _close(self.saved["logdensity_check"], now):
-            raise refuse("a different logdensity: its values at the stored positions have changed")
+    def _stamp(self, at: Progress) -> str:
+        shapes = [(jax.tree_util.keystr(p), np.shape(x)) for p, x in jax.tree.leaves_with_path(at)]
+        described = __version__, self._problem.plan.windows, shapes
+        return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
+
+    def about(self) -> dict[str, Any]:
+        """The stored fields of the result, with the user's layers as objects again."""
+        return with_layers(self.saved["about"], self._problem.plan.family.own)
+
+    def setting(self) -> Setting:
+        """The stored kernel."""
+        name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
+        return Setting(Move(name, tuple(arguments.items())), self.about()["projection"])
 
     def save_warmup(self, stages_done: int, at: Progress) -> None:
-        check = self._problem.programs.evaluate_each(at.x)[0]
-        self._commit(stages_done=stages_done, warmup=at, logdensity_check=check)
+        leaves, x = [np.asarray(leaf) for leaf in jax.tree.leaves(at)], at.chains.x
+        private = {"stamp": self._stamp(at), "stages_done": stages_done, "leaves": leaves}
+        self._commit(positions=x, logdensity=self._problem.programs.evaluate(x)[0], private=private)
 
-    def save_draws(self, first: int, trace: Trace, states: State, about: dict[str, Any]) -> None:
-        """Add the draws from number ``first`` on; ``about`` is the rest of their result."""
-        name = f"draws-{first:09d}.npz"
-        self._write(
-            name, "chunk", {"first": first, "key": self.saved["settings"]["key"], "trace": trace}
+    def save_kernel(self, setting: Setting, states: State, about: dict[str, Any]) -> None:
+        """Mark the end of warm-up; ``about`` is what the result will say of it."""
+        arguments = {name: np.asarray(value).item() for name, value in setting.arguments().items()}
+        self._commit(
+            kernel={"name": setting.move.name, "arguments": arguments}, states=states, about=about
         )
-        self._commit(files=[*self.saved["files"], name], states=states, about=about)
+
+    def is_due(self, num_saved: int, num_drawn: int) -> bool:
+        is_enough = num_drawn - num_saved >= _SAVE_SHARE * num_drawn
+        return is_enough and time.monotonic() - self._last_save > _SAVE_SECONDS
+
+    def save_draws(self, first: int, trace: Trace, states: State) -> None:
+        """Add the draws from number ``first`` on."""
+        name, key = f"draws-{first:09d}.npz", self.saved["settings"]["key"]
+        self._write(name, "chunk", {"first": first, "key": key, "trace": trace})
+        self._commit(files=[*self.saved["files"], name], states=states)
+
+    def save_findings(self, findings: list[str]) -> None:
+        """Keep what only the density could show, for `load` and for a call that draws no more."""
+        if findings != self.saved["findings"]:
+            self._commit(findings=findings)
 
     def _commit(self, **changes: Any) -> None:
         self._write(_STATE, "checkpoint", self.saved | changes)
         self.saved |= changes
+        self._last_save = time.monotonic()
 
     def _write(self, name: str, kind: str, tree: Any) -> None:
         if jax.process_index() == 0:
             storage.write(self.folder / name, kind, tree)
+
+
+@contextlib.contextmanager
+def opened(folder: Any, problem: Problem, settings: dict[str, Any]) -> Iterator[Checkpoint]:
+    """The checkpoint in ``folder``, which no other job can open meanwhile."""
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
+    if (path := Path(folder)).exists() and not path.is_dir():
+        raise ValueError(f"checkpoint must be a folder, but {path} is a file")
+    path.mkdir(parents=True, exist_ok=True)
+    with exclusive(path):
+        yield Checkpoint(path, problem, settings)
 
 
 def read_state(folder: Path) -> dict[str, Any]:
@@ -118,11 +145,3 @@ def read_draws(folder: Path, saved: dict[str, Any]) -> Iterator[Trace]:
             raise ValueError(f"checkpoint {folder} is damaged: {name} is from another run")
         first += chunk["trace"].logdensity.shape[1]
         yield chunk["trace"]
-
-
-def _close(stored: Any, now: Any) -> bool:
-    """Equal but for the rounding that another machine might bring."""
-    if stored is None or now is None or np.shape(stored) != np.shape(now):
-        return stored is now
-    tolerance = 64 * np.finfo(np.result_type(now, np.float32)).eps
-    return bool(np.allclose(stored, now, rtol=tolerance, atol=16 * tolerance, equal_nan=True))

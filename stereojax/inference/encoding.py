@@ -3,7 +3,9 @@
 import collections
 import dataclasses
 import enum
+import re
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,39 +13,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from stereojax._position import leaf_names
-from stereojax._pytree import Pytree
-from stereojax.adaptation.moves import Tuning
-from stereojax.adaptation.refit import Fit
-from stereojax.adaptation.stages import Progress
-from stereojax.adaptation.tails import TailReport
-from stereojax.geometry.marginal import Marginal
+from stereojax.fitting import family  # noqa: F401, defines every learned layer
+from stereojax.fitting.tails import TailReport
+from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.layer import ArrayLayer, Layer, Unloaded
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
-from stereojax.geometry.switch import SwitchedMarginal, SwitchedScale
 from stereojax.kernels.base import Info, State
 from stereojax.kernels.chains import Trace
 
-# These names, and these classes' field names, are in users' files. Changing one needs a new
-# format version and a migration.
-_RECORDS: dict[str, Any] = {
-    "dense_scale": DenseScale,
-    "diagonal_scale": DiagonalScale,
-    "fit": Fit,
-    "info": Info,
-    "low_rank_scale": LowRankScale,
-    "marginal": Marginal,
-    "progress": Progress,
-    "projection": Projection,
-    "radial": Radial,
-    "state": State,
-    "switched_marginal": SwitchedMarginal,
-    "switched_scale": SwitchedScale,
-    "tail_report": TailReport,
-    "trace": Trace,
-    "tuning": Tuning,
+# These classes' names, in snake case, and their fields' names are in users' files. Changing one
+# needs a new format version and a migration.
+_STORED = (
+    Bounds,
+    DenseScale,
+    DiagonalScale,
+    Info,
+    LowRankScale,
+    Projection,
+    Radial,
+    State,
+    TailReport,
+    Trace,
+)
+_RECORD_NAMES = {
+    kind: re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
+    for kind in (*_STORED, *ArrayLayer.__subclasses__())
 }
-_RECORD_NAMES = {kind: name for name, kind in _RECORDS.items()}
+_RECORDS: dict[str, Any] = {name: kind for kind, name in _RECORD_NAMES.items()}
+# Version 1 stored warm-up's own records. They come back as dicts, for its migration.
+_RETIRED = ("fit", "progress", "switched_marginal", "switched_scale", "tuning")
 _MAPPINGS = {dict: "dict", collections.defaultdict: "dict", collections.OrderedDict: "ordered_dict"}
 
 
@@ -58,8 +58,9 @@ def encode(node: Any, arrays: dict[str, Any]) -> Any:
     if node is None or isinstance(node, str | int | float):
         return node
     if name := _RECORD_NAMES.get(type(node), ""):
-        children = vars(node) if isinstance(node, Pytree) else node._asdict()
-        return {"record": name, "fields": fields(children)}
+        return {"record": name, "fields": fields(vars(node))}
+    if isinstance(node, Layer):
+        return encode(Unloaded(jax.tree.leaves(node), type(node).__name__), arrays)
     if isinstance(node, tuple) and hasattr(node, "_asdict"):
         return {"namedtuple": type(node).__name__, "fields": fields(node._asdict())}
     if type(node) in (list, tuple):
@@ -130,10 +131,37 @@ def decode(node: Any, arrays: Any) -> Any:
     fields = {name: decode(child, arrays) for name, child in node["fields"].items()}
     if "namedtuple" in node:
         return collections.namedtuple(node["namedtuple"], fields, rename=True)(*fields.values())
+    if node["record"] in _RETIRED:
+        return fields
     kind = _RECORDS[node["record"]]
-    if issubclass(kind, Pytree):
-        return kind._unchecked(*(fields[field.name] for field in dataclasses.fields(kind)))
-    return kind(**fields)
+    # A field that is newer than the file has a default.
+    defaults = {
+        f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING
+    }
+    return kind._unchecked(*((defaults | fields)[field.name] for field in dataclasses.fields(kind)))
+
+
+def with_layers(fields: dict[str, Any], given: Sequence[Layer]) -> dict[str, Any]:
+    """A result's fields, with the stored numbers of the user's layers put into the ``given`` ones."""
+
+    def filled(layer: Layer, unused: list[Layer]) -> Layer:
+        if not isinstance(layer, Unloaded):
+            return layer
+        index = next((i for i, x in enumerate(unused) if type(x).__name__ == layer.name), None)
+        if index is None:
+            return layer
+        structure = jax.tree.structure(unused.pop(index))
+        if structure.num_leaves != len(layer.leaves):
+            raise ValueError(f"layers has a {layer.name} with other fields than the stored one")
+        return structure.unflatten(layer.leaves)
+
+    def restored(value: Any) -> Any:
+        if not isinstance(value, Projection):
+            return value
+        unused = list(given)
+        return value.replace(layers=tuple(filled(layer, unused) for layer in value.layers))
+
+    return {name: restored(value) for name, value in fields.items()}
 
 
 def _sort(pairs: list[tuple[Any, Any]]) -> bool:
@@ -162,11 +190,21 @@ def _decode_member(node: dict[str, Any], arrays: Any) -> enum.Enum:
     return kind[node["enum"]]
 
 
+def _in_file_order(tree: Any) -> Any:
+    def ordered(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        return collections.OrderedDict((key, _in_file_order(child)) for key, child in node.items())
+
+    return jax.tree.map(ordered, tree, is_leaf=lambda node: isinstance(node, dict))
+
+
 def stored_leaves(tree: Any) -> list[Any]:
     """A decoded tree's leaves in the order of the file, however its keys sort now."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
-    return [
-        leaf
-        for node in nodes
-        for leaf in (stored_leaves(list(node.values())) if isinstance(node, dict) else [node])
-    ]
+    return jax.tree.leaves(_in_file_order(tree))
+
+
+def with_stored_leaves(tree: Any, leaves: list[Any]) -> Any:
+    """A decoded tree with other leaves, given in the order of the file."""
+    places = {id(leaf): place for place, leaf in enumerate(stored_leaves(tree))}
+    return jax.tree.map(lambda leaf: leaves[places[id(leaf)]], tree)

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 
 from stereojax._density import snapshot
+from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
 from stereojax.inference.encoding import stored_leaves
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Keep, Span, Trace
 
-_MAX_BLOCK = 2**22
+_MAX_BLOCK = 2**22  # numbers
+_MOST_WITNESSES = 4096  # positions kept beside what ``keep`` makes of them, for the checks
 _CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow the density
 
 
@@ -32,6 +34,9 @@ class Recorder:
         if not jax.tree.leaves(self.one_draw):
             raise ValueError("keep must return at least one array")
         memory.check_fits(self.one_draw, self.num_chains, num_draws)
+        self._start, self._problem = np.asarray(problem.centres[0]), problem
+        most = min(_MOST_WITNESSES, _MAX_BLOCK // self._start.size + 1)
+        self._stride, self._witnesses = -(-num_draws * self.num_chains // most), list[np.ndarray]()
         self._arrays: list[np.ndarray] = []
         self._structure: Any = None
         # One attribute, so that an interrupt cannot leave the count and the states out of step.
@@ -49,6 +54,33 @@ class Recorder:
             jax.device_get(_keep_all(self._keep, self._layout.unflatten(x[:, r]))) for r in rows
         ]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *blocks)
+
+    def columns(self, x: np.ndarray) -> np.ndarray:
+        """What is stored of flat positions (n, d), as (n, column)."""
+        kept = self.kept(x[None])
+        return Layout.of(kept, leading=2).flatten(kept)[0]
+
+    def probe(self) -> tuple[np.ndarray, np.ndarray]:
+        """An arbitrary point and what is stored of it, to tell one ``keep`` from another."""
+        point = self._start + np.linspace(0.1, 0.9, self._start.size, dtype=self._start.dtype)
+        return point, self.columns(point[None])
+
+    def names(self) -> list[str]:
+        """The user's name for each stored column. A nameless copy of a parameter takes its name."""
+        layout = Layout.of(self.one_draw)
+        if self._keep is None:
+            return self._problem.names
+        point, (columns,) = self.probe()
+        copied = dict(zip(point.tolist(), self._problem.names, strict=True))
+        pairs = zip(layout.names("keep(...)"), columns.tolist(), strict=True)
+        return [copied.get(v, name) if name.startswith("keep(...)") else name for name, v in pairs]
+
+    def positions(self) -> np.ndarray | None:
+        """Flat positions (n, d) from all over the run; ``None`` if none are at hand."""
+        if self._keep is not None:
+            return np.concatenate(self._witnesses) if self._witnesses else None
+        draws = jax.tree.map(lambda leaf: leaf[:, :: self._stride], self.trace().draws)
+        return self._layout.flatten(draws).reshape(-1, self._start.size)
 
     def add(self, chunk: Trace, count: int, states: State) -> None:
         first = self.reached[0]
@@ -85,6 +117,9 @@ class Recorder:
         while (first := self.reached[0]) < self.num_draws:
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
+            if self._keep is not None:
+                some = chunk.draws[:, -first % self._stride : count : self._stride]
+                self._witnesses.append(np.array(some).reshape(-1, self._start.size))
             self.add(chunk.replace(draws=self.kept(chunk.draws[:, :count])), count, states)
             if by_clock:
                 pace = count / (time.perf_counter() - started)

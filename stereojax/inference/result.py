@@ -3,17 +3,19 @@
 import dataclasses
 import html
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from stereojax.adaptation.tails import TailReport
+from stereojax.fitting.tails import TailReport
+from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
 from stereojax.inference import arviz_export, checkpoint, storage
+from stereojax.inference.encoding import stored_leaves, with_layers, with_stored_leaves
 from stereojax.inference.summary import Summary, summary
-from stereojax.inference.trust import find_problems
+from stereojax.inference.trust import Run, find_problems
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
 
@@ -37,6 +39,9 @@ class Result:
         sampling_seconds: the time that this call spent drawing, after warm-up.
         coords: ArviZ's ``coords``, for a model that has them.
         dims: ArviZ's ``dims``, likewise.
+        observed_data: a model's observed values by name, for ArviZ.
+        constant_data: its other data, likewise.
+        fitted_projection: the projection before warm-up widened it; ``None`` if it did not.
         kernel: the tuned kernel; ``None`` after `load`.
         states: the chains' last states, to go on with `run`; ``None`` after `load`.
     """
@@ -53,6 +58,9 @@ class Result:
     sampling_seconds: float
     coords: dict[str, Any] | None = None
     dims: dict[str, list[str]] | None = None
+    observed_data: dict[str, Any] | None = None
+    constant_data: dict[str, Any] | None = None
+    fitted_projection: Projection | None = None
     kernel: Kernel | None = None
     states: State | None = None
 
@@ -63,7 +71,8 @@ class Result:
     def to_arviz(self) -> Any:
         """The draws and sample stats for ArviZ: a ``DataTree``, or ``InferenceData`` before 1.0."""
         trace = Trace(self.draws, self.logdensity, self.info)
-        return arviz_export.to_arviz(trace, self.method, self.coords, self.dims)
+        data = {"observed_data": self.observed_data, "constant_data": self.constant_data}
+        return arviz_export.to_arviz(trace, self.method, self.coords, self.dims, data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""
@@ -71,9 +80,21 @@ class Result:
         storage.write(Path(path), "result", saved)
 
     def _lines(self) -> list[str]:
-        num_chains, num_draws = self.logdensity.shape
-        heading = f"{num_chains} chains of {num_draws} draws. {self.reason}"
-        return [heading, str(self.tails), *(f"Warning: {text}" for text in self.warnings)]
+        size = "{} chains of {} draws".format(*self.logdensity.shape)
+        verdict = (
+            f"Do not trust these {size}:"
+            if self.warnings
+            else f"The checks found nothing wrong with these {size}."
+        )
+        tails = (
+            []
+            if np.isinf(self.tails.index)
+            else [
+                f"The tails are heavy, of index {self.tails.index:.3g}: no moment of that order or "
+                "higher exists."
+            ]
+        )
+        return [verdict, *(f"- {text}" for text in self.warnings), self.reason, *tails]
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
@@ -83,19 +104,26 @@ class Result:
         return paragraphs + self.summary()._repr_html_()
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     """Read a file from `Result.save`, or the draws so far in a checkpoint folder.
 
-    A pytree class of the user's comes back as a dict of its leaves.
+    Files hold no code, so a pytree class of the user's comes back as a dict of its leaves.
+
+    Args:
+        path: the file or the folder.
+        layers: a `Layer` of each class of your own that the run used. The projection gets a copy
+            with the stored numbers. Only the projection's methods need it.
     """
     path = Path(path)
     if not path.is_dir():
-        return Result(**storage.read(path, "result"))
+        return Result(**with_layers(storage.read(path, "result"), layers))
     saved = checkpoint.read_state(path)
     if not saved["files"]:
         raise ValueError(f"checkpoint {path} has no draws yet; repeat the call to finish warm-up")
-    chunks = [jax.tree.flatten(chunk) for chunk in checkpoint.read_draws(path, saved)]
-    leaves = zip(*(leaves for leaves, _ in chunks), strict=True)
-    trace = jax.tree.unflatten(chunks[0][1], [np.concatenate(parts, axis=1) for parts in leaves])
-    problems = find_problems(trace, saved["about"]["tails"], saved["warmup"].x, None)
-    return Result(**vars(trace), **saved["about"], warnings=tuple(problems), sampling_seconds=0.0)
+    chunks = list(checkpoint.read_draws(path, saved))
+    parts = zip(*map(stored_leaves, chunks), strict=True)
+    # The last chunk has the structure in its newest form.
+    trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
+    problems = find_problems(Run(trace, saved["about"]["tails"], findings=saved["findings"]))
+    about = with_layers(saved["about"], layers)
+    return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)

@@ -1,34 +1,38 @@
 """From a log density to checked draws, in one call."""
 
+import contextlib
 import os
-import time
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from stereojax import _checks, _devices
+from stereojax import _checks
 from stereojax._density import LogDensity, as_pytree
-from stereojax._position import Layout, Position
+from stereojax._position import Position
 from stereojax._staging import is_traced
-from stereojax.adaptation.problem import Problem, make_problem
-from stereojax.adaptation.programs import SAMPLING, buffer_rows
-from stereojax.adaptation.stages import Progress
-from stereojax.adaptation.tails import measure_tails
-from stereojax.adaptation.warmup import conclude, run_stages
-from stereojax.inference.checkpoint import Checkpoint, read_draws, settings_of
-from stereojax.inference.progress import progress_bar
+from stereojax.adaptation.problem import Request, make_problem
+from stereojax.inference import checkpoint as checkpoints
+from stereojax.inference.bar import progress_bar
+from stereojax.inference.encoding import encode
+from stereojax.inference.fingerprint import settings_of
+from stereojax.inference.job import Job
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.trust import SamplingWarning, find_problems
-from stereojax.kernels.base import State
-from stereojax.kernels.chains import Keep, Span, Trace
+from stereojax.inference.trust import warn
+from stereojax.kernels.chains import Keep
 
-_SAVE_SECONDS = 2.0
 _MAX_STEPS = 2**31 - 1  # steps are numbered in int32
+
+
+class Described(NamedTuple):
+    """A log density from a bridge, with what its model knows."""
+
+    logdensity: LogDensity
+    labels: dict[str, str]  # the model's name for each leaf of the position, where that differs
+    fields: dict[str, Any]  # of the `Result`
 
 
 def sample(
@@ -46,9 +50,11 @@ def sample(
     keep: Keep | None = None,
     initial_positions: Position | None = None,
     scale: str | None = None,
-    layers: tuple[str, ...] | None = None,
+    layers: Sequence[Any] | None = None,
     use_gradient: bool | None = None,
     devices: Sequence[Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    period: Any = None,
 ) -> Result:
     """Warm up, draw, and check the draws. Raises one `SamplingWarning` if they look wrong.
 
@@ -63,7 +69,8 @@ def sample(
             and the chains start dispersed around it.
         method: ``"auto"``, ``"sss"``, ``"shmc"``, ``"smtm"``, ``"sbps"``, ``"gsps"`` or ``"sps"``.
         num_chains: 16, or as many as ``initial_positions`` has. Warm-up runs at least 16.
-        num_warmup: steps a chain; 800 where warm-up can use HMC, and otherwise 5000.
+        num_warmup: steps a chain. By default warm-up stops when its fit does not improve: within
+            about 800 steps as a rule and 2100 at most, or 5000 and 17,000 without HMC.
         num_draws: draws to keep from each chain.
         thin: steps for each kept draw.
         progress: whether to show a bar; by default in a terminal or a notebook.
@@ -72,139 +79,56 @@ def sample(
         initial_positions: one start for each chain, stacked along a leading axis.
         scale: the affine layer's form: ``"auto"``, ``"scalar"``, ``"diagonal"``, ``"low_rank"``
             or ``"dense"``. The default is ``"auto"``, and ``"scalar"`` for ``"sps"``.
-        layers: which of ``"affine"``, ``"radial"`` and ``"marginal"`` may be learned. The default
-            is all, and the affine one alone for ``"sps"`` and ``"gsps"``.
+        layers: which of ``"affine"``, ``"radial"``, ``"marginal"`` and ``"conditional"`` may be
+            learned. The default is all, and the affine one alone for ``"sps"`` and ``"gsps"``.
+            `Layer` objects among them go outermost and are trained; alone, they keep the default.
         use_gradient: ``False`` never differentiates. The default does where JAX can.
         devices: where the chains run; all of ``jax.devices()`` by default.
+        bounds: ``(low, high)``, each a number or in the position's structure. ``None``, an
+            infinity or a missing key leaves that side open. The density needs no Jacobian.
+        period: the period of each angle, given as one side of ``bounds`` is. Its draws lie
+            within half a period of zero, or in the period that starts at its ``low``.
 
     >>> cauchy = lambda x: -5.5 * jnp.log1p(jnp.sum(x**2))
     >>> result = sj.sample(jax.random.key(0), cauchy, jnp.zeros(10))
     >>> result.draws.shape, round(result.tails.index)
     ((16, 1000, 10), 1)
     """
-    if is_traced((key, logdensity, position, initial_positions)):
+    described = logdensity if isinstance(logdensity, Described) else Described(logdensity, {}, {})
+    if is_traced((key, described.logdensity, position, initial_positions, layers, bounds, period)):
         raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
     num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
-    keep = None if keep is None else as_pytree(keep, "keep")
-    problem = make_problem(
-        key,
-        logdensity,
-        position,
-        method,
-        num_chains,
-        num_warmup,
-        initial_positions,
-        scale,
-        layers,
-        use_gradient,
-        devices,
+    request = Request(
+        key=key,
+        logdensity=described.logdensity,
+        position=position,
+        method=method,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        initial_positions=initial_positions,
+        scale=scale,
+        layers=layers,
+        use_gradient=use_gradient,
+        bounds=bounds,
+        period=period,
+        devices=devices,
+        labels=described.labels,
     )
-    recorder = Recorder(problem, num_draws, keep)
+    problem = make_problem(request)
+    recorder = Recorder(problem, num_draws, None if keep is None else as_pytree(keep, "keep"))
     if num_draws * thin > _MAX_STEPS:
         raise ValueError(f"num_draws * thin must be at most {_MAX_STEPS:,}")
-    store = None
-    if checkpoint is not None:
-        store = Checkpoint(
-            checkpoint, problem, settings_of(problem, thin, _probe(problem, recorder))
+    with contextlib.ExitStack() as stack:
+        store = None
+        if checkpoint is not None:
+            encode(
+                jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw), {}
+            )  # or refuse now
+            settings = settings_of(problem, thin, recorder.probe()[1])
+            store = stack.enter_context(checkpoints.opened(checkpoint, problem, settings))
+        bar = stack.enter_context(
+            progress_bar(progress, problem.plan.usual_steps + num_draws * thin)
         )
-
-    with progress_bar(progress, problem.plan.num_warmup + num_draws * thin) as bar:
-        at = _warm_up(problem, store, bar)
-        result = _draw(problem, at, recorder, thin, store, bar)
-    if result.warnings:
-        listed = "".join(f"\n- {text}" for text in result.warnings)
-        warnings.warn(f"These draws should not be trusted:{listed}", SamplingWarning, stacklevel=2)
+        result = Job(problem, recorder, thin, store, bar).run(described.fields)
+    warn("These draws", result.warnings)
     return result
-
-
-def _columns(kept: Any) -> np.ndarray:
-    return Layout.of(kept, leading=2).flatten(kept)[0]
-
-
-def _probe(problem: Problem, recorder: Recorder) -> np.ndarray:
-    """What is stored of an arbitrary point, to tell one ``keep`` from another."""
-    start = np.asarray(problem.centres[None, :1])
-    return _columns(recorder.kept(start + np.linspace(0.1, 0.9, start.size, dtype=start.dtype)))
-
-
-def _warm_up(problem: Problem, store: Checkpoint | None, bar: Any) -> Progress:
-    def after_stage(num_done: int, at: Progress) -> None:
-        if store is not None:
-            store.save_warmup(num_done, at)
-        bar.set_description_str("warm-up", refresh=False)
-        bar.update(min(int(at.num_steps), problem.plan.num_warmup) - bar.n)
-
-    if store is not None and store.saved["warmup"] is not None:
-        return run_stages(problem, store.saved["warmup"], store.saved["stages_done"], after_stage)
-    at = problem.start()
-    if store is not None:
-        store.save_warmup(0, at)
-    return run_stages(problem, at, 0, after_stage)
-
-
-def _draw(
-    problem: Problem,
-    at: Progress,
-    recorder: Recorder,
-    thin: int,
-    store: Checkpoint | None,
-    bar: Any,
-) -> Result:
-    programs, (tuned, setting, states) = problem.programs, conclude(problem, at)
-    learned: Any = tuned.kernel.projection
-    about: dict[str, Any] = {
-        "method": tuned.method,
-        "reason": tuned.reason,
-        "projection": learned,
-        "tails": measure_tails(lambda x: programs.evaluate(x)[0], learned, np.asarray(at.x)),
-        "num_warmup_evaluations": int(at.num_evaluations),
-    }
-
-    num_running = _devices.padded(problem.num_chains, programs.mesh)
-    recorder.reached = 0, jax.tree.map(lambda leaf: leaf[:num_running], states)
-    if store is not None:
-        for chunk in read_draws(store.folder, store.saved):
-            recorder.restore(chunk, store.saved["states"])
-    num_saved, last_save = recorder.reached[0], time.monotonic()
-
-    def save() -> None:
-        nonlocal num_saved, last_save
-        if store is not None and recorder.reached[0] > num_saved:
-            store.save_draws(num_saved, recorder.trace(num_saved), recorder.reached[1], about)
-            num_saved, last_save = recorder.reached[0], time.monotonic()
-
-    def advance(states: State, span: Span) -> tuple[State, Trace]:
-        return programs.advance(setting, states, SAMPLING, span)[1:]
-
-    def after_chunk(count: int) -> None:
-        if time.monotonic() - last_save > _SAVE_SECONDS:
-            save()
-        bar.update(count * thin)
-
-    bar.set_description_str("sampling", refresh=False)
-    bar.update(problem.plan.num_warmup + num_saved * thin - bar.n)
-    problems, started = [], time.perf_counter()
-    try:
-        recorder.draw(advance, thin, buffer_rows(num_running, at.x.shape[1]), after_chunk)
-    except KeyboardInterrupt:
-        if not recorder.reached[0]:
-            raise
-        problems.append(
-            f"Interrupted after {recorder.reached[0]} of {recorder.num_draws} draws a chain. "
-            "With checkpoint=, the same call goes on from there."
-        )
-    seconds = time.perf_counter() - started
-    save()
-
-    trace, x = recorder.trace(), np.asarray(at.x)
-    spare = _columns(recorder.kept(x[None, num_running:])) if num_running < len(x) else None
-    problems += find_problems(trace, about["tails"], x, spare)
-    states = jax.tree.map(lambda leaf: leaf[: problem.num_chains], recorder.reached[1])
-    return Result(
-        **vars(trace),
-        **about,
-        warnings=tuple(problems),
-        sampling_seconds=seconds,
-        kernel=tuned.kernel,
-        states=states.replace(position=programs.density.layout.unflatten(states.position)),
-    )

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from stereojax.inference.encoding import decode, encode
+from stereojax.inference.version_1 import migrate_checkpoint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: Path, kind: str, tree: Any) -> None:
@@ -46,12 +47,15 @@ def read(path: Path, kind: str) -> Any:
             with np.load(file, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
                 version, found = header["version"], header["kind"]
-                if version == FORMAT_VERSION and found == kind:
-                    return decode(header["tree"], archive)
+                if version <= FORMAT_VERSION and found == kind:
+                    tree = decode(header["tree"], archive)
+                    return (
+                        migrate_checkpoint(tree) if (version, kind) == (1, "checkpoint") else tree
+                    )
         except MemoryError:
             raise
         except Exception as error:  # each decompressor and parser has errors of its own
             raise ValueError(f"{path} is damaged, or is not a stereojax file") from error
-    if version != FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade stereojax to read it")
     raise ValueError(f"{path} holds a {found}, not a {kind}")

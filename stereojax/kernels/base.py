@@ -12,7 +12,8 @@ from stereojax import _checks
 from stereojax._density import FlatDensity, LogDensity, finite_or_impossible
 from stereojax._position import Layout, Position, as_position
 from stereojax._pytree import Pytree
-from stereojax.geometry.projection import Image, Projection
+from stereojax.geometry.layer import Image
+from stereojax.geometry.projection import Projection
 
 _LANES = 16  # a CPU draws whole vectors of numbers several times faster than a remainder
 

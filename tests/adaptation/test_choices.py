@@ -9,11 +9,11 @@ import stereojax as sj
 from benchmarks import cases, yardstick
 from stereojax._density import FlatDensity
 from stereojax._position import Layout
-from stereojax.adaptation import efficiency
-from stereojax.adaptation.cpu_options import known
-from stereojax.adaptation.moves import HAMILTONIAN, SLICE
-from stereojax.adaptation.widen import widen
-from stereojax.adaptation.workload import workload
+from stereojax.engine.cpu_options import known
+from stereojax.engine.workload import workload
+from stereojax.tuning import efficiency
+from stereojax.tuning.moves import HAMILTONIAN, SLICE
+from stereojax.tuning.widen import widen
 from tests.helpers import assert_same, layered
 
 

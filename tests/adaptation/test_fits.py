@@ -6,7 +6,7 @@ from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
 from stereojax._staging import host_numerics
-from stereojax.adaptation.refit import Family, Window, first_fit, refit
+from stereojax.fitting.refit import Family, Window, first_fit, refit
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
 

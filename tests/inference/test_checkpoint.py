@@ -1,4 +1,3 @@
-import collections
 import dataclasses
 import shutil
 import signal
@@ -9,9 +8,9 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.adaptation import efficiency
 from stereojax.inference import storage
-from tests.helpers import Colour, Level, Pair, assert_same, family, output_of, python, quietly
+from stereojax.tuning import efficiency
+from tests.helpers import Pair, assert_same, family, output_of, python, quietly
 
 
 def call(**changes):

@@ -61,7 +61,7 @@ def test_two_processes_on_loopback(tmp_path):
 
 
 def test_a_hundred_cpu_devices_are_not_all_used():
-    code = "from stereojax._devices import *; print(padded(16, chain_mesh(None)))"
+    code = "from stereojax.engine.devices import *; print(padded(16, chain_mesh(None)))"
     assert 16 <= int(output_of(python(code, JAX_NUM_CPU_DEVICES="100"))) < 32
 
 

@@ -6,27 +6,52 @@ the right whitening the two are *equal*, so matching their means and scatters ha
 noise. Without scores the draws are matched to a sphere alone, as in Tyler's estimator.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from stereojax._staging import cond, namespace, repeat, while_loop
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.quantiles import spread
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale, Scale, matmul
 from stereojax.geometry.sphere import direction_and_length
+from stereojax.geometry.switch import SwitchedScale
 
 MAX_DENSE_DIMENSION = 200  # beyond it a dense step would cost several times its random numbers
-RANK = 32
-_RIDGE = 1e-5
+RANK = 32  # a low-rank step then costs about as much as its random numbers
+_RIDGE = 1e-5  # limits one iteration to stretches that float32 can resolve
 _MAX_ITERATIONS = 10  # an unfinished fit is judged on held-out draws like any other
 
 
-class Cloud(NamedTuple):
-    """Pooled draws and their scores, both (n, d)."""
+def _correlated_form(form: str, dimension: int) -> str | None:
+    if form == "auto":
+        return "dense" if dimension <= MAX_DENSE_DIMENSION else "low_rank"
+    return form if form in ("dense", "low_rank") else None
 
-    draws: Array
-    scores: Array
-    use_scores: Any
+
+def switched(form: str, diagonal: Array, correlated: Scale | None, on: Any) -> Scale:
+    """A scale in the one pytree structure that every fit of this form has."""
+    if (kind := _correlated_form(form, len(diagonal))) is None:
+        return DiagonalScale(diagonal)
+    if correlated is None:
+        correlated = (dense_from_diagonal if kind == "dense" else low_rank_from_diagonal)(diagonal)
+    return SwitchedScale(DiagonalScale(diagonal), correlated, on)
+
+
+def fit_affine(form: str, cloud: Cloud, with_correlations: Any) -> tuple[Array, Scale]:
+    """A location, and a `switched` scale whose overall size is arbitrary."""
+    xp = namespace(cloud)
+    loc, diagonal = (fit_scalar if form == "scalar" else fit_diagonal)(cloud)
+    plain = loc, switched(form, diagonal, None, xp.asarray(False))
+    if (kind := _correlated_form(form, len(loc))) is None:
+        return plain
+
+    def correlated() -> tuple[Array, Scale]:
+        centre, matrix = (fit_dense if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)
+        return centre, switched(form, diagonal, matrix, xp.asarray(True))
+
+    return cond(with_correlations, correlated, lambda: plain)
 
 
 def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tuple[Array, ...]:
@@ -40,7 +65,7 @@ def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tupl
     length = (radius / soft_radius)[:, None]
     draws = outward * length
     scores = cond(
-        cloud.use_scores,
+        cloud.has_scores,
         lambda: -direction_and_length(scale.transpose(cloud.scores))[0] * length,
         lambda: xp.zeros_like(draws),
     )
@@ -58,13 +83,6 @@ def _diagonal_update(draws: Array, scores: Array, use_scores: Any) -> Array:
     return xp.sqrt(xp.where(use_scores, xp.sqrt(ratio), alone))
 
 
-def _quartile_spread(values: Array) -> Array:
-    xp = namespace(values)
-    ordered, quarter = xp.sort(values, axis=0), len(values) // 4
-    spread = ordered[-1 - quarter] - ordered[quarter]
-    return xp.where(spread > 0, spread, ordered[-1] - ordered[0])
-
-
 def fit_scalar(cloud: Cloud) -> tuple[Array, Array]:
     """A location, for a scale that is the same in every direction."""
     xp = namespace(cloud)
@@ -79,15 +97,15 @@ def fit_scalar(cloud: Cloud) -> tuple[Array, Array]:
 def fit_diagonal(cloud: Cloud) -> tuple[Array, Array]:
     """A location and a scale for each coordinate."""
     xp = namespace(cloud)
-    spread, score_spread = _quartile_spread(cloud.draws), _quartile_spread(cloud.scores)
-    informed = cloud.use_scores & (score_spread > 0)
-    start = xp.where(informed, xp.sqrt(spread) / xp.sqrt(score_spread), spread)
+    width, score_spread = spread(cloud.draws), spread(cloud.scores)
+    informed = cloud.has_scores & (score_spread > 0)
+    start = xp.where(informed, xp.sqrt(width) / xp.sqrt(score_spread), width)
     start = xp.where((start > 0) & xp.isfinite(start), start, 1)
 
     def iterate(_: int, fit: tuple[Array, Array]) -> tuple[Array, Array]:
         loc, diagonal = fit
         draws, scores, shift = _shrunk(cloud, loc, DiagonalScale(diagonal))
-        return loc + shift, diagonal * _diagonal_update(draws, scores, cloud.use_scores)
+        return loc + shift, diagonal * _diagonal_update(draws, scores, cloud.has_scores)
 
     return repeat(4, iterate, (xp.median(cloud.draws, axis=0), start))
 
@@ -134,7 +152,7 @@ def fit_dense(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
         loc, scale, change, count = fit
         settled = change < 1
         draws, scores, shift = _shrunk(cloud, loc, scale, settled)
-        vectors, stretches = _principal_stretches(draws, scores, cloud.use_scores)
+        vectors, stretches = _principal_stretches(draws, scores, cloud.has_scores)
         # Composing corrections reaches condition numbers that one eigendecomposition cannot.
         scale = DenseScale(
             matmul(scale.matrix, vectors * stretches),
@@ -164,7 +182,7 @@ def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scal
     def iterate(index: Any, fit: tuple[Array, LowRankScale, Array]) -> tuple[Array, Any, Array]:
         loc, scale, subspace = fit
         draws, scores, shift = _shrunk(cloud, loc, scale, settled=index > 1)
-        diagonal = scale.diagonal * _diagonal_update(draws, scores, cloud.use_scores)
+        diagonal = scale.diagonal * _diagonal_update(draws, scores, cloud.has_scores)
         # Keep the weights of the present whitening, but measure in the diagonal one.
         draws = scale.apply(draws) / diagonal
         scores = scale._stretched(scores, 1 / scale.stretch) * (diagonal / scale.diagonal)
@@ -174,9 +192,9 @@ def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scal
             difference -= matmul(scores.T, matmul(scores, subspace))
             subspace = xp.linalg.qr(difference)[0]
         inside = matmul(draws, subspace), matmul(scores, subspace)
-        vectors, stretches = _principal_stretches(*inside, cloud.use_scores)
+        vectors, stretches = _principal_stretches(*inside, cloud.has_scores)
         relative = xp.sqrt(xp.mean(inside[0] ** 2) / xp.mean(draws**2))
-        stretches = xp.where(cloud.use_scores, stretches, stretches * relative)
+        stretches = xp.where(cloud.has_scores, stretches, stretches * relative)
         largest = xp.argsort(-xp.abs(xp.log(stretches)))[:rank]
         basis = matmul(subspace, vectors[:, largest])
         return loc + shift, LowRankScale._unchecked(diagonal, basis, stretches[largest]), subspace

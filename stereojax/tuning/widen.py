@@ -11,7 +11,7 @@ from stereojax._pytree import cast, select
 from stereojax._staging import namespace
 from stereojax.geometry.projection import Projection
 
-WIDTH = 6.0
+WIDTH = 6.0  # steps then differ by under 12 % out to twice the median radius
 
 
 def widen(fitted: Projection, width: Any) -> Projection:
@@ -20,8 +20,10 @@ def widen(fitted: Projection, width: Any) -> Projection:
     radius: Any = fitted.radius
     wide = fitted.replace(radius=radius * width)
     if radial is not None:
-        # Only the last slope stays, which keeps the density on the sphere bounded.
-        slopes = xp.concatenate([xp.ones_like(radial.slopes[1:]), radial.slopes[-1:]])
+        # The last slope stays, which keeps the density on the sphere bounded. So do the northern
+        # ones that are under 1, which keep proposals out of a light tail's absurd places.
+        kept = xp.where(radial.knots > 0, xp.minimum(radial.slopes, 1), 1)
+        slopes = xp.concatenate([kept[:-1], radial.slopes[-1:]])
         median_radius = radius * xp.exp(radial.forward(0.0))
         wide = fitted.replace(radius=median_radius * width, radial=radial.replace(slopes=slopes))
     return select(width > 1, cast(wide, radius.dtype), fitted)

@@ -1,4 +1,4 @@
-"""Quantiles at fixed levels, for the fits of the radial and marginal layers."""
+"""Quantiles, which the fits use because moments need not exist."""
 
 import math
 
@@ -20,3 +20,11 @@ def quantiles(values: Array, levels: np.ndarray) -> Array:
     below, above = np.floor(rank).astype(int), np.ceil(rank).astype(int)
     share = (rank - below).astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
     return ordered[below] * (1 - share) + ordered[above] * share
+
+
+def spread(values: Array) -> Array:
+    """Each column's interquartile range, in units that make it a normal's standard deviation."""
+    xp = namespace(values)
+    ordered, quarter = xp.sort(values, axis=0), len(values) // 4
+    middle = ordered[-1 - quarter] - ordered[quarter]
+    return xp.where(middle > 0, middle, ordered[-1] - ordered[0]) / 1.349

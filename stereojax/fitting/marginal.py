@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from stereojax._staging import namespace
-from stereojax.adaptation.quantiles import normal_cdf, quantiles
+from stereojax.fitting import spline
+from stereojax.fitting.cloud import Cloud, Evaluate, Learner
+from stereojax.fitting.quantiles import normal_cdf, quantiles
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
 
@@ -26,18 +28,23 @@ _SKEWS = np.linspace(-0.9, 0.9, 19)
 def _table() -> tuple[np.ndarray, np.ndarray]:
     """Each shape's (left tail, right tail, skew) and its log gaps; the identity comes first."""
     shapes = np.array([(0, 0, 0), *itertools.product(_TAILS, _TAILS, _SKEWS)])
-    layer = Marginal._unchecked(0.0, 1.0, *shapes.T[:, :, None])
+    layer = Marginal._unchecked(0.0, 1.0, *shapes.T[:, :, None], None)
     return shapes, np.log(np.diff(layer.forward(_GRID), axis=1))  # type: ignore[arg-type]
 
 
 def identity(like: Array) -> Marginal:
     zeros = namespace(like).zeros_like(like)
-    return Marginal._unchecked(zeros, zeros + 1, zeros, zeros, zeros)
+    return Marginal._unchecked(zeros, zeros + 1, zeros, zeros, zeros, spline.identity(like))
 
 
-def fit_marginal(draws: Array, num_effective: Any) -> Marginal:
-    """The layer that makes each column of ``draws`` nearest to standard normal."""
-    xp, dtype = namespace(draws), draws.dtype
+def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, Any]:
+    """The layer that makes each column of the draws nearest to standard normal."""
+    xp, draws, dtype, num_effective = (
+        namespace(cloud),
+        cloud.draws,
+        cloud.draws.dtype,
+        len(cloud.draws) / 2,
+    )
     levels = normal_cdf(_GRID)
     shapes, table, weights = (xp.asarray(a, dtype) for a in (*_table(), np.diff(levels)))
     weights = weights / weights.sum()
@@ -51,7 +58,9 @@ def fit_marginal(draws: Array, num_effective: Any) -> Marginal:
     likelihood = xp.exp(-num_effective / 2 * (distance - xp.min(distance, axis=1, keepdims=True)))
     posterior = _pool(likelihood, shapes)
     median, scale = points[:, len(_GRID) // 2], xp.exp(level - matmul(posterior, table_level))
-    return Marginal._unchecked(median, scale, *matmul(posterior, shapes).T)
+    coarse = Marginal._unchecked(median, scale, *matmul(posterior, shapes).T, None)
+    rows = spline.fit_spline(cloud.inside(coarse), num_effective)
+    return coarse.replace(spline=rows), xp.zeros((), int)
 
 
 def _pool(likelihood: Array, shapes: Array) -> Array:
@@ -68,3 +77,6 @@ def _pool(likelihood: Array, shapes: Array) -> Array:
         posterior = posterior / posterior.sum(axis=1, keepdims=True)
         prior = base + xp.maximum(posterior.sum(axis=0) - posterior, 0)
     return posterior
+
+
+LEARNER = Learner("marginal", identity, fit_marginal)

@@ -1,0 +1,88 @@
+"""The first stage of warm-up: bring the chains to the bulk, and put a first sphere around them."""
+
+from typing import Any
+
+from jax import Array
+
+from stereojax._pytree import cast
+from stereojax._staging import is_traced, namespace
+from stereojax.adaptation.climb import climb
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.start import outer_layers
+from stereojax.engine.move import Setting
+from stereojax.fitting import radial
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.curvature import fit_curvature, measure_scales
+from stereojax.fitting.refit import Fit, for_programs, inside, with_probed_tail
+from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.geometry.sphere import direction_and_length
+
+
+def arrive(problem: Problem, _: Any, at: Progress) -> Progress:
+    if not problem.score_cost:
+        return at
+    layers, x = outer_layers(problem), at.chains.x
+    evaluate = inside(layers, problem.values)
+    w, sizes, cost = climb(lambda sizes: problem.scored(evaluate, sizes), preimage_of(layers, x))
+    x, projection = image_of(layers, w).x, at.fit.projection
+    if problem.bounds is not None:
+        bounds, x = projection.layers[-1].around(x)  # type: ignore[attr-defined]
+        projection = projection.replace(layers=(*projection.layers[:-1], bounds))
+    logdensity = problem.values(x)[0]
+    at = at._replace(fit=at.fit._replace(projection=projection))
+    if problem.plan.family.scale != "none":
+        fit, more = _first_sphere(problem, at.fit, x, logdensity, sizes)
+        at, cost = at._replace(fit=cast(fit, x.dtype)), cost + more
+    chains = at.chains._replace(x=x, logdensity=logdensity).charged(cost * problem.score_cost)
+    if not is_traced(chains):
+        move = problem.plan.moves[0]
+        lean = for_programs(problem.plan.family, at.fit)
+        problem.programs.compile_ahead(Setting(move, lean, at.standings.tunings[move.name]), x)
+    if layers:  # later differences are taken in the user's own coordinates
+        moved = image_of(layers, w + sizes / 2).x - image_of(layers, w - sizes / 2).x
+        sizes = namespace(x).median(abs(moved), axis=0)
+    return at._replace(chains=chains, scales=sizes)
+
+
+def _first_sphere(
+    problem: Problem, fit: Fit, x: Array, logdensity: Array, guess: Array
+) -> tuple[Fit, Any]:
+    """The Gaussian with the curvature at the middle chain, widened to hold half of the chains."""
+    xp, family, dimension = namespace(x), problem.plan.family, x.shape[1]
+    own = fit.projection.layers[len(family.learners) :]
+    plain, w = inside(own, problem.values), preimage_of(own, x)
+    centre = w[xp.argsort(logdensity)[len(w) // 2]]
+    (sizes, _), cost = measure_scales(lambda sizes: problem.scored(plain, sizes), centre, guess)
+    evaluate = problem.scored(plain, sizes)
+    scale, factor, more = fit_curvature(family.scale, evaluate, centre, sizes)
+    loc = xp.median(w, axis=0)
+    covering = xp.median(direction_and_length(scale.solve(w - loc))[1])
+    radius, layer = xp.maximum(factor * (dimension - 2 / 3) ** 0.5, covering), None
+    if family.radial:
+        radius, layer = radial.gaussian(radius, dimension)
+    projection = fit.projection.replace(loc=loc, scale=scale, radius=radius, radial=layer)
+    choices = fit.choices | {
+        "correlations": fit.choices["correlations"] | getattr(scale, "on", False)
+    }
+    fit, probes = with_probed_tail(
+        fit._replace(projection=projection, choices=choices, num_draws=fit.num_draws + xp.inf),
+        problem.values,
+        x,
+    )
+    cost = cost + more + probes
+    for learner in () if is_traced(x) else family.learners:
+        if learner.is_wanted is not None:
+            # The climb leaves chains at a mode, where the scores would show no scale.
+            # In mirrored pairs, whatever is only the chance of one place cancels.
+            half = w[: len(w) // 2] - loc
+            half = half + sizes * xp.random.default_rng(0).standard_normal(half.shape).astype(
+                w.dtype
+            )
+            nudged = loc + xp.concatenate([half, -half[::-1]])
+            is_wanted, more = learner.is_wanted(Cloud(nudged, *evaluate(nudged), True), evaluate)
+            fit, cost = (
+                fit._replace(is_enlisted=fit.is_enlisted | {learner.name: is_wanted}),
+                cost + more,
+            )
+    return fit, cost

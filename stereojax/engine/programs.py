@@ -1,0 +1,246 @@
+"""The few compiled programs of warm-up and sampling. Every number in them is an argument."""
+
+import functools
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from stereojax._density import FlatDensity
+from stereojax._staging import is_traced, namespace, to_host
+from stereojax.engine import devices
+from stereojax.engine.cpu_options import cpu_options
+from stereojax.engine.move import Move, Setting, Tuning
+from stereojax.geometry.projection import Projection
+from stereojax.kernels.base import Info, LoopKernel, State, seat
+from stereojax.kernels.chains import Recording, Span, Trace, advance, advance_together
+from stereojax.kernels.thinning import BouncyKernel
+
+# Separate streams of random numbers under one key.
+LAUNCH, WARMUP, SAMPLING = range(3)
+
+_SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
+_POINTS_BUFFER = 2**15  # numbers in a block of points, whose unused rows are copied for nothing
+
+
+class Chains(NamedTuple):
+    """Where the chains of warm-up are, and what getting there took."""
+
+    x: Array
+    logdensity: Array
+    num_steps: Any  # of each chain
+    num_evaluations: Any  # of them all
+
+    def charged(self, evaluations: Any) -> "Chains":
+        return self._replace(num_evaluations=self.num_evaluations + evaluations)
+
+
+class Steps(NamedTuple):
+    """The outcome of `Programs.take_steps`."""
+
+    chains: Chains
+    tuning: Tuning
+    trace: Trace
+    num_draws: Any  # the rows of the trace that were filled
+
+
+class Programs(NamedTuple):
+    """The compiled programs, bound to a key, a density and devices."""
+
+    key: Array
+    density: FlatDensity
+    has_gradient: bool
+    num_chains: int  # of warm-up, and so the number of points that are evaluated at once
+    is_small: bool  # a step of all chains is too little work to share among threads
+    mesh: Mesh | None
+    compiling: dict[Move, Future[Any]]
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The log densities and scores at points (n, d); the scores are zero with no gradient."""
+        xp, (count, dimension) = namespace(x), x.shape
+        needed = -(-count // self.num_chains)
+        rows = max(1, min(64, _POINTS_BUFFER // (self.num_chains * dimension)))
+        rows = rows if xp is np else needed
+        parts, dtype = [], self.density.dtype
+        for first in range(0, needed, rows):
+            places = (first + np.arange(rows)) * self.num_chains + np.arange(self.num_chains)[
+                :, None
+            ]
+            block, used = x[places.clip(max=count - 1)].astype(dtype), min(rows, needed - first)
+            parts.append(
+                _evaluate(self.density, block, np.int32(used), self.mesh, self.has_gradient)
+            )
+
+        def joined(*blocks: Array) -> Array:
+            whole = namespace(blocks).concatenate(blocks, axis=1).swapaxes(0, 1)
+            return whole.reshape(-1, *whole.shape[2:])[:count].astype(x.dtype)
+
+        return jax.tree.map(joined, *to_host(parts))
+
+    def seat(
+        self, setting: Setting, x: Array, logdensity: Array, score: Array | None = None
+    ) -> State:
+        """The chains' states at ``x``. A kernel with gradients costs an evaluation a chain."""
+        kernel, projection = setting.build(self.density), setting.projection
+        if not kernel.uses_gradient:
+            score = None
+        elif score is None:
+            score = self.evaluate(x)[1]
+        point = projection._preimage(x)
+        states = seat(x, logdensity, score, point, projection._image(point))
+        if isinstance(kernel, BouncyKernel):
+            return to_host(_launch(self.key, kernel, states))
+        return states
+
+    def take_steps(
+        self, chains: Chains, setting: Setting, steps: Any, gain: Any = 0, repeats: Any = 1
+    ) -> Steps:
+        """About ``steps * repeats`` steps of warm-up, thinned to fit the buffer.
+
+        The move is tuned if ``gain`` is positive.
+        """
+        thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
+        span = Span(chains.num_steps, steps // thin, thin * repeats)
+        states = self.seat(setting, chains.x, chains.logdensity)
+        seating = 0 if states.gradient is None else len(chains.x)
+        tuning, states, recording = to_host(self._run(setting, states, WARMUP, span, gain))
+        trace = recording.unpack(span.thin)
+        cost = chains.num_evaluations + seating + trace.info.num_evaluations.sum()
+        moved = Chains(states.position, states.logdensity, chains.num_steps + steps * repeats, cost)
+        return Steps(moved, tuning, trace, span.num_draws)
+
+    def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
+        """At most `buffer_rows` draws, on the host. On one device the states stay there."""
+        _, states, recording = self._run(setting, states, SAMPLING, span, 0)
+        # Sharded states would be arguments of another type, and compile the program again.
+        return states if self.mesh is None else to_host(states), to_host(recording).unpack(
+            span.thin
+        )
+
+    def compile_ahead(self, setting: Setting, x: Array) -> None:
+        """Start compiling a move on another thread, while this one traces or fits."""
+        states = self.seat(setting, x, x[:, 0], score=x)  # only shapes matter
+        program, arguments = self._call(setting, states, WARMUP, Span(0, 0, 1), 0)
+        pool = ThreadPoolExecutor(1)
+        # JAX's settings belong to a thread, so the lowering stays on this one.
+        self.compiling[setting.move] = pool.submit(program.lower(*arguments).compile)
+        pool.shutdown(wait=False)
+
+    def _run(
+        self, setting: Setting, states: State, stream: int, span: Span, gain: Any
+    ) -> tuple[Tuning, State, Recording]:
+        if setting.move in self.compiling:
+            self.compiling.pop(setting.move).result()
+        program, arguments = self._call(setting, states, stream, span, gain)
+        return program(*arguments)
+
+    def _call(
+        self, setting: Setting, states: State, stream: int, span: Span, gain: Any
+    ) -> tuple[Any, tuple[Any, ...]]:
+        counts, reals = _as_arrays((stream, span), np.int32), (setting.tuning, gain)
+        numbers = _Numbers(*counts, *_as_arrays(reals, states.point.dtype))
+        arguments = self.key, self.density, setting.projection, numbers, states
+        on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
+        program = _compiled_advance(on_cpu, states.point.dtype == np.float64, self.is_small)
+        return program, (*arguments, setting.move, self.mesh)
+
+
+class _Numbers(NamedTuple):
+    stream: Array
+    span: Span
+    tuning: Tuning
+    gain: Array
+
+
+def _as_arrays(tree: Any, dtype: Any) -> Any:
+    """One type for each argument, whoever calls, so that nothing compiles twice."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
+        tree,
+    )
+
+
+def buffer_rows(num_chains: int, dimension: int) -> int:
+    """The most draws a chain that one call of a program returns."""
+    row = num_chains * dimension
+    # Small problems get long chunks, because a call costs as much as dozens of their steps.
+    return max(4, min(128, _LARGE_BUFFER // row), min(1024, _SMALL_BUFFER // row))
+
+
+def _chain_keys(key: Array, stream: Any, num_chains: int) -> Array:
+    numbers = jnp.arange(num_chains, dtype=jnp.int32) * 3 + stream
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "with_score"))
+def _evaluate(
+    density: FlatDensity, x: Array, count: Array, mesh: Mesh | None, with_score: bool
+) -> tuple[Array, Array]:
+    """The first ``count`` rows of points (chain, row, d), one row at a time to bound the memory."""
+
+    def local(shared: tuple[FlatDensity, Array], x: Array) -> tuple[None, tuple[Array, Array]]:
+        density, count = shared
+        one = density.with_score if with_score else lambda x: (density(x), jnp.zeros_like(x))
+
+        def fill(row: Array, outputs: Any) -> Any:
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=1)
+            points = jax.lax.dynamic_index_in_dim(x, row, 1, keepdims=False)
+            return jax.tree.map(write, outputs, jax.vmap(one)(points))
+
+        return None, jax.lax.fori_loop(0, count, fill, (x[..., 0], x))
+
+    return devices.over_chains(local, mesh, (density, count), x)[1]
+
+
+@jax.jit
+def _launch(key: Array, kernel: BouncyKernel, states: State) -> State:
+    return jax.vmap(kernel._launch)(_chain_keys(key, LAUNCH, len(states.point)), states)
+
+
+def _advance(
+    key: Array,
+    density: FlatDensity,
+    projection: Projection,
+    numbers: _Numbers,
+    states: State,
+    move: Move,
+    mesh: Mesh | None,
+) -> tuple[Tuning, State, Recording]:
+    num_chains, dimension = states.position.shape
+    rows = buffer_rows(num_chains, dimension)
+
+    def local(shared: Any, chains: tuple[Array, State]) -> tuple[Tuning, Any]:
+        density, projection, (_, span, tuning, gain) = shared
+        keys, states = chains
+
+        def build(tuning: Tuning) -> Any:
+            return Setting(move, projection, tuning).build(density)
+
+        if isinstance(kernel := build(tuning), LoopKernel):
+            return tuning, advance(keys, kernel, states, span, rows)
+
+        def retune(tuning: Tuning, info: Info) -> Tuning:
+            mean = functools.partial(devices.pooled_mean, mesh=mesh)
+            return jax.lax.cond(
+                gain > 0, lambda: move.retune(tuning, info, gain, mean, dimension), lambda: tuning
+            )
+
+        tuning, states, recording = advance_together(
+            keys, build, retune, tuning, states, span, rows
+        )
+        return tuning, (states, recording)
+
+    keys = _chain_keys(key, numbers.stream, num_chains)
+    shared = density, projection, numbers
+    tuning, (states, recording) = devices.over_chains(local, mesh, shared, (keys, states))
+    return tuning, states, recording
+
+
+@functools.cache
+def _compiled_advance(on_cpu: bool, is_double: bool, is_small: bool) -> Any:
+    options = cpu_options(is_double, is_small) if on_cpu else None
+    return jax.jit(_advance, static_argnames=("move", "mesh"), compiler_options=options)

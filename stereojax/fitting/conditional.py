@@ -1,0 +1,167 @@
+"""Fit the conditional layer, a generation at a time from the youngest.
+
+Each generation is fitted inside the layer so far. There its own children are nearly independent
+normals, so its scores are those of a model with the children summed out.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from stereojax._pytree import select
+from stereojax._staging import among, cond, namespace, put, while_loop
+from stereojax.fitting.cloud import Cloud, Evaluate, Learner, evaluate_inside
+from stereojax.fitting.experts import Children, fit_experts, regress
+from stereojax.fitting.parents import Generation, find_generation, own_parents
+from stereojax.fitting.quantiles import spread
+from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.switch import Switched
+
+MAX_HUBS = 12
+_MAX_NEW_HUBS = 9  # of one generation, which leaves room for the next
+_MAX_DEPTH = 3
+_NUM_DRAWS = 400  # ten for each weight of a child with seven hubs
+_STRETCH = 2.0
+_EXTRA = 5
+_BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
+
+
+def blank(like: Array) -> Conditional:
+    xp, dimension, hubs = namespace(like), len(like), min(MAX_HUBS, len(like))
+    return Conditional(
+        loc=xp.zeros_like(like),
+        scale=xp.ones_like(like),
+        is_child=xp.zeros(dimension, bool),
+        hubs=xp.full(hubs, -1, np.int32),
+        hub_weights=xp.zeros((1 + hubs, 6, dimension), like.dtype),
+        own=xp.zeros((2, dimension), np.int32),
+        own_weights=xp.zeros((3, 6, dimension), like.dtype),
+        has_own=xp.asarray(False),
+        depth=xp.zeros((), np.int32),
+    )
+
+
+def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tuple[Conditional, Any]:
+    xp, extremes, cloud = (
+        namespace(cloud),
+        _beyond(cloud, evaluate, last),
+        cloud.thinned(_NUM_DRAWS),
+    )
+    both = Cloud(
+        *(xp.concatenate(pair) for pair in zip(cloud[:3], extremes[:3], strict=True)), True
+    )
+    scale = spread(cloud.draws)
+    empty = blank(scale).replace(
+        loc=xp.median(cloud.draws, axis=0), scale=xp.where(scale > 0, scale, 1)
+    )
+    earlier = xp.stack(_restandardised(last, empty, both.draws)).transpose(2, 0, 1)
+
+    def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
+        layer, _, cost = carry
+        so_far = Switched(layer, layer.depth > 0)
+        inside = cloud.inside(so_far)
+        found, more = find_generation(inside, evaluate_inside(so_far, evaluate), ~layer.is_child)
+        is_new = found.is_child.any()
+        layer = cond(
+            is_new, lambda: _with(layer, found, both.inside(so_far), earlier), lambda: layer
+        )
+        return (
+            layer,
+            is_new & (layer.depth < _MAX_DEPTH) & (xp.sum(~layer.is_child) > 1),
+            cost + more,
+        )
+
+    start = (
+        empty,
+        xp.asarray(cloud.has_scores & (len(scale) > 1)),
+        xp.asarray(len(extremes.draws), int),
+    )
+    layer, _, cost = while_loop(lambda carry: carry[1], add_generation, start)
+    return layer.replace(hubs=xp.maximum(layer.hubs, 0)), cost
+
+
+def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
+    """The draws whose parents are most extreme, carried further out along the last fit.
+
+    Deep in a funnel's neck the least error in a centre is many scales wide, and would trap a
+    chain. Few draws go there, but the residual can be read anywhere.
+    """
+    xp, w = namespace(cloud), last._preimage(cloud.draws)
+    offsets = xp.where(last.parents, w - xp.median(w, axis=0), 0)
+    extremity = xp.max(xp.abs(offsets) / (spread(w) + 1e-30), axis=1)
+    rows = xp.argsort(-extremity)[: min(len(w), _NUM_DRAWS) // _EXTRA]
+    x = last._expand(w[rows] + (_STRETCH - 1) * offsets[rows] * ~last.is_child)[0]
+    logdensity, scores = evaluate(x)
+    is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
+    return Cloud(
+        *select(is_usable, (x, logdensity, scores), tuple(part[rows] for part in cloud[:3])), True
+    )
+
+
+def is_wanted(cloud: Cloud, evaluate: Evaluate) -> tuple[Any, Any]:
+    found, cost = find_generation(cloud, evaluate, np.ones(cloud.draws.shape[1], bool))
+    return found.is_child.any(), cost
+
+
+def _restandardised(old: Conditional, new: Conditional, draws: Array) -> list[Array]:
+    """The old layer's six numbers at the draws, in the units of the new one."""
+    experts, ratio = old._experts(draws)[0], old.scale / new.scale
+    logs = [each - namespace(draws).log(ratio) for each in experts[:2]]
+    locations = [each * ratio + (old.loc - new.loc) / new.scale for each in experts[2:4]]
+    return [*logs, *locations, *experts[4:]]
+
+
+def _with_hubs(hubs: Array, merit: Array) -> Array:
+    """``hubs``, with its empty places filled by the coordinates of most merit."""
+    xp = namespace(hubs, merit)
+    merit = xp.where((xp.arange(len(merit)) == hubs[:, None]).any(axis=0), 0, merit)
+    rank = xp.cumsum(hubs < 0) - 1
+    best = xp.argsort(-merit)[xp.maximum(rank, 0)].astype(hubs.dtype)
+    return xp.where((hubs < 0) & (merit[best] > 0) & (rank < _MAX_NEW_HUBS), best, hubs)
+
+
+def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -> Conditional:
+    """``layer`` and one more generation."""
+    xp, hubs = namespace(cloud), _with_hubs(layer.hubs, found.hub_merit)
+    is_live = (hubs >= 0) & (found.hub_merit[hubs] > 0)
+    is_hub = ((xp.arange(len(layer.loc)) == hubs[:, None]) & is_live[:, None]).any(axis=0)
+    own, uses_own = own_parents(found, is_hub)
+    values, scores = ((cloud.draws - layer.loc) / layer.scale).T, (cloud.scores * layer.scale).T
+    shared = xp.concatenate([xp.ones_like(values[:1]), values[hubs] * is_live[:, None]])
+    yes = xp.ones(1, bool)
+    own_scales = (found.sets_scales[own] & uses_own[:2]).any(axis=1)
+    sets_scale = xp.concatenate([yes, found.sets_scales[hubs] & is_live, own_scales, ~yes])
+    used = among(xp.concatenate([yes, is_live, uses_own.any(axis=1)]))
+
+    def fit(block: Array) -> Array:
+        first, second = values[own[:, block]]
+        private = xp.stack([first, second, first**2], axis=1) * uses_own.T[block, :, None]
+        features = xp.concatenate(
+            [xp.broadcast_to(shared, (len(block), *shared.shape)), private], 1
+        )
+        some = Children(values[block], scores[block], features[:, used], sets_scale[used])
+        logs = regress(some.features * some.sets_scale[:, None], earlier[block, :2])
+        start = xp.concatenate([logs, regress(some.features, earlier[block, 2:])], axis=1)
+        weights = fit_experts(some, start).transpose(2, 1, 0)
+        return put(xp.zeros((len(sets_scale), 6, len(block)), values.dtype), used, weights)
+
+    children = among(found.is_child)
+    size = _BLOCK if xp is np else len(children)
+    blocks = [fit(children[start : start + size]) for start in range(0, len(children), size)]
+    every = xp.zeros((len(values), 6, len(sets_scale)), values.dtype)
+    weights = put(every, children, xp.concatenate(blocks, axis=2).transpose(2, 1, 0)).transpose(
+        2, 1, 0
+    )
+    return layer.replace(
+        is_child=layer.is_child | found.is_child,
+        hubs=hubs,
+        hub_weights=xp.where(found.is_child, weights[:-3], layer.hub_weights),
+        own=xp.where(found.is_child, own, layer.own).astype(layer.own.dtype),
+        own_weights=xp.where(found.is_child, weights[-3:], layer.own_weights),
+        has_own=layer.has_own | uses_own.any(),
+        depth=layer.depth + 1,
+    )
+
+
+LEARNER = Learner("conditional", blank, fit_conditional, lambda layer: layer.depth == 0, is_wanted)

@@ -1,0 +1,173 @@
+"""Fit each child's two experts, by robust Levenberg-Marquardt on all children at once.
+
+With g the score, ``r = (v - m) / s + s g`` is zero at every point if the child is Gaussian given
+its parents, whether or not the chains have mixed. The cost is the mean of ``log(1 + r²)``.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from stereojax._pytree import select
+from stereojax._staging import among, namespace, put, repeat, while_loop
+from stereojax.geometry.conditional import combine
+from stereojax.geometry.scale import matmul
+
+_MAX_ITERATIONS = 30  # an unfinished fit goes on in the next window
+_RIDGE = 3e-3  # on the summed cost: it only pins weights that the draws say nothing about
+_DEPENDENCE = 3.0  # draws of a chain that count as one
+_PRUNING_ROUNDS = 5
+_SETTLED = 0.01  # the relative gain of an iteration at which to stop
+
+
+class Children(NamedTuple):
+    """Some children, standardised, over n draws. The first feature is the constant."""
+
+    values: Array  # (child, n)
+    scores: Array
+    features: Array  # (child, feature, n), zero where a child does not use one
+    sets_scale: Array  # (feature,) whether the precisions may follow it
+
+
+def _experts(weights: Array, children: Children) -> list[Array]:
+    return list(matmul(weights, children.features).swapaxes(0, 1))
+
+
+def _cost(weights: Array, children: Children, ridge: Any = _RIDGE) -> Array:
+    xp = namespace(weights, children)
+    mean, scale, *_ = combine(_experts(weights, children))
+    residual = (children.values - mean) / scale + scale * children.scores
+    cost = xp.log1p(residual**2).sum(axis=1) + (ridge * weights**2).sum(axis=(1, 2))
+    return xp.where(xp.isfinite(cost), cost, xp.inf)
+
+
+def regress(features: Array, targets: Array) -> Array:
+    """Least squares for each child: (child, feature, n), (child, k, n) -> (child, k, feature)."""
+    xp = namespace(features, targets)
+    gram = matmul(features, features.swapaxes(1, 2))
+    ridge = 1e-4 * gram[:, :1, :1] * xp.eye(gram.shape[1], dtype=gram.dtype)
+    targets = xp.where(xp.isfinite(targets), targets, 0)
+    return xp.linalg.solve(gram + ridge, matmul(features, targets.swapaxes(1, 2))).swapaxes(1, 2)
+
+
+def _first_guess(children: Children) -> Array:
+    """One log scale by regression, split into a steeper expert and a flatter one."""
+    xp, (values, scores, features, sets_scale) = namespace(children), children
+    offsets = values - matmul(regress(features, values[:, None]), features)[:, 0]
+    logs = xp.log((xp.abs(scores) + 1e-9) / (xp.abs(offsets) + 1e-9)) / 2
+    slopes = regress(features * sets_scale[:, None], logs[:, None])
+    root = xp.exp(xp.clip(matmul(slopes, features), -20, 20))
+    location = regress(features * root, values[:, None] * root + scores[:, None] / root)
+    is_constant = xp.arange(len(sets_scale)) == 0
+    halves = [xp.where(is_constant, slopes - 0.35, factor * slopes) for factor in (1.5, 0.5)]
+    return xp.concatenate([*halves, location, location, 0 * location, 0 * location], axis=1)
+
+
+class _Quadratic(NamedTuple):
+    """The cost near some weights, without the ridge. On the host, unused weights are left out."""
+
+    gram: Array  # (child, used, used)
+    gradient: Array
+    places: Array  # of the used weights, among a child's flattened ones
+
+    def used(self, weights: Array) -> Array:
+        return weights.reshape(len(weights), -1)[:, self.places]
+
+    def into(self, weights: Array, used: Array) -> Array:
+        return put(weights.reshape(len(weights), -1).T, self.places, used.T).T.reshape(
+            weights.shape
+        )
+
+    def plus(self, diagonal: Array) -> Array:
+        xp = namespace(self)
+        eye = xp.eye(len(self.places), dtype=self.gram.dtype)
+        total = self.gram + eye * diagonal[:, None]
+        return xp.where(xp.all(xp.isfinite(total), axis=(1, 2), keepdims=True), total, eye)
+
+
+def _linearised(weights: Array, children: Children) -> _Quadratic:
+    xp, (values, scores, features, sets_scale) = namespace(weights, children), children
+    mean, scale, slopes, shares = combine(_experts(weights, children))
+    offset, pull = (values - mean) / scale, scale * scores
+    trust = 1 / xp.sqrt(1 + (offset + pull) ** 2)
+    parts = [-slope * (trust / scale) for slope in slopes]
+    for k, share in enumerate(shares):
+        parts[k] = parts[k] + share * (offset - pull) * trust
+    size, scalers = len(sets_scale), among(sets_scale)
+    in_scale = (features * sets_scale[:, None])[:, scalers]
+    jacobian = xp.concatenate(
+        [part[:, None] * (in_scale if k < 2 else features) for k, part in enumerate(parts)], axis=1
+    )
+    gradient = matmul(jacobian, ((offset + pull) * trust)[..., None])[..., 0]
+    places = xp.concatenate([scalers, size + scalers, xp.arange(2 * size, 6 * size)])
+    return _Quadratic(matmul(jacobian, jacobian.swapaxes(1, 2)), gradient, places)
+
+
+def _step(weights: Array, children: Children, ridge: Array, damping: Array) -> Array:
+    xp, near = namespace(weights, children), _linearised(weights, children)
+    now, ridge = near.used(weights), near.used(ridge)
+    stiffness = xp.diagonal(near.gram, axis1=1, axis2=2) + children.values.shape[1] / 10
+    system = near.plus(ridge + damping[:, None] * stiffness)
+    return near.into(
+        weights, now - xp.linalg.solve(system, (near.gradient + ridge * now)[..., None])[..., 0]
+    )
+
+
+def _minimise(weights: Array, children: Children, ridge: Array, damping: float) -> Array:
+    xp = namespace(weights, children)
+    floor = 0.01 * children.values.shape[1]  # of the cost: a residual of 0.1 is as good as none
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        weights, cost, damping, is_busy, count = carry
+        rows = among(is_busy)
+        some = Children(*(part[rows] for part in children[:3]), children.sets_scale)
+        trial = _step(weights[rows], some, ridge[rows], damping[rows])
+        old, new = cost[rows], _cost(trial, some, ridge[rows])
+        better = new < old
+        damped = xp.maximum(damping[rows] * xp.where(better, 0.15, 8), 1e-6).astype(cost.dtype)
+        # A small gain means the end only if the step was not held back.
+        is_small = (old - new < _SETTLED * (new + floor)) & (damped < 1e-3)
+        return (
+            put(weights, rows, select(better, trial, weights[rows])),
+            put(cost, rows, xp.minimum(old, new)),
+            put(damping, rows, damped),
+            put(is_busy, rows, is_busy[rows] & ~xp.where(better, is_small, damped > 10)),
+            count + 1,
+        )
+
+    cost = _cost(weights, children, ridge)
+    start = weights, cost, xp.full_like(cost, damping), xp.ones(len(cost), bool), 0
+    return while_loop(lambda c: xp.any(c[3]) & (c[4] < _MAX_ITERATIONS), iterate, start)[0]
+
+
+def _pruning_ridge(weights: Array, children: Children) -> Array:
+    """A ridge for each weight that all but removes it unless it stands out from the noise.
+
+    This is MacKay's automatic relevance determination. Most true weights are zero, and the noise
+    in them would grow without bound where a scale shrinks.
+    """
+    xp, near = namespace(weights, children), _linearised(weights, children)
+    count = children.values.shape[1]
+    noise = _DEPENDENCE * (_cost(weights, children, 0) / count)[:, None]
+    target = matmul(near.gram, near.used(weights)[..., None]) - near.gradient[..., None]
+
+    def update(_: Any, ridge: Array) -> Array:
+        covariance = xp.linalg.inv(near.plus(ridge))
+        determined = 1 - ridge * xp.diagonal(covariance, axis1=1, axis2=2)
+        wanted = (
+            noise * xp.maximum(determined, 1e-3) / (matmul(covariance, target)[..., 0] ** 2 + 1e-12)
+        )
+        return xp.clip(xp.nan_to_num(wanted), _RIDGE, 1e3 * count)
+
+    ridge = repeat(_PRUNING_ROUNDS, update, _RIDGE + xp.nan_to_num(noise) + 0 * near.gradient)
+    return near.into(xp.full_like(weights, _RIDGE), ridge)
+
+
+def fit_experts(children: Children, earlier: Array) -> Array:
+    """Weights (child, 6, feature). ``earlier`` are others to start from, where they are better."""
+    xp, guess = namespace(children), _first_guess(children)
+    weights = select(_cost(earlier, children) < _cost(guess, children), earlier, guess)
+    weights = _minimise(weights, children, xp.full_like(weights, _RIDGE), 1e-2)
+    if not _DEPENDENCE:
+        return weights
+    return _minimise(weights, children, _pruning_ridge(weights, children), 1e-4)

@@ -1,0 +1,235 @@
+"""Refit the projection to a window of draws, keeping only the layers that earn their keep."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from stereojax._pytree import cast, select
+from stereojax._staging import cond, is_traced, namespace, repeat
+from stereojax.fitting import affine, judge, radial, tails
+from stereojax.fitting.cloud import Cloud, Evaluate, evaluate_inside
+from stereojax.fitting.family import Family
+from stereojax.fitting.training import is_trainable, train
+from stereojax.geometry.layer import Layer
+from stereojax.geometry.projection import Projection
+from stereojax.geometry.sphere import direction_and_length, dot
+from stereojax.geometry.switch import Switched
+
+# At stationarity the virial, -x·score / d, averages 1. A cloud under this has yet to spread out
+# from a mode, and a sphere of its size would trap it.
+_CRAMPED = 0.6
+_PATIENCE = 3  # losses of a flip, after which it waits for a review
+
+
+class Window(NamedTuple):
+    """A window's draws, split by chain, and what is known about them."""
+
+    training: Cloud
+    held_out: Cloud
+    has_walls: Any  # scores mislead at a hard wall
+    is_early: Any
+    is_review: Any = True  # whether to try again the flips that have kept losing
+
+
+class Fit(NamedTuple):
+    """A projection, and how it was made."""
+
+    projection: Projection
+    choices: dict[str, Any]  # whether each learner, "correlations" and "scores" went into it
+    num_losses: dict[str, Any]  # how often in a row flipping each choice has not paid
+    is_enlisted: dict[str, Any]  # whether each learner's layer is in the compiled programs
+    tail: tails.Tail  # inside every layer but the radial one
+    num_draws: Array  # behind it; inf if it comes from the curvature, which has no noise
+    roughness: Array  # on held-out draws; NaN before any fit
+    gain: Array  # over the fit before it, by the judge's cost
+
+
+def first_fit(family: Family, like: Array) -> Fit:
+    xp, nan = namespace(like), namespace(like).asarray(np.nan, like.dtype)
+    choices = {learner.name: False for learner in family.learners}
+    choices |= {
+        "correlations": family.scale in ("dense", "low_rank"),
+        "scores": True,
+        "training": False,
+    }
+    enlisted = {learner.name: xp.asarray(learner.is_wanted is None) for learner in family.learners}
+    choices = {name: xp.asarray(flag) for name, flag in choices.items()}
+    losses = {name: xp.zeros((), int) for name in choices}
+    return Fit(
+        family.plain(like),
+        choices,
+        losses,
+        enlisted,
+        tails.unknown(like),
+        xp.zeros_like(nan),
+        nan,
+        nan,
+    )
+
+
+def for_programs(family: Family, fit: Fit) -> Projection:
+    """The fit's projection, less the costly layers that have never been wanted."""
+    if is_traced(fit):
+        return fit.projection
+    wanted = [fit.is_enlisted[learner.name] for learner in family.learners] + [True] * len(
+        family.own
+    )
+    layers = [layer for layer, flag in zip(fit.projection.layers, wanted, strict=True) if flag]
+    return fit.projection.replace(layers=tuple(layers))
+
+
+def inside(layers: tuple[Layer, ...], evaluate: Evaluate) -> Evaluate:
+    for layer in reversed(layers):
+        evaluate = evaluate_inside(layer, evaluate)
+    return evaluate
+
+
+class _Fitter:
+    """Fits one projection for each set of choices. On the host, shared outer parts are reused."""
+
+    def __init__(self, family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> None:
+        self.family, self.window, self.evaluate, self.previous = family, window, evaluate, previous
+        self._done: dict[Any, Any] = {}
+        self.own = self.trained = previous.projection.layers[len(family.learners) :]
+        if is_trainable(self.own):
+            self.trained = train(self.own, window.training)
+
+    def _once(self, flags: list[Any], work: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
+        if is_traced(flags):
+            return work()
+        if (key := tuple(map(bool, flags))) in self._done:
+            return self._done[key], 0
+        self._done[key], cost = work()
+        return self._done[key], cost
+
+    def outer(self, choices: dict[str, Any]) -> tuple[tuple[Layer, ...], Cloud, Any]:
+        """The layers outside the affine one, the cloud inside them, and the evaluations made."""
+        xp, flags = namespace(self.window), [choices["training"]]
+        layers, cloud = select(flags[0], self.trained, self.own), self.window.training
+        for layer in reversed(layers):
+            cloud = cloud.inside(layer)
+        total = none = xp.zeros((), int)
+        for learner, last in reversed(
+            [*zip(self.family.learners, self.previous.projection.layers, strict=False)]
+        ):
+            flags.append(on := choices[learner.name])
+
+            def learn(
+                learner: Any = learner,
+                last: Any = last,
+                on: Any = on,
+                cloud: Cloud = cloud,
+                layers: Any = layers,
+            ) -> Any:
+                evaluate = inside(layers, self.evaluate)
+                layer, cost = cond(
+                    on, lambda: learner.fit(cloud, evaluate, last.layer), lambda: (last.layer, none)
+                )
+                switched = Switched(layer, on & ~xp.asarray(learner.is_idle(layer)))
+                return (switched, cloud.inside(switched)), cost
+
+            (switched, cloud), cost = self._once(flags, learn)
+            layers, total = (switched, *layers), total + cost
+        return layers, cloud, total
+
+    def inner(
+        self, choices: dict[str, Any], layers: tuple[Layer, ...], cloud: Cloud
+    ) -> tuple[Projection, Any]:
+        """The whole projection, with its inner layers fitted to ``cloud``; and if that is cramped."""
+        xp, family, window = namespace(cloud), self.family, self.window
+        cloud, dimension = cloud._replace(has_scores=choices["scores"]), cloud.draws.shape[1]
+        loc, scale = affine.fit_affine(family.scale, cloud, choices["correlations"])
+        radii = direction_and_length(scale.solve(cloud.draws - loc))[1]
+        virial = -xp.mean(dot(cloud.draws - loc, cloud.scores)) / dimension
+        is_cramped = window.is_early & ~window.has_walls & cloud.has_scores
+        is_cramped &= (virial > 0) & (virial < _CRAMPED)
+        radius, layer = xp.median(radii) / xp.sqrt(xp.where(is_cramped, virial, 1)), None
+        if family.radial:
+            fitted = radial.fit_radial(radii, cloud.logdensity, dimension)
+            radius, layer = select(is_cramped, radial.gaussian(radius, dimension), fitted)
+            layer = radial.with_tail(layer, self.previous.tail, self.previous.roughness, dimension)
+        return Projection._unchecked(loc, scale, radius, layer, None, layers), is_cramped
+
+
+def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> tuple[Fit, Any]:
+    """Fit the previous choices anew, and then try flipping each. Also count the evaluations."""
+    xp, dtype = namespace(window), window.training.draws.dtype
+    if xp is np:  # on the host, double precision is free
+        window, previous = cast((window, previous), np.float64)
+    fitter, has_scores = _Fitter(family, window, evaluate, previous), window.training.has_scores
+    # Early draws have not spread out, which would flatter a fit without scores.
+    may_flip_scores = window.has_walls | ~window.is_early | ~previous.choices["scores"]
+    may_flip = {
+        None: True,
+        "training": fitter.trained is not fitter.own,
+        **{learner.name: True for learner in reversed(family.learners)},
+        "correlations": family.scale == "auto",
+        "scores": has_scores & may_flip_scores,
+    }
+
+    for name, count in previous.num_losses.items():
+        may_flip[name] &= window.is_review | (count < _PATIENCE) | (name == "training")
+
+    def consider(index: Any, carry: tuple[Fit, judge.Marks, Any]) -> tuple[Fit, judge.Marks, Any]:
+        best, best_marks, spent = carry
+        is_flipped = {name: xp.asarray(index == place) for place, name in enumerate(may_flip)}
+        choices = {name: flag ^ is_flipped[name] for name, flag in best.choices.items()}
+        choices["scores"] &= has_scores
+
+        def is_added(choices: dict[str, Any]) -> Any:
+            return xp.any(xp.asarray([flag & is_flipped[name] for name, flag in choices.items()]))
+
+        def attempt() -> tuple[Fit, judge.Marks, Any]:
+            layers, cloud, cost = fitter.outer(choices)
+            names = (learner.name for learner in family.learners)
+            made = choices | {name: layer.on for name, layer in zip(names, layers, strict=False)}  # type: ignore[attr-defined]
+
+            def judged() -> tuple[Fit, judge.Marks]:
+                projection, is_cramped = fitter.inner(made, layers, cloud)
+                marks = judge.mark(projection, window.held_out)
+                pays = xp.where(
+                    is_flipped["scores"],
+                    judge.scores_pay(marks, best_marks, is_added(made), window.has_walls),
+                    judge.layer_pays(marks, best_marks, is_added(made) & ~is_flipped["training"]),
+                )
+                # A cramped cloud is widened on purpose, which the judge would count against it.
+                pays = xp.where(
+                    is_flipped[None], is_cramped | judge.renewal_pays(marks, best_marks), pays
+                )
+                size = xp.full_like(best.num_draws, len(cloud.draws))
+                new = best._replace(projection=projection, choices=made, num_draws=size), marks
+                return select(pays & marks.is_sound, new, carry[:2])
+
+            # A layer that was asked for, and found nothing to do, changes nothing.
+            return *cond(
+                is_added(made) == is_added(choices), judged, lambda: carry[:2]
+            ), spent + cost
+
+        could_pay = ~is_added(choices) | window.has_walls | (best_marks.roughness > judge.FLAT)
+        return cond(xp.asarray([*may_flip.values()])[index] & could_pay, attempt, lambda: carry)
+
+    old = judge.mark(previous.projection, window.held_out)
+    start = previous._replace(choices=previous.choices | {"training": xp.asarray(False)})
+    fit, marks, spent = repeat(len(may_flip), consider, (start, old, xp.zeros((), int)))
+    fit = fit._replace(
+        is_enlisted={name: flag | fit.choices[name] for name, flag in fit.is_enlisted.items()},
+        num_losses={
+            name: xp.where(fit.choices[name] == previous.choices[name], count + may_flip[name], 0)
+            for name, count in previous.num_losses.items()
+        },
+        roughness=marks.roughness,
+        gain=-judge.cost(marks, old),
+    )
+    return cast(fit, dtype), spent
+
+
+def with_probed_tail(fit: Fit, evaluate: Evaluate, draws: Array) -> tuple[Fit, Any]:
+    """The fit, with the radial layer's far slopes from rays toward the draws; and their cost."""
+    projection = fit.projection
+    if projection.radial is None:
+        return fit, 0
+    tail, cost = tails.along_equator(projection, inside(projection.layers, evaluate), draws)
+    layer = radial.with_tail(projection.radial, tail, fit.roughness, draws.shape[1])
+    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost

@@ -1,0 +1,2 @@
+def narrow_region(names, values, trace):
+    return []

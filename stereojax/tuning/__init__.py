@@ -1,0 +1,1 @@
+"""Tune each kernel on a frozen projection, and choose among them."""

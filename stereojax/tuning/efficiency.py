@@ -1,0 +1,67 @@
+"""Judge a short trial of a kernel, by counts alone so that a key always gives the same choice.
+
+A trial's merit is the ESS of its slowest quantity for its cost. A trial is too short to show the
+rare long stays that a whole run would have, so each kernel is marked down for its sign of them.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from stereojax._staging import namespace
+from stereojax.kernels.chains import Trace
+from stereojax.tuning.moves import SLICE, Candidate
+
+_FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
+_STAY = 25  # steps that it takes to leave such a place: one in 25 trajectories is a cautious one
+_BATCH = 8  # draws whose mean shows the correlations beyond lag one
+_MOST_CHAINS = 64  # that are looked at
+
+
+class Measured(NamedTuple):
+    share: Array  # effective draws a step
+    evaluations: Array  # a step
+    failures: Array  # the share of HMC's trajectories that failed outright
+
+
+def measure(trace: Trace) -> Measured:
+    xp, info, dtype = namespace(trace), trace.info, trace.draws.dtype
+    failures = xp.zeros((), dtype)
+    if info.is_divergent is not None:
+        failures = (
+            ((info.acceptance_rate < _FAILED) & (info.num_nonfinite == 0)).astype(dtype).mean()
+        )
+    share = _effective_share(trace.draws[:_MOST_CHAINS], trace.logdensity[:_MOST_CHAINS])
+    return Measured(share, info.num_evaluations.astype(dtype).mean(), failures)
+
+
+def _effective_share(draws: Array, logdensity: Array) -> Array:
+    """Roughly the ESS per draw of the slowest quantity, from draws (chain, draw, d).
+
+    The quantities are each coordinate, its distance from the median, and the log density, all made
+    bounded. Each one's autocorrelation time is the longer of what lag one and batch means say.
+    """
+    xp, num_draws = namespace(draws), draws.shape[1]
+    # A flat density is constant without the chains being stuck.
+    level = xp.where(xp.ptp(logdensity) > 0, logdensity, draws[..., 0])
+    values = xp.concatenate([draws, level[..., None]], axis=-1)
+    centred = values - xp.median(values[:, ::4], axis=(0, 1))
+    bounded = xp.tanh(centred / (3 * xp.median(xp.abs(centred[:, ::4]), axis=(0, 1)) + 1e-30))
+    features = xp.concatenate([bounded, bounded**2], axis=-1)
+    variance = xp.var(features, axis=(0, 1)) + 1e-30
+    freshness = xp.mean((features[:, 1:] - features[:, :-1]) ** 2, axis=(0, 1)) / (2 * variance)
+    size = min(_BATCH, num_draws)
+    batches = features[:, : num_draws // size * size].reshape(-1, size, len(variance))
+    between = xp.minimum(xp.var(batches.mean(axis=1), axis=0) / variance, 0.999)
+    times = xp.maximum(2 / (freshness + 1e-30) - 1, (size - 1) * between / (1 - between))
+    # The slowest few, since the single worst of many noisy estimates would be biased.
+    return 1 / xp.maximum(xp.sort(times)[-1 - len(times) // 100 :].mean(), 1)
+
+
+def merit(move: Candidate, measured: Measured, workload: float, roughness: Array) -> Array:
+    xp = namespace(measured)
+    share = measured.share / (1 + _STAY * measured.failures)
+    if move is SLICE:
+        # It stays where the density on the sphere is high, for a time in proportion to it.
+        share = share * xp.exp(-xp.sqrt(xp.minimum(xp.nan_to_num(roughness), 25)))
+    return xp.nan_to_num(share / move.cost(xp.maximum(measured.evaluations, 1), workload))

@@ -1,0 +1,113 @@
+"""How warm-up builds and tunes each kernel."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from stereojax._staging import namespace
+from stereojax.engine.move import Mean, Move, Tuning
+from stereojax.kernels.base import Info
+
+QUARTER_CIRCLE = math.pi / 2
+MAX_LEAPFROG_STEPS = 256
+_HARMONIC_ACCEPTANCE = 0.8  # HMC's aim, at which about one trajectory in 100 fails outright
+_LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
+_GRADIENT_COST = 2.8  # of a value with its gradient, in values
+_SHORTEST = 1e-18  # of any angle, so that its square is a float32
+
+
+class Variant(NamedTuple):
+    """A setting that the trials compare: factors on a tuned step and length."""
+
+    step: float = 1.0
+    length: float = 1.0
+    is_wide: bool = False
+    extends_best: bool = False  # the factors are on the best trial so far, if that was the last
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate(Move):
+    """A move that warm-up may choose. This base class has nothing to tune."""
+
+    first_step: float = 1.0
+    variants: tuple[Variant, ...] = (Variant(),)
+
+    @property
+    def may_widen(self) -> bool:
+        return any(variant.is_wide for variant in self.variants)
+
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        """Roughly the time of a step. Projecting a point takes 1, and so does drawing noise."""
+        return evaluations * (2 + workload)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Walk(Candidate):
+    def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
+        return dict(self.fixed, step_size=tuning.step / math.sqrt(dimension))
+
+    def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
+        # The optimum for one try falls from 0.44 to 0.234 with d; that for four is about a half.
+        target = 0.234 + 0.2 / d if self.name == "sps" else 0.5
+        step = tuning.step * jnp.exp(2 * gain * (mean(info.acceptance_rate) - target))
+        # Acceptance has a floor that may lie above the target. By h = 2 a step is a quarter circle.
+        return tuning._replace(step=jnp.clip(step, _SHORTEST, 2 * math.sqrt(d)))
+
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        return 1 + evaluations * (1 + workload)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Hamiltonian(Candidate):
+    def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
+        xp = namespace(tuning)
+        # A step may stretch by a quarter, to save a whole evaluation.
+        num_steps = xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
+        angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
+        angle = angle * 2 / (tuning.width + 1 / tuning.width)  # as far in R^d, on a wide sphere
+        return {
+            "step_size": angle / math.sqrt(dimension),
+            "num_steps": num_steps.astype("int32"),
+            # Many steps mean curvature that the projection left, seldom the same everywhere.
+            "caution": xp.clip(num_steps / 50, 0.04, 0.15),
+            # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
+            "max_kick": 1.5 * dimension**0.25,
+        }
+
+    def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
+        # A trajectory that left the support was too long, whatever its step.
+        outside = info.num_nonfinite > 0
+        share_outside = mean(outside.astype(gain.dtype))
+        length = tuning.length * jnp.exp(2 * gain * (_LEAVING - share_outside))
+        length = jnp.clip(length, _SHORTEST, QUARTER_CIRCLE)
+        # The harmonic mean listens to the chain that is doing worst.
+        slowness = jnp.where(
+            outside, 1 / _HARMONIC_ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate)
+        )
+        step = tuning.step * jnp.exp(2 * gain * (1 / mean(slowness) - _HARMONIC_ACCEPTANCE))
+        return tuning._replace(step=jnp.clip(step, _SHORTEST, length), length=length)
+
+    def cost(self, evaluations: Array, workload: float) -> Array:
+        return 1 + evaluations * (1 + _GRADIENT_COST * workload)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bouncy(Candidate):
+    def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
+        return {"refresh_rate": 1 / tuning.step, "duration": tuning.length}
+
+
+SLICE = Candidate("sss", (("uniform_tries", 2),))
+WALK = _Walk("sps", first_step=0.3)
+MULTIPLE_TRY = _Walk("smtm", (("num_tries", 4),), first_step=0.3)
+HAMILTONIAN = _Hamiltonian(
+    "shmc",
+    first_step=0.2,
+    variants=(Variant(), Variant(is_wide=True), *[Variant(length=1.7, extends_best=True)] * 3),
+)
+BOUNCY = _Bouncy(
+    "sbps", variants=tuple(Variant(*each) for each in ((1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)))
+)

@@ -1,0 +1,137 @@
+"""Tune on the frozen projection, measure each finalist's variants, and keep the best."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from stereojax._pytree import cast, select
+from stereojax._staging import namespace
+from stereojax.engine.move import Setting, Tuning
+from stereojax.engine.programs import Chains, Programs, buffer_rows
+from stereojax.geometry.projection import Projection
+from stereojax.tuning import efficiency
+from stereojax.tuning.moves import MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE, Candidate
+from stereojax.tuning.widen import WIDTH, widen
+
+_NEARLY_INDEPENDENT = 1.25  # evaluations a slice step, which no other kernel could much improve on
+_SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
+_CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
+
+
+class Trial(NamedTuple):
+    """A tuning, and what a short run of it measured."""
+
+    tuning: Tuning
+    measured: efficiency.Measured
+    merit: Array  # zero before any trial
+    index: Array  # of its variant
+
+
+class Standings(NamedTuple):
+    """What tuning has found so far. The dicts are by move."""
+
+    tunings: dict[str, Tuning]  # on the fitted sphere
+    wide: Tuning
+    best: dict[str, Trial]
+
+    def with_tuning(self, move: Candidate, tuning: Tuning) -> "Standings":
+        return self._replace(tunings=self.tunings | {move.name: tuning})
+
+    def choice(self, move: Candidate) -> Tuning:
+        """The move's best tuning: that of its best trial, if it has had one."""
+        best = self.best[move.name]
+        return select(best.merit > 0, best.tuning, self.tunings[move.name])
+
+    def is_decided(self) -> Any:
+        """Whether the slice sampler has done so well that no other trial is needed."""
+        if (best := self.best.get(SLICE.name)) is None:
+            return False
+        return (best.merit > 0) & (best.measured.evaluations < _NEARLY_INDEPENDENT)
+
+    def may_extend(self, move: Candidate, index: Any) -> Any:
+        """Whether a longer trajectory could pay: there is room to gain, and no other has lost."""
+        best, first = self.best[move.name], sum(not each.extends_best for each in move.variants)
+        return (best.measured.share < _SLOW) & ((index == first) | (best.index == index - 1))
+
+    def may_widen(self, move: Candidate) -> Any:
+        return self.tunings[move.name].step < _CROSSING_STEP
+
+
+def first_standings(
+    moves: tuple[Candidate, ...], finalists: tuple[Candidate, ...], like: Array
+) -> Standings:
+    zero = namespace(like).zeros((), like.dtype)
+    tunings = {
+        m.name: Tuning(
+            zero + m.first_step, zero + QUARTER_CIRCLE, zero + MAX_LEAPFROG_STEPS, zero + 1
+        )
+        for m in moves
+    }
+    best = {
+        m.name: Trial(tunings[m.name], efficiency.Measured(zero, zero, zero), zero, zero)
+        for m in finalists
+    }
+    return Standings(tunings, tunings[moves[-1].name], best)
+
+
+class Arena(NamedTuple):
+    """Where the trials take place."""
+
+    programs: Programs
+    projection: Projection
+    roughness: Array
+    workload: float  # what an evaluation is charged; see `workload`
+
+    def setting(self, move: Candidate, tuning: Tuning) -> Setting:
+        return Setting(move, widen(self.projection, tuning.width), tuning)
+
+    def _tuned(
+        self, chains: Chains, move: Candidate, tuning: Tuning, steps: int
+    ) -> tuple[Chains, Tuning]:
+        """Tune the step: quickly, and then finely."""
+        for count, gain in ((steps // 3, 0.4), (steps - steps // 3, 0.08)):
+            chains, tuning, *_ = self.programs.take_steps(
+                chains, self.setting(move, tuning), count, gain
+            )
+        return chains, tuning
+
+    def settle(
+        self, move: Candidate, _: Any, steps: int, chains: Chains, at: Standings
+    ) -> tuple[Chains, Standings]:
+        tuning = at.tunings[move.name]
+        tuning = tuning._replace(
+            max_steps=namespace(tuning).full_like(tuning.step, MAX_LEAPFROG_STEPS)
+        )
+        chains, tuning = self._tuned(chains, move, tuning, steps)
+        return chains, at.with_tuning(move, tuning)
+
+    def settle_wide(
+        self, move: Candidate, _: Any, steps: int, chains: Chains, at: Standings
+    ) -> tuple[Chains, Standings]:
+        tuning = at.tunings[move.name]
+        chains, found = self._tuned(
+            chains, move, tuning._replace(width=WIDTH * tuning.width), steps
+        )
+        return chains, at._replace(wide=found)
+
+    def try_variant(
+        self, move: Candidate, index: Any, steps: int, chains: Chains, at: Standings
+    ) -> tuple[Chains, Standings]:
+        """Measure one variant of a finalist."""
+        xp, dtype = namespace(chains), chains.x.dtype
+        step, length, is_wide, extends_best = xp.asarray(move.variants, dtype)[index]
+        tuning = select(is_wide > 0, at.wide, at.tunings[move.name])
+        tuning = select(extends_best > 0, at.choice(move), tuning)
+        tuning = tuning._replace(step=tuning.step * step, length=tuning.length * length)
+        steps = min(steps, buffer_rows(*chains.x.shape))
+        chains, _, trace, _ = self.programs.take_steps(chains, self.setting(move, tuning), steps)
+        measured = efficiency.measure(jax.tree.map(lambda leaf: leaf[:, :steps], trace))
+        merit = efficiency.merit(move, measured, self.workload, self.roughness)
+        trial, best = (
+            cast(Trial(tuning, measured, merit, xp.asarray(index, dtype)), dtype),
+            at.best[move.name],
+        )
+        return chains, at._replace(
+            best=at.best | {move.name: select(merit > best.merit, trial, best)}
+        )

@@ -1,0 +1,140 @@
+"""The two promises. The fixtures are what release 0.1.0 wrote: never write them again."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stereojax as sj
+from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietly
+
+FIXTURES = ROOT / "tests" / "fixtures"
+INTERFACE = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
+EXPECTED = np.load(FIXTURES / "expected-v1.npz")
+ZEROS = np.zeros(3)
+OPTIONAL = ("stereojax.plots", "stereojax.interop")
+
+
+def breaks(function, released):
+    """Why a call that suited the released signature might not suit this function."""
+    now = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    by_name = {p.name: p for p in now}
+    for index, (name, kind, *default) in enumerate(released):
+        if name not in by_name or by_name[name].kind.name != kind:
+            yield f"{name} is gone, or of another kind"
+        elif kind == "POSITIONAL_OR_KEYWORD" and now[index].name != name:
+            yield f"{name} has moved"
+        elif default and repr(by_name[name].default) != default[0]:
+            yield f"{name} has another default"
+    for name in by_name.keys() - {name for name, *_ in released}:
+        if by_name[name].default is inspect.Parameter.empty:
+            yield f"{name} is new and required"
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        pytest.param(name, marks=[pytest.mark.extras] * name.startswith(OPTIONAL))
+        for name in sorted({entry.partition(":")[0] for entry in INTERFACE})
+    ],
+)
+def test_every_released_name_and_signature_still_works(module):
+    if module.startswith(OPTIONAL):
+        pytest.importorskip(module, exc_type=ImportError)
+    names = importlib.import_module(module)
+    for entry, released in INTERFACE.items():
+        where, _, path = entry.partition(":")
+        if where != module:
+            continue
+        name, _, member = path.partition(".")
+        thing = getattr(names, name)
+        assert name in names.__all__
+        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+        if member and member not in [field.name for field in fields]:
+            thing = getattr(thing, member)
+        if released is not None:
+            function = thing.__init__ if inspect.isclass(thing) else thing
+            assert list(breaks(function, released)) == [], entry
+
+
+def test_a_changed_signature_is_noticed():
+    released = [["a", "POSITIONAL_OR_KEYWORD"], ["b", "POSITIONAL_OR_KEYWORD", "1"]]
+    assert not list(breaks(lambda a, b=1, c=2: 0, released))
+    for broken in (lambda a, c=2, b=1: 0, lambda a, b=2: 0, lambda a, b=1, *, c: 0, lambda a: 0):
+        assert list(breaks(broken, released))
+
+
+def assert_as_released(result, name):
+    assert_same(result.draws[:, :4], EXPECTED[f"{name}/draws"])
+    leaves = [entry for entry in EXPECTED if entry.startswith(f"{name}/leaf")]
+    assert_same(jax.tree.leaves(result.projection), [EXPECTED[leaf] for leaf in leaves])
+    z = np.linspace(-1, 0.6, 4) / np.linalg.norm(np.linspace(-1, 0.6, 4))
+    image, log_jacobian = jax.jit(lambda p: (p.forward(z), p.log_jacobian(z)))(result.projection)
+    np.testing.assert_allclose(image, EXPECTED[f"{name}/image"], rtol=1e-10)
+    np.testing.assert_allclose(log_jacobian, EXPECTED[f"{name}/log_jacobian"], rtol=1e-10)
+
+
+def test_results_with_all_layers_and_with_a_low_rank_scale(tmp_path):
+    layers, low_rank = (sj.load(FIXTURES / f"{name}-v1.npz") for name in ("layers", "low-rank"))
+    assert layers.projection.radial and layers.projection.marginal
+    assert isinstance(low_rank.projection.scale, sj.LowRankScale)
+    for result, name in ((layers, "layers"), (low_rank, "low-rank")):
+        assert_as_released(result, name)
+        result.save(tmp_path / name)
+        assert_as_released(sj.load(tmp_path / name), name)
+
+
+@pytest.fixture
+def copied(tmp_path):
+    return lambda name: shutil.copytree(FIXTURES / name, tmp_path / name)
+
+
+def test_a_run_stopped_in_sampling_goes_on(key, copied):
+    folder = copied("sampling-v1")
+    assert_as_released(sj.load(folder), "sampling")
+    quietly(key, family(df=2), ZEROS, "shmc", num_draws=50, checkpoint=folder)
+    result = sj.sample(key, family(df=2), ZEROS, "shmc", checkpoint=folder)
+    assert_as_released(result, "sampling")
+    assert_same(sj.load(folder).draws, result.draws)
+    assert family_error(result.draws, df=2) < MAX_Z
+    # The stored kernel goes on, and not one that this release would choose.
+    assert np.ptp(result.info.num_evaluations) == 0
+
+
+def test_a_run_stopped_in_warm_up_goes_on_and_says_how(key, copied):
+    folder = copied("warmup-v1")
+    with pytest.warns(UserWarning, match="warms up again from its stored positions"):
+        result = sj.sample(key, family(df=2, loc=30), ZEROS, checkpoint=folder)
+    assert family_error(result.draws, df=2, loc=30) < MAX_Z
+
+
+def test_a_result_and_its_checkpoint(key, copied):
+    result, folder = sj.load(FIXTURES / "result-v1.npz"), copied("checkpoint-v1")
+    assert result.draws.shape == (16, 5, 3) and result.method in result.reason
+    np.testing.assert_allclose(jax.vmap(jax.vmap(family()))(result.draws), result.logdensity)
+    loaded = sj.load(folder)
+    assert_same((loaded.draws, loaded.info), (result.draws, result.info))
+    with pytest.raises(ValueError, match="different num_warmup"):
+        sj.sample(key, family(), ZEROS, checkpoint=folder)
+    resumed = sj.sample(key, family(), ZEROS, num_warmup=200, checkpoint=folder)
+    assert_same(resumed.draws[:, :5], result.draws)
+    assert family_error(resumed.draws) < MAX_Z
+
+
+def test_numpy_keys_and_bfloat16_that_version_1_stored_badly(key, copied):
+    def keep(x):
+        return {np.int64(2): x[0], np.int64(10): (x[1] + 100).astype(jnp.bfloat16)}
+
+    folder = copied("keys-v1")
+    stored = sj.load(folder).draws
+    assert stored["10"].dtype == jnp.bfloat16 and np.all(stored["10"] > 50)
+    options = {"num_warmup": 200, "num_draws": 8, "keep": keep, "checkpoint": folder}
+    resumed = quietly(key, family(), ZEROS, **options).draws
+    assert_same([resumed[2][:, :4], resumed[10][:, :4]], [stored["2"], stored["10"]])
+    assert_same(sj.load(folder).draws, resumed)
