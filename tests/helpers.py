@@ -17,6 +17,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
+from stereojax.fitting import conditional, spline
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
@@ -38,6 +39,43 @@ def layered(d):
         radial=sj.Radial([-0.8, -0.2, 0.3, 1.0], [0.7, 1.6, 0.8, 1.3]),
         marginal=sj.Marginal(0.1, np.linspace(0.8, 1.4, d), 0.3, 0.6, np.linspace(-0.4, 0.3, d)),
     )
+
+
+def splined(d):
+    """A marginal layer with a spline, as warm-up makes them."""
+    rows = np.random.default_rng(d).uniform(0.5, 1.5, (9, d))
+    return layered(d).marginal.replace(spline=spline._table(rows - (np.arange(9) == 0)[:, None]))
+
+
+def hierarchy(d):
+    """A conditional layer of two generations: 0 is the parent of 1, and both are of the rest."""
+    generator, is_child = np.random.default_rng(d), np.arange(d) > 0
+    weights = generator.normal(0, 0.2, (5, 6, d)) * is_child
+    weights[2:, :, 1] = 0
+    return conditional.blank(np.zeros(d)).replace(
+        loc=generator.normal(0, 0.3, d),
+        scale=generator.uniform(1, 2, d),
+        is_child=is_child,
+        hubs=np.array([0], np.int32),
+        hub_weights=weights[:2],
+        own=np.array([np.ones(d), np.zeros(d)], np.int32),
+        own_weights=weights[2:] * [[[0.3]], [[1]], [[0.02]]],
+        has_own=np.True_,
+        depth=np.int32(2),
+    )
+
+
+class Banana(sj.Layer):
+    bend: jax.Array
+
+    def forward(self, w):
+        return w.at[1].add(self.bend * w[0] ** 2)
+
+    def inverse(self, x):
+        return x.at[1].add(-self.bend * x[0] ** 2)
+
+    def log_jacobian(self, w):
+        return 0.0
 
 
 def invariance_error(kernel, target, num_chains=4000, num_steps=6, dtype=float):

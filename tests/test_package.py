@@ -6,7 +6,16 @@ import pytest
 import stereojax as sj
 from tests.helpers import ROOT, output_of, python
 
-LAYERS = ["geometry", "kernels", "adaptation", "inference", "interop"]
+LAYERS = [
+    "geometry",
+    "kernels",
+    "engine",
+    "fitting",
+    "tuning",
+    "adaptation",
+    "inference",
+    "interop",
+]
 
 
 def test_importing_loads_nothing_optional_and_changes_no_setting():
@@ -23,6 +32,7 @@ print(*{name.partition(".")[0] for name in sys.modules})
         "blackjax",
         "matplotlib",
         "numpyro",
+        "optax",
         "pandas",
         "pymc",
         "tqdm",

@@ -33,7 +33,10 @@ def breaks(function, released):
         elif default and repr(by_name[name].default) != default[0]:
             yield f"{name} has another default"
     for name in by_name.keys() - {name for name, *_ in released}:
-        if by_name[name].default is inspect.Parameter.empty:
+        if (
+            by_name[name].default is inspect.Parameter.empty
+            and "VAR" not in by_name[name].kind.name
+        ):
             yield f"{name} is new and required"
 
 

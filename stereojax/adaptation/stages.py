@@ -12,7 +12,7 @@ from stereojax.adaptation.learning import learn
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.fitting.refit import for_programs
-from stereojax.tuning.moves import HAMILTONIAN, Candidate
+from stereojax.tuning.moves import HAMILTONIAN, SLICE, Candidate
 from stereojax.tuning.trials import Arena
 
 
@@ -70,7 +70,7 @@ def _phases(problem: Problem) -> list[Phase]:
         *(phase for move in plan.finalists[:-1] for phase in trials(move)),
         Phase(
             in_arena(Arena.settle, tuned, plan.settling_steps),
-            int(plan.settling_steps > 0),
+            int(plan.settling_steps > 0 and not (plan.may_stop_early and tuned is SLICE)),
             is_open,
         ),
         *trials(plan.finalists[-1]),

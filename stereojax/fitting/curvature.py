@@ -45,7 +45,8 @@ def measure_scales(scored: Scored, centre: Array, guess: Array | None = None) ->
         logdensity, scores = scored(sizes)(centre + signs * sizes)
         changes = xp.abs(scores[1:] - scores[0]) * sizes
         is_usable = xp.isfinite(changes) & xp.isfinite(logdensity[1:, None])
-        bend = xp.where(is_usable, changes, 0).sum(axis=0) / xp.maximum(is_usable.sum(axis=0), 1)
+        counts = xp.maximum(is_usable.sum(axis=0), 1).astype(sizes.dtype)
+        bend = xp.where(is_usable, changes, 0).sum(axis=0) / counts
         factor = xp.clip(bend**-0.5, 1 / _GROWTH**3, _GROWTH)
         # Where nothing bends, or the slope alone is steep, there is no reason to look far.
         may_grow = (sizes < 1) | ((bend > 0) & (xp.abs(scores[0]) * sizes < 1))

@@ -87,6 +87,10 @@ def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, A
     chosen = draws[np.arange(NUM_RAYS) * len(draws) // NUM_RAYS]
     offsets = projection.scale.solve(preimage_of(projection.layers, chosen) - projection.loc)
     radius = projection.radius * xp.exp(projection.radial.forward(xp.zeros_like(projection.radius)))
+    # Chains at a mode give no direction.
+    offsets = offsets + 1e-3 * radius * np.random.default_rng(0).standard_normal(
+        chosen.shape
+    ).astype(draws.dtype)
     directions = projection.scale.apply(radius * direction_and_length(offsets)[0])
     rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, dimension)
     # A wall on one ray says nothing of the others.

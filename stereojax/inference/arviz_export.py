@@ -37,7 +37,7 @@ def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, 
     posterior, dims = _variables(trace.draws, dims or {})
     stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
     groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
-    groups |= {name: values for name, values in data.items() if values}
+    groups |= {name: jax.device_get(dict(values)) for name, values in data.items() if values}
     if arviz.__version__.startswith("0."):
         tree = arviz.from_dict(**groups, coords=coords, dims=dims)
     else:

@@ -103,14 +103,15 @@ class Job:
 
         tuned, setting, states = conclude(problem, at)
         projection: Any = tuned.kernel.projection
+        rays = at.chains.x[:NUM_RAYS]
+        if problem.bounds is not None:  # a circle has no tail
+            rays = np.where(problem.bounds.is_periodic, rays[0], rays)
         about = fields | {
             "method": tuned.method,
             "reason": tuned.reason,
             "projection": projection,
             "fitted_projection": settle(at.fit.projection) if setting.tuning.width > 1 else None,
-            "tails": measure_tails(
-                lambda x: problem.values(x)[0], projection, at.chains.x[:NUM_RAYS]
-            ),
+            "tails": measure_tails(lambda x: problem.values(x)[0], projection, rays),
             "num_warmup_evaluations": int(tuned.num_evaluations),
         }
         states = jax.tree.map(lambda leaf: leaf[: self.num_running], states)

@@ -82,7 +82,8 @@ def _at_limits(problem: Problem, x: np.ndarray) -> Iterator[str]:
                 is_kink = (
                     expected - outside > 0.5 and abs(inside[0] - 2 * inside[1] + inside[2]) < 0.05
                 )
-                flags[column] |= np.isfinite(expected) and is_kink
+                # Mass can have come so far only if the density falls slowly.
+                flags[column] |= is_kink and abs(inside[2] - inside[0]) < 2
     if (bounds := problem.bounds) is not None:
         for edge in (bounds.low, bounds.high):
             is_on = np.abs(x - edge) <= np.maximum(4 * limits.eps * np.abs(edge), limits.tiny**0.9)

@@ -68,11 +68,14 @@ class Result:
         """Quantiles, R-hat and ESS of every scalar quantity."""
         return summary(self.draws)
 
-    def to_arviz(self) -> Any:
-        """The draws and sample stats for ArviZ: a ``DataTree``, or ``InferenceData`` before 1.0."""
+    def to_arviz(self, **groups: dict[str, Any]) -> Any:
+        """The draws and sample stats for ArviZ: a ``DataTree``, or ``InferenceData`` before 1.0.
+
+        Keywords add groups, such as ``log_likelihood=``, each a dict of arrays (chain, draw, ...).
+        """
         trace = Trace(self.draws, self.logdensity, self.info)
         data = {"observed_data": self.observed_data, "constant_data": self.constant_data}
-        return arviz_export.to_arviz(trace, self.method, self.coords, self.dims, data)
+        return arviz_export.to_arviz(trace, self.method, self.coords, self.dims, data | groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""

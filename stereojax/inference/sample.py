@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from stereojax.inference.fingerprint import settings_of
 from stereojax.inference.job import Job
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.trust import warn
+from stereojax.inference.trust import SamplingWarning, warn
 from stereojax.kernels.chains import Keep
 
 _MAX_STEPS = 2**31 - 1  # steps are numbered in int32
@@ -132,3 +133,9 @@ def sample(
         result = Job(problem, recorder, thin, store, bar).run(described.fields)
     warn("These draws", result.warnings)
     return result
+
+
+def sample_quietly(*arguments: Any, **options: Any) -> Result:
+    """`sample` for a caller that raises the warning itself, at its own caller's line."""
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        return sample(*arguments, **options)

@@ -18,11 +18,13 @@ class SamplingWarning(UserWarning):
     """The draws should not be trusted. The message says why, and what to try."""
 
 
-def warn(subject: str, problems: Sequence[str]) -> None:
-    """Raise one warning, at the line that called the caller, if there are any problems."""
+def warn(subject: str, problems: Sequence[str], depth: int = 1) -> None:
+    """Raise one warning, if there are problems, at the user's line ``depth`` calls above the caller."""
     if problems:
         text = "".join(f"\n- {problem}" for problem in problems)
-        warnings.warn(f"{subject} should not be trusted:{text}", SamplingWarning, stacklevel=3)
+        warnings.warn(
+            f"{subject} should not be trusted:{text}", SamplingWarning, stacklevel=2 + depth
+        )
 
 
 class Run(NamedTuple):
@@ -49,7 +51,7 @@ def find_problems(run: Run) -> list[str]:
     if (count := values.shape[1]) < 4:
         return [*causes, f"{count} draws a chain are too few for R-hat or ESS. Raise num_draws."]
     mixing = measure_mixing(values, trace.logdensity)
-    stuck, narrow = list(_stuck(trace)), list(narrow_region(names, values, trace))
+    stuck, narrow = list(_stuck(trace)), list(narrow_region(names, values, trace.info))
     symptoms = [*stuck, *_unmixed(names, mixing)]
     if (symptoms or narrow) and not causes:
         column = (

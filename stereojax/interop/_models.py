@@ -3,6 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jax import Array
+
+from stereojax.inference.result import Result
+from stereojax.inference.sample import Described, sample_quietly
+from stereojax.inference.trust import warn
+
 
 def refuse_discrete(names: Sequence[str], remedy: str) -> None:
     if names:
@@ -12,7 +18,13 @@ def refuse_discrete(names: Sequence[str], remedy: str) -> None:
         )
 
 
-def then_keep(constrain: Callable[[Any], Any], options: dict[str, Any]) -> dict[str, Any]:
-    """`sample`'s options, storing constrained values; a user's ``keep`` sees those."""
-    keep = options.get("keep")
-    return options | {"keep": constrain if keep is None else lambda x: keep(constrain(x))}
+def sample_model(
+    key: Array, model: Described, constrain: Callable[[Any], Any], options: dict[str, Any]
+) -> Result:
+    """`sample`, storing constrained values; a user's ``keep`` sees those."""
+    if (keep := options.get("keep")) is not None:  # the model's dims need not fit what is kept
+        model = model._replace(fields=model.fields | {"dims": None, "coords": None})
+    stored = constrain if keep is None else lambda x: keep(constrain(x))
+    result = sample_quietly(key, model, **options | {"keep": stored})
+    warn("These draws", result.warnings, depth=2)
+    return result

@@ -12,7 +12,7 @@ import stereojax as sj
 from benchmarks import cases, yardstick
 from benchmarks.posteriors import POSTERIORS
 from benchmarks.runner import ours
-from stereojax.adaptation.problem import make_problem
+from stereojax.adaptation.climb import climb
 from tests.helpers import MAX_Z, family, family_error
 
 
@@ -72,8 +72,11 @@ def test_the_yardstick_fails_draws_that_are_slightly_wrong():
 
 
 def test_the_climb_does_not_fall_into_a_funnel(key):
-    problem = make_problem(key, sj.targets.funnel().logdensity, np.zeros(10), "sss", 16, None)
-    assert problem.start().x[:, 0].min() > -3 * 3  # the mode is at v = -40
+    both = jax.jit(jax.vmap(jax.value_and_grad(sj.targets.funnel().logdensity)))
+    starts = np.random.default_rng(0).uniform(-2, 2, (16, 10))
+    with np.errstate(all="ignore"):
+        x, *_ = climb(lambda _: lambda x: jax.device_get(both(x)), starts)
+    assert x[:, 0].min() > -3 * 3  # the mode is at v = -40
 
 
 def test_without_gradients_chains_still_come_home(key):
@@ -83,8 +86,8 @@ def test_without_gradients_chains_still_come_home(key):
 
 @pytest.mark.slow
 def test_under_jit_and_vmap_across_data_sets(key):
-    def logdensity(centre, x):
-        return -4 * jnp.log1p(jnp.sum((x["b"] - centre) ** 2) / 3)
+    def logdensity(centre, x):  # a funnel, so that the conditional layer is traced too
+        return sj.targets.funnel(5).logdensity(x["b"] - centre)
 
     @jax.jit
     @jax.vmap
@@ -92,7 +95,9 @@ def test_under_jit_and_vmap_across_data_sets(key):
         tuned = sj.warmup(key, Partial(logdensity, centre), {"b": jnp.zeros(5, "float32")})
         return sj.run(key, tuned.kernel, tuned.states, 500)[1].draws["b"]
 
-    centres = np.array([-50, 3], np.float32)
+    centres = np.array([-5, 3], np.float32)
     for centre, found in zip(centres, draws(jax.random.split(key), centres), strict=True):
-        score = yardstick.score(cases.independent(None, 5, stats.t(3, centre)), found)
+        v, rest = found[..., :1] - centre, found[..., 1:] - centre
+        normals = np.dstack([v / 3, rest * np.exp(-v / 2)])
+        score = yardstick.score(cases.independent(None, 5, stats.norm()), normals)
         assert found.dtype == np.float32 and score.is_right and score.ess > 1000

@@ -1,8 +1,11 @@
+import dataclasses
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import stereojax as sj
-from tests.helpers import family
+from tests.helpers import ROOT, family
 
 
 @pytest.mark.slow
@@ -22,3 +25,18 @@ def test_arviz_summarises_and_plots(key):
     arviz.plot_trace(data)
     assert sum(len(ax.lines) for ax in pyplot.gcf().axes) >= 3 * 16
     pyplot.close("all")
+
+
+@pytest.mark.extras
+def test_every_leaf_arrives_under_a_predictable_name(tmp_path):
+    arviz = pytest.importorskip("arviz")
+    result = sj.load(ROOT / "tests" / "fixtures" / "result-v1.npz")
+    given = ["2b", "a.b", "chain", "draw", "linear/w", "v_dim_0"]
+    draws = {name: np.full((16, 5), index) for index, name in enumerate(given)}
+    draws |= {"a": {"b": np.full((16, 5), 6)}, "v": np.full((16, 5, 2), 7, jnp.bfloat16)}
+    dataclasses.replace(result, draws=draws).to_arviz().to_netcdf(tmp_path / "draws.nc")
+    posterior = arviz.from_netcdf(tmp_path / "draws.nc").posterior
+    names = ["2b", "a.b_", "chain_", "draw_", "linear.w", "v_dim_0_", "a.b", "v"]
+    assert {name: int(values.max()) for name, values in posterior.data_vars.items()} == {
+        name: index for index, name in enumerate(names)
+    }

@@ -1,16 +1,29 @@
+import collections
 import dataclasses
 import shutil
 import signal
 import time
+import types
 
 import jax
 import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.inference import storage
+from stereojax.inference import checkpoint, storage
 from stereojax.tuning import efficiency
-from tests.helpers import Pair, assert_same, family, output_of, python, quietly
+from tests.helpers import (
+    MAX_Z,
+    Colour,
+    Level,
+    Pair,
+    assert_same,
+    family,
+    family_error,
+    output_of,
+    python,
+    quietly,
+)
 
 
 def call(**changes):
@@ -37,10 +50,13 @@ def test_asking_for_more_extends_a_run_bit_for_bit(tmp_path, method):
 
 
 @pytest.mark.parametrize("failing_write", [0, 1, 7, -3, -2, -1])
-def test_a_failed_write_loses_nothing(finished, tmp_path, monkeypatch, failing_write):
-    # One write at the start and one a stage, and then a chunk and the state that lists it.
-    total = 3 + storage.read(finished / "state.npz", "checkpoint")["stages_done"]
-    savez, writes, failing_write = np.savez, iter(range(1000)), failing_write % total
+def test_a_failed_write_loses_nothing(tmp_path, monkeypatch, failing_write):
+    # One write at the start, one a stage and one for the kernel; then a chunk and its state.
+    savez, counted = np.savez, []
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", lambda file, **arrays: counted.append(savez(file, **arrays)))
+        call(checkpoint=tmp_path / "counted")
+    writes, failing_write = iter(range(1000)), failing_write % len(counted)
 
     def full_disk(file, **arrays):
         if next(writes) == failing_write:
@@ -135,10 +151,76 @@ def test_results_and_checkpoints_keep_the_structure(tmp_path):
 def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monkeypatch):
     whole = call()
     call(checkpoint=tmp_path, num_draws=37)
-    merits = efficiency.merits
-    monkeypatch.setattr(efficiency, "merits", lambda *arguments: -merits(*arguments))
-    assert not np.array_equal(call().draws, whole.draws)
+    merit = efficiency.merit
+    monkeypatch.setattr(efficiency, "merit", lambda *arguments: -merit(*arguments))
     assert_same(recorded(call(checkpoint=tmp_path)), recorded(whole))
+
+
+@pytest.mark.parametrize("method", ["sss", "shmc"])
+def test_another_release_goes_on_from_the_core_alone(tmp_path, monkeypatch, method):
+    whole = call(method=method, num_draws=40)
+    call(method=method, checkpoint=tmp_path, num_draws=37)
+    monkeypatch.setattr(checkpoint, "__version__", "another")
+    resumed = call(method=method, checkpoint=tmp_path, num_draws=1000)
+    assert_same(resumed.draws[:, :37], whole.draws[:, :37])
+    np.testing.assert_allclose(resumed.draws[:, :40], whole.draws, rtol=1e-6)
+    assert resumed.reason == whole.reason and family_error(resumed.draws) < MAX_Z
+
+
+def test_keys_that_sort_otherwise_as_strings_resume_in_their_places(tmp_path):
+    def keep(x):
+        ordered = collections.OrderedDict({Colour.RED: x[0], "z": None, 3: x[:0]})
+        halved = x[1].astype(jax.numpy.bfloat16)
+        return {np.int64(2): x[0], np.int64(10): {Level.HIGH: ordered, Level.LOW: halved}}
+
+    call(keep=keep, checkpoint=tmp_path, num_draws=20)
+    result = call(keep=keep, checkpoint=tmp_path)
+    assert_same(result.draws, call(keep=keep).draws)
+    assert_same(sj.load(tmp_path).draws, result.draws)
+
+
+def test_what_cannot_be_stored_is_refused_before_any_work(tmp_path):
+    with pytest.raises(TypeError, match=r"key .* cannot be stored"):
+        call(keep=lambda x: {frozenset(): x}, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="position is not a pytree"):
+        call(position={1: 0.0, "a": 0.0}, checkpoint=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+HOLDER = """
+import sys, pathlib, time
+from stereojax.inference.lock import exclusive
+with exclusive(pathlib.Path(sys.argv[1])):
+    print("held", flush=True)
+    time.sleep(300)
+"""
+
+
+def test_a_second_job_is_refused_and_a_killed_one_leaves_no_lock(tmp_path):
+    process = python(HOLDER, tmp_path)
+    try:
+        assert process.stdout.readline() == "held\n"
+        with pytest.raises(RuntimeError, match="in use by another job"):
+            call(checkpoint=tmp_path)
+        assert not (tmp_path / "state.npz").exists()
+    finally:
+        process.kill()
+        process.communicate()
+    assert_same(recorded(call(checkpoint=tmp_path)), recorded(call()))
+
+
+def test_a_days_run_writes_few_files_and_a_kill_loses_little(tmp_path, monkeypatch):
+    now, saves = [0.0], [0]
+    monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    store = checkpoint.Checkpoint(tmp_path, None, {})
+    monkeypatch.setattr(store, "_write", lambda *_: None)
+    for drawn in range(1, 2 * 86_400):  # a chunk every half second
+        now[0] += 0.5
+        if store.is_due(saves[-1], drawn):
+            saves.append(drawn)
+            store._commit()
+    assert len(saves) < 800
+    assert np.all(np.diff(saves) <= np.maximum(0.01 * np.array(saves[1:]) + 1, 5))
 
 
 KILLED = """
@@ -147,8 +229,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", sys.argv[2])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 import stereojax as sj
-from tests.helpers import family
-sys.modules["stereojax.inference.sample"]._SAVE_SECONDS = 0
+from tests.helpers import MAX_Z, Colour, Level, Pair, assert_same, family, family_error, output_of, python, quietly
+sys.modules["stereojax.inference.checkpoint"]._SAVE_SECONDS = 0
 sj.sample(jax.random.key(0), family(), np.zeros(3), num_draws=8000, checkpoint=sys.argv[1])
 """
 

@@ -1,3 +1,4 @@
+import os
 import socket
 from ipaddress import ip_address
 from pathlib import Path
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax.inference.memory import cgroup_limits
 from tests.helpers import MAX_Z, assert_same, family_error, layered, output_of, python
 
 SPREAD = """
@@ -16,6 +18,7 @@ if len(sys.argv) > 2:
     address = sys.argv[2]
     jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 import stereojax as sj
+from stereojax.inference.memory import cgroup_limits
 from tests.helpers import family
 options = {"num_chains": 17, "checkpoint": sys.argv[1] + "/checkpoint", "num_warmup": 250}
 options["devices"] = jax.devices()
@@ -106,3 +109,28 @@ def test_warmup_lowers_for_cuda(key, method, d):
     with jax.enable_x64(False):
         text = cuda_text(tuned, key, np.zeros(d, np.float32))
     assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]") > 0
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no affinity")
+def test_cpu_devices_follow_the_affinity():
+    code = (
+        "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
+        "from stereojax.engine.devices import chain_mesh; print(chain_mesh(None))"
+    )
+    assert output_of(python(code, JAX_NUM_CPU_DEVICES="8")) == "None\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "file"),
+    [("0::/job/step", "", "memory.max"), ("4:memory:/job/step", "memory", "memory.limit_in_bytes")],
+)
+def test_the_memory_limit_of_an_enclosing_control_group(tmp_path, line, folder, file):
+    job = tmp_path / "sys/fs/cgroup" / folder / "job"
+    for path, text in {
+        tmp_path / "proc/self/cgroup": f"5:cpu:/other\n{line}",
+        job / file: "1000",
+        job / "step" / file: "max",
+    }.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    assert list(cgroup_limits(tmp_path)) == [1000]

@@ -3,20 +3,19 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.inference.trust import find_problems
+from stereojax.inference.trust import Run, find_problems
 from tests.helpers import MAX_Z, family, quietly
 
 ZEROS = np.zeros(3)
 
 
-def problems(draws, last=None, spare=None, **flags):
+def problems(draws, spare=None, **flags):
     ones = np.ones(draws.shape[:2], int)
     moved = np.diff(draws[..., 0], axis=1, prepend=np.nan) != 0
     trace = sj.Trace(
         draws, -np.sum(draws**2, axis=-1) / 2, sj.Info(ones, 0 * ones, is_accepted=moved, **flags)
     )
-    last = draws[:, -1] if last is None else last
-    return "\n".join(find_problems(trace, sj.TailReport(np.inf, -np.inf), last, spare))
+    return "\n".join(find_problems(Run(trace, sj.TailReport(np.inf, -np.inf), spare=spare)))
 
 
 def autoregression(correlation, shape=(16, 1000, 100)):
@@ -59,7 +58,7 @@ def test_spare_chains_in_another_mode():
 def test_kernel_flags():
     draws = autoregression(0, (4, 1000, 2))
     often = np.arange(4000).reshape(4, 1000) % 10 == 0
-    assert "diverged" in problems(draws, is_divergent=often)
+    assert "diverged" in problems(draws, is_divergent=often, acceptance_rate=1.0 - often)
     assert "limit on evaluations" in problems(draws, reached_limit=often)
     assert "violated" in problems(draws, num_bound_violations=often * 1, num_bounces=often * 5)
 
@@ -90,3 +89,30 @@ def test_two_modes_are_right_or_warned_of(seed):
     share = np.mean(result.draws[..., 0] > 0)
     assert 0 < share < 1
     assert result.warnings or abs(share - 0.25) < MAX_Z * np.sqrt(0.25 * 0.75 / 400)
+
+
+def test_many_short_chains_are_judged_as_an_ensemble():
+    draws = autoregression(0.7, (1024, 10, 5))
+    assert problems(draws) == ""
+    draws[::16, :, 3] += 1.5  # the chains that began at one point remember it
+    assert problems(draws).startswith("Nested R-hat") and "x[3]" in problems(draws)
+
+
+def test_a_warning_has_the_users_names_whatever_is_kept(key):
+    def logdensity(p):
+        return family(df=1e4, loc=[0, 0, 15], mirror=0)(jax.numpy.append(p["a"], p["beta"]))
+
+    starts = {"a": np.zeros(16), "beta": np.outer(np.resize([1, -1], 16), [0, 15.0])}
+    options = {"initial_positions": starts, "method": "sps", "num_warmup": 0, "num_draws": 200}
+    for keep, name in ((lambda p: p["beta"], "beta[1]"), (lambda p: 2 * p["beta"], "keep(...)[1]")):
+        text = " ".join(quietly(key, logdensity, keep=keep, **options).warnings)
+        assert name in text and "x[" not in text
+
+
+def test_rejections_at_one_edge_show_a_narrow_region_with_no_divergence():
+    draws = autoregression(0, (16, 1000, 100))
+    flags = {"is_divergent": np.zeros((16, 1000), bool)}
+    rates = np.random.default_rng(1).uniform(0.6, 1, (16, 1000))
+    assert problems(draws, acceptance_rate=rates, **flags) == ""
+    rates[:, 1:][draws[:, :-1, 70] > 2.3] = 0.2
+    assert "where x[70] is high" in problems(draws, acceptance_rate=rates, **flags)

@@ -1,6 +1,8 @@
 """Eight schools (Rubin, 1981), with its posterior by quadrature."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import cauchy, norm
 
 from benchmarks import yardstick
 
@@ -24,3 +26,26 @@ def score(draws):
     theta = generator.normal(variance * (Y / SIGMA**2 + mu / tau**2), np.sqrt(variance))
     case = yardstick.from_reference(None, 10, lambda x: x, np.hstack([theta, mu, tau]))
     return yardstick.score(case, np.dstack([draws["theta"], draws["mu"], draws["tau"]]))
+
+
+def log_evidence():
+    """The marginal likelihood, by the midpoint rule over the quantiles of τ's prior."""
+    taus = 5 * np.tan((np.arange(4000) + 0.5) * np.pi / 8000)
+    covariances = 25 + np.eye(8) * (SIGMA**2 + taus[:, None] ** 2)[:, None]
+    squares = np.linalg.solve(covariances, Y) @ Y
+    return np.log(np.mean(np.exp(-(squares + np.linalg.slogdet(2 * np.pi * covariances)[1]) / 2)))
+
+
+def _hyperprior(p):
+    half_cauchy = np.log(2) + cauchy.logpdf(jnp.exp(p["log_tau"]), 0, 5) + p["log_tau"]
+    return norm.logpdf(p["mu"], 0, 5) + half_cauchy
+
+
+def centred(p):
+    effects = norm.logpdf(p["theta"], p["mu"], jnp.exp(p["log_tau"]))
+    return _hyperprior(p) + jnp.sum(effects + norm.logpdf(Y, p["theta"], SIGMA))
+
+
+def non_centred(p):
+    theta = p["mu"] + jnp.exp(p["log_tau"]) * p["theta"]
+    return _hyperprior(p) + jnp.sum(norm.logpdf(p["theta"]) + norm.logpdf(Y, theta, SIGMA))

@@ -12,7 +12,7 @@ from stereojax.kernels.shmc import SHMC
 from stereojax.kernels.smtm import SMTM
 from stereojax.kernels.sps import SPS, propose
 from stereojax.kernels.sss import SSS
-from tests.helpers import MAX_Z, invariance_error, layered
+from tests.helpers import MAX_Z, Banana, hierarchy, invariance_error, layered, splined
 
 COV = np.array([[2.0, 0.9, 0.0], [0.9, 1.0, -0.3], [0.0, -0.3, 0.5]])
 TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=COV)
@@ -33,6 +33,21 @@ KERNELS = {
 @pytest.mark.parametrize("name", KERNELS)
 def test_through_a_badly_fitting_projection(name):
     assert invariance_error(KERNELS[name](TARGET.logdensity, layered(3)), TARGET) < MAX_Z
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "shmc",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("sps", "sss", "smtm local", "sbps")
+        ),
+    ],
+)
+def test_through_every_kind_of_layer(name):
+    projection = sj.Projection(radius=1.5, layers=[splined(3), hierarchy(3), Banana(0.05)])
+    assert invariance_error(KERNELS[name](TARGET.logdensity, projection), TARGET, 2000) < MAX_Z
 
 
 @pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
@@ -76,6 +91,16 @@ class WrongJacobian(sj.Projection):
         return image._replace(log_jacobian=image.log_jacobian * 2 / 3)
 
 
+class Forgetful(Banana):
+    """A user's layer that stretches, and leaves that out of its Jacobian."""
+
+    def forward(self, w):
+        return jnp.sinh(w)
+
+    def inverse(self, x):
+        return jnp.arcsinh(x)
+
+
 class Lenient(SPS):
     def step(self, key, state):
         normals, (uniform,) = noise(key, state.point, 1)
@@ -98,11 +123,12 @@ class Shallow(SSS):
     "kernel",
     [
         sj.sps(TARGET.logdensity, 0.4, projection=WrongJacobian(layered(3))),
+        sj.sps(TARGET.logdensity, 0.4, projection=sj.Projection(layers=[Forgetful(0.0)])),
         Lenient(**vars(sj.sps(TARGET.logdensity, 0.4, projection=layered(3)))),
         Sluggish(**vars(sj.sbps(TARGET.logdensity, 1.0, 0.7, projection=layered(3)))),
         Shallow(**vars(KERNELS["sss with uniform tries"](TARGET.logdensity, layered(3)))),
     ],
-    ids=["jacobian", "accept step", "missed bounces", "slice level"],
+    ids=["jacobian", "a layer's jacobian", "accept step", "missed bounces", "slice level"],
 )
 def test_a_broken_kernel_fails(kernel):
     assert invariance_error(kernel, TARGET) > MAX_Z

@@ -1,29 +1,35 @@
 """Fits to exact draws, judged by how uniform fresh exact draws are on the sphere."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
 from stereojax._staging import host_numerics
-from stereojax.fitting.refit import Family, Window, first_fit, refit
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.family import LAYERS, make_family
+from stereojax.fitting.refit import Window, first_fit, refit
+from stereojax.fitting.tails import Tail
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
 
 
-def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False):
-    """The projection from 16 chains' worth of the draws, and the others' log density on it."""
-    family, count = Family("auto", True, True), len(draws) // 2
-    parts = draws, logdensity, np.zeros_like(draws) if scores is None else scores
-    chains = [part[:count].reshape(16, -1, *part.shape[1:]) for part in parts]
-    flags = np.bool_(scores is not None), np.bool_(walls), np.False_
+def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, evaluate=None):
+    """The projection from half of the draws, the others' log density on it, and its choices."""
+    family = make_family("auto", None, LAYERS if evaluate else LAYERS[:-1])
+    count, parts = len(draws) // 2, (draws, logdensity, 0 * draws if scores is None else scores)
+    clouds = [
+        Cloud(*(part[rows] for part in parts), np.bool_(scores is not None))
+        for rows in (slice(count // 4, count), slice(count // 4))
+    ]
+    fit = first_fit(family, draws[0])._replace(tail=Tail(*np.array([tail_index, np.inf])))
     with host_numerics():
-        fit = refit(
-            family, Window(*chains, *flags, np.float64(tail_index)), first_fit(family, draws[0])
-        )
+        for _ in range(2 if evaluate else 1):
+            fit, _ = refit(family, Window(*clouds, np.bool_(walls), np.False_), evaluate, fit)
     projection = settle(fit.projection)
     fresh = logdensity[count:] + projection._image(projection._preimage(draws[count:])).log_jacobian
-    return projection, fresh, fit.flags
+    return projection, fresh, fit.choices
 
 
 def elliptical(root, df, count=3200):
@@ -64,13 +70,13 @@ def test_a_product_of_cauchys_gets_the_marginal_layer():
     x = np.random.default_rng(0).standard_cauchy((3200, 10))
     projection, fresh, _ = fitted(x, -np.log1p(x**2).sum(axis=1), -2 * x / (1 + x**2))
     assert np.all(projection.marginal.left_tail > 1) and np.all(projection.marginal.right_tail > 1)
-    assert stats.iqr(fresh) < 1
+    assert stats.iqr(fresh) < 0.5
 
 
 def test_scores_are_dropped_where_a_wall_makes_them_mislead():
     x = stats.truncnorm(0, [[1e-3, 10]]).rvs((3200, 2), random_state=0)
     projection, _, flags = fitted(x, -np.sum(x**2, axis=1) / 2, -x, walls=True)
-    assert not flags[2]
+    assert not flags["scores"]
     assert 3e-4 < stats.iqr(projection._image(projection._preimage(x)).x[:, 0]) < 1e-3
     assert np.abs(projection._preimage(x)).mean(axis=0).min() > 0.2
 
@@ -86,3 +92,36 @@ def test_a_wall_is_not_taken_for_roundness():
     projection, _, _ = fitted(x, np.zeros(len(x)), None, walls=True)
     northern = projection._preimage(x[1600:])[:, -1] > 0
     assert abs(northern.mean() - 0.5) < 4.5 * np.sqrt(0.25 / 1200 + 0.25 / 1600)
+
+
+def fitted_with_probes(logdensity, x):
+    both = jax.jit(jax.vmap(jax.value_and_grad(logdensity)))
+
+    def evaluate(points):  # in blocks of one size, so that it compiles once
+        rows = np.resize(np.arange(len(points)), (-(-len(points) // 200), 200))
+        parts = zip(*(both(points[block]) for block in rows), strict=True)
+        return tuple(np.concatenate(part)[: len(points)] for part in parts)
+
+    return fitted(x, *evaluate(x), evaluate=evaluate)
+
+
+def test_three_levels_are_found_with_each_childs_own_parent():
+    """A log scale, 6 means under it, and 5 effects around each mean under a second log scale."""
+    school, w = np.repeat(np.arange(6), 5), np.random.default_rng(0).normal(size=(3200, 38))
+    means = np.exp(w[:, :1]) * w[:, 2:8]
+    x = np.hstack([w[:, :2], means, means[:, school] + np.exp(w[:, 1:2] - 1) * w[:, 8:]])
+
+    def logdensity(x):
+        upper, lower = x[2:8] / np.e ** x[0], (x[8:] - x[2:8][school]) / np.e ** (x[1] - 1)
+        return -(x[:2] @ x[:2] + upper @ upper + lower @ lower) / 2 - 6 * x[0] - 30 * x[1]
+
+    projection, fresh, _ = fitted_with_probes(logdensity, x)
+    (layer,) = projection.layers
+    assert layer.depth == 2 and np.flatnonzero(~layer.is_child).tolist() == [0, 1]
+    assert np.var(fresh) < 0.05
+
+
+def test_a_heavy_tail_is_not_taken_for_a_hierarchy():
+    x = student_t_draws(0, (3200, 10), 3)
+    projection, _, _ = fitted_with_probes(lambda x: -6.5 * jax.numpy.log1p(x @ x / 3), x)
+    assert projection.layers == ()

@@ -29,9 +29,11 @@ def test_widening_moves_the_equator_out_and_keeps_the_last_slope():
 
 
 @pytest.mark.slow
-def test_a_banana_gets_the_wide_sphere(key):
+def test_a_banana_that_no_layer_straightens_gets_the_wide_sphere(key):
     case = cases.load("banana_10")
-    result = sj.sample(key, case.logdensity, np.zeros(10), num_draws=3000)
+    result = sj.sample(
+        key, case.logdensity, np.zeros(10), num_draws=3000, layers=("affine", "radial", "marginal")
+    )
     score = yardstick.score(case, result.draws)
     assert result.method == "shmc" and "as wide" in result.reason
     assert score.is_right and score.ess > 1000
@@ -53,8 +55,8 @@ def test_the_workload_counts_data_loops_and_callbacks():
 
 def test_a_dear_density_favours_the_kernel_without_gradients():
     def slice_over_hmc(cost):
-        row = np.array([[0.5, 1, 0]])
-        first, second = (efficiency.merits(m, row, cost, 0.0)[0] for m in (SLICE, HAMILTONIAN))
+        row = efficiency.Measured(*np.array([0.5, 1, 0]))
+        first, second = (efficiency.merit(m, row, cost, 0.0) for m in (SLICE, HAMILTONIAN))
         return first / second
 
     assert slice_over_hmc(0) == pytest.approx(1) and slice_over_hmc(100) > 2

@@ -1,0 +1,119 @@
+"""Read a NumPyro model: its density, its starts, its angles, its plates and its data."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from stereojax._density import LogDensity
+from stereojax._extras import require
+from stereojax.interop._models import refuse_discrete
+
+numpyro = require("numpyro", "numpyro")
+
+
+class Prepared(NamedTuple):
+    """A model on its unconstrained scale."""
+
+    start: dict[str, Array]  # with a leading axis, if starts for several chains were asked for
+    potential: Callable[..., Any]  # the model's arguments -> a function of a position
+    constrain: Callable[..., Any]  # likewise
+    sites: dict[str, Any]
+
+    def logdensity(self, args: Any, kwargs: Any) -> LogDensity:
+        potential = self.potential(*args, **kwargs)
+        return jax.tree_util.Partial(lambda position: -potential(position))
+
+    @property
+    def angles(self) -> dict[str, str]:
+        """The angle's name for each site that ``CircularReparam`` put in its place."""
+        names = {name: name.removesuffix("_unwrapped") for name in self.start}
+        return {
+            site: name
+            for site, name in names.items()
+            if site != name and f"{name}_factor" in self.sites
+        }
+
+    @property
+    def period(self) -> dict[str, float] | None:
+        return dict.fromkeys(self.angles, 2 * math.pi) or None
+
+    def for_arviz(self) -> dict[str, Any]:
+        """The fields ``dims`` and ``observed_data`` of a result."""
+        kept = {
+            name: site
+            for name, site in self.sites.items()
+            if site["type"] in ("sample", "deterministic")
+            and not site.get("infer", {}).get("is_auxiliary")
+        }
+        observed = {n: np.asarray(s["value"]) for n, s in kept.items() if s.get("is_observed")}
+        dims = {name: axes for name, site in kept.items() if (axes := _dims(name, site))}
+        return {"dims": dims or None, "observed_data": observed or None}
+
+
+def _dims(name: str, site: dict[str, Any]) -> list[str] | None:
+    """A site's axes, named after its plates where their sizes agree."""
+    shape, frames = np.shape(site["value"]), site.get("cond_indep_stack") or []
+    if not frames:
+        return None
+    is_sample = site["type"] == "sample"
+    num_batch = (
+        len(shape) - site["fn"].event_dim if is_sample else max(-frame.dim for frame in frames)
+    )
+    dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    for frame in frames:
+        if 0 <= (axis := num_batch + frame.dim) < len(shape) and shape[axis] == frame.size:
+            dims[axis] = frame.name
+    return dims
+
+
+def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any = None) -> Prepared:
+    """With several keys, one start for each. With no strategy, a uniform start or a feasible one."""
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model function, got {model!r}")
+    if init_strategy is not None and not callable(init_strategy):
+        raise TypeError(
+            "init_strategy must be one of NumPyro's, such as init_to_value(values={...}); got "
+            f"{init_strategy!r}"
+        )
+    handlers, infer = numpyro.handlers, numpyro.infer
+    seeded = handlers.seed(model, key.ravel()[0])
+    feasible = handlers.substitute(seeded, substitute_fn=infer.init_to_feasible)
+    sites = handlers.trace(feasible).get_trace(*args, **kwargs)
+    latent = {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
+    if not latent:
+        raise ValueError("model has no latent variable to sample")
+    refuse_discrete(
+        [
+            name
+            for name, site in latent.items()
+            if site["fn"].support.is_discrete and site["infer"].get("enumerate") != "parallel"
+        ],
+        "with dist.MixtureSameFamily, or with infer={'enumerate': 'parallel'}, which needs "
+        'funsor: pip install ".[funsor]".',
+    )
+    defaults = infer.init_to_uniform, infer.init_to_feasible, infer.init_to_median
+    for strategy in defaults if init_strategy is None else (init_strategy,):
+        try:
+            start, potential, constrain, _ = infer.util.initialize_model(
+                key,
+                model,
+                init_strategy=strategy,
+                dynamic_args=True,
+                model_args=args,
+                model_kwargs=kwargs,
+                validate_grad=False,
+            )
+        except (RuntimeError, ValueError) as error:
+            if isinstance(error, RuntimeError) and "initial parameters" not in str(error):
+                raise
+            failure = error
+        else:
+            return Prepared(start.z, potential, constrain, sites)
+    raise ValueError(
+        f"The model's density is not finite at {'the start from init_strategy' if init_strategy else 'any default start'} "
+        f"({failure}). Give one inside its support: init_strategy=init_to_value(values={{...}})."
+    ) from failure

@@ -1,0 +1,101 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import stereojax as sj
+from tests.helpers import MAX_Z, family, quietly
+from tests.interop import schools
+
+ZEROS = np.zeros(3)
+OTHER = jax.random.key(99)
+
+
+def truth(df):
+    """The integral of `family`."""
+    return -3 * stats.t.logpdf(0, df)
+
+
+def assert_near(found, expected, most=0.02):
+    assert 0 < found.error < most and abs(found.log_evidence - expected) < MAX_Z * found.error
+
+
+@pytest.mark.parametrize("df", [1, 30])
+def test_heavy_and_light_tails(key, df):
+    assert_near(sj.evidence(OTHER, sj.sample(key, family(df=df), ZEROS)), truth(df))
+
+
+def test_the_error_covers_the_truth_at_its_nominal_rate():
+    """Each run has a warm-up of its own. The squared z-scores must follow a χ²."""
+    keys, squares = jax.random.split(jax.random.key(0), (40, 2)), []
+    for first, second in keys:
+        found = sj.evidence(
+            second, quietly(first, family(df=2), ZEROS, num_warmup=150, num_draws=300)
+        )
+        squares.append(((found.log_evidence - truth(2)) / found.error) ** 2)
+    assert 1e-4 < stats.chi2.cdf(sum(squares), len(keys)) < 1 - 1e-4
+
+
+def regression():
+    generator = np.random.default_rng(0)
+    design, y = generator.normal(size=(30, 5)), generator.normal(size=30)
+    normal = jax.scipy.stats.norm.logpdf
+    expected = stats.multivariate_normal(cov=np.eye(30) + 4 * design @ design.T).logpdf(y)
+    return lambda b: normal(b, 0, 2).sum() + normal(y, design @ b).sum(), np.zeros(5), expected
+
+
+def cauchy():
+    expected = 50.5 * np.log(np.pi) - special.gammaln(50.5)
+    return sj.targets.student_t(100, 1).logdensity, np.zeros(100), expected
+
+
+START = {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)}
+MODELS = {
+    "conjugate regression": regression,
+    "cauchy": cauchy,
+    "product of cauchys": lambda: (
+        sj.targets.product_t(20, 1).logdensity,
+        np.zeros(20),
+        20 * np.log(np.pi),
+    ),
+    "funnel": lambda: (
+        sj.targets.funnel().logdensity,
+        np.zeros(10),
+        5 * np.log(2 * np.pi) + np.log(3),
+    ),
+    "centred schools": lambda: (schools.centred, START, schools.log_evidence()),
+    "non-centred schools": lambda: (schools.non_centred, START, schools.log_evidence()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_against_closed_forms_and_quadrature(key, name):
+    logdensity, position, expected = MODELS[name]()
+    assert_near(sj.evidence(OTHER, sj.sample(key, logdensity, position)), expected)
+
+
+def test_kept_and_loaded_results(key, tmp_path):
+    whole, kept = (sj.sample(key, family(), ZEROS, keep=keep) for keep in (None, jnp.exp))
+    assert_near(sj.evidence(OTHER, kept), truth(5))
+    for name, result in (("whole", whole), ("kept", kept)):
+        result.save(tmp_path / name)
+    assert sj.evidence(OTHER, sj.load(tmp_path / "whole"), family()) == sj.evidence(OTHER, whole)
+    with pytest.raises(ValueError, match=r"evidence\(key, result, logdensity\)"):
+        sj.evidence(OTHER, sj.load(tmp_path / "whole"))
+    with pytest.raises(ValueError, match="made with keep="):
+        sj.evidence(OTHER, sj.load(tmp_path / "kept"), family())
+
+
+def test_little_overlap_is_warned_of_and_a_wide_sphere_is_not_the_reference(key):
+    result = sj.sample(key, family(), ZEROS)
+    fitted = result.fitted_projection or result.projection
+    wide = dataclasses.replace(
+        result, projection=sj.Projection(ZEROS, radius=300.0), fitted_projection=None
+    )
+    with pytest.warns(sj.SamplingWarning, match="overlaps the target too little"):
+        assert sj.evidence(OTHER, wide).warnings
+    assert_near(sj.evidence(OTHER, dataclasses.replace(wide, fitted_projection=fitted)), truth(5))
