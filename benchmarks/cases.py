@@ -177,6 +177,7 @@ EXACT = ELLIPTICAL | {
     "product_cauchy_20": partial(product_t, 20, 1),
     "funnel_10": _funnel,
     "skew_t_100": _skew_t,
+    "banana_10": lambda: simulated(targets.banana(10), lambda x: x[..., :3]),
 }
 # Harder shapes that keep warm-up general; they are not part of the contest.
 EXTRA: dict[str, Callable[[], Case]] = {
@@ -187,7 +188,6 @@ EXTRA: dict[str, Callable[[], Case]] = {
         20, np.inf, np.full(20, 100.0), _rotated(20, 1e-3, 1e3)
     ),
     "spiked_gaussian_1000": _spiked,
-    "banana_10": lambda: simulated(targets.banana(10), lambda x: x[..., :3]),
     "log_gamma_30": _log_gamma,
     "truncated_5": _truncated,
     "box_5": _box,
@@ -197,7 +197,6 @@ EXTRA: dict[str, Callable[[], Case]] = {
 }
 NAMED = (*hierarchical.MODELS, *simulated_models.MODELS)  # their truth is in references/
 REAL = (*posteriors.POSTERIORS, *hierarchical.MODELS)  # they need posteriordb's data
-CONTEST = (*EXACT, *posteriors.POSTERIORS)
 EXPERT = ":expert"  # ends the name of a model in its non-centred form
 
 

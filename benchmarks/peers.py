@@ -19,19 +19,19 @@ def _in_sequence(one_chain: Any) -> Any:
     return jax.jit(lambda *chains: jax.lax.map(lambda chain: one_chain(*chain), chains))
 
 
-def blackjax_nuts(logdensity: Any, dense: bool, num_warmup: int, num_draws: int) -> Peer:
+def blackjax_nuts(logdensity: Any, mass: str, num_warmup: int, num_draws: int) -> Peer:
     import blackjax
 
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
-        logdensity,
-        is_mass_matrix_diagonal=not dense,
-        adaptation_info_fn=lambda state, info, adapted: info.num_integration_steps,
-    )
+    if mass == "low_rank":  # fitted to draws and scores, by the Fisher divergence
+        adaptation = blackjax.window_adaptation_low_rank(blackjax.nuts, logdensity)
+    else:
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, logdensity, is_mass_matrix_diagonal=mass == "diagonal"
+        )
 
     def warm_up(key: Any, start: Any) -> tuple[Any, Any]:
-        (state, parameters), evaluations = adaptation.run(key, start, num_warmup)
-        return (state, parameters), evaluations.sum()
+        (state, parameters), history = adaptation.run(key, start, num_warmup)
+        return (state, parameters), history.info.num_integration_steps.sum()
 
     def draw(key: Any, chain: Any) -> tuple[Any, Any]:
         def step(state: Any, key: Any) -> tuple[Any, Any]:
@@ -43,7 +43,7 @@ def blackjax_nuts(logdensity: Any, dense: bool, num_warmup: int, num_draws: int)
     return Peer(_in_sequence(warm_up), _in_sequence(draw), jax.jit(jax.vmap(draw)))
 
 
-def numpyro_nuts(logdensity: Any, dense: bool, num_warmup: int, num_draws: int) -> Peer:
+def numpyro_nuts(logdensity: Any, mass: str, num_warmup: int, num_draws: int) -> Peer:
     from numpyro.infer.hmc import hmc
 
     init, transition = hmc(lambda x: -logdensity(x), algo="NUTS")
@@ -53,12 +53,51 @@ def numpyro_nuts(logdensity: Any, dense: bool, num_warmup: int, num_draws: int) 
         return state, (state.z, state.num_steps)
 
     def warm_up(key: Any, start: Any) -> tuple[Any, Any]:
-        state = init(start, num_warmup, dense_mass=dense, rng_key=key, trajectory_length=None)
+        state = init(
+            start, num_warmup, dense_mass=mass == "dense", rng_key=key, trajectory_length=None
+        )
         state, (_, evaluations) = jax.lax.scan(step, state, length=num_warmup)
         return state, evaluations.sum()
 
     def draw(key: Any, state: Any) -> tuple[Any, Any]:
         return jax.lax.scan(step, state._replace(rng_key=key), length=num_draws)[1]
+
+    return Peer(_in_sequence(warm_up), _in_sequence(draw), jax.jit(jax.vmap(draw)))
+
+
+def blackjax_mclmc(logdensity: Any, num_warmup: int, num_draws: int) -> Peer:
+    """Metropolis-adjusted microcanonical sampling, with trajectories of 8 steps on average."""
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic as mclmc
+
+    kernel = mclmc.build_kernel(
+        lambda key, mean: jnp.ceil(jax.random.uniform(key) * mclmc.rescale(mean)).astype(int)
+    )
+
+    def warm_up(key: Any, start: Any) -> tuple[Any, Any]:
+        first, second = jax.random.split(key)
+        state, tuned, steps = blackjax.adjusted_mclmc_find_L_and_step_size(
+            kernel,
+            logdensity,
+            num_warmup,
+            mclmc.init(start, logdensity, first),
+            second,
+            target=0.9,
+            frac_tune1=0.35,
+            frac_tune2=0.5,
+            target_num_integration_steps=8.0,
+        )
+        return (state, tuned), 2 * steps  # its integrator takes two gradients a step
+
+    def draw(key: Any, chain: Any) -> tuple[Any, Any]:
+        (start, tuned), keys = chain, jax.random.split(key, num_draws)
+        settings = tuned.step_size, jnp.inf, tuned.inverse_mass_matrix, (tuned.L / tuned.step_size,)
+
+        def step(state: Any, key: Any) -> tuple[Any, Any]:
+            state, info = kernel(key, state, logdensity, *settings)
+            return state, (state.position, 2 * info.num_integration_steps)
+
+        return jax.lax.scan(step, start, keys)[1]
 
     return Peer(_in_sequence(warm_up), _in_sequence(draw), jax.jit(jax.vmap(draw)))
 

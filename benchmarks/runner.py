@@ -13,11 +13,10 @@ import jax
 import numpy as np
 
 import stereojax as sj
-from benchmarks import cases, peers, yardstick
+from benchmarks import cases, peers, pymc_models, yardstick
 from benchmarks.experiment import Setup, timed
 
 _START_SECONDS = 120  # for imports and loading the case, which no sampler is charged for
-PEERS = ("blackjax_diagonal", "blackjax_dense", "numpyro_diagonal", "numpyro_dense", "chees")
 
 
 def _scored(case: yardstick.Case, draws: Any, **numbers: Any) -> dict[str, Any]:
@@ -49,9 +48,11 @@ def _peer_runs(case: yardstick.Case, name: str, seeds: list[int], steps: int) ->
     num_chains = 16 if name == "chees" else 4
     if name == "chees":
         peer = peers.blackjax_chees(case.logdensity, num_chains, steps, steps)
+    elif name == "mclmc":
+        peer = peers.blackjax_mclmc(case.logdensity, steps, steps)
     else:
         library = peers.blackjax_nuts if name.startswith("blackjax") else peers.numpyro_nuts
-        peer = library(case.logdensity, name.endswith("dense"), steps, steps)
+        peer = library(case.logdensity, name.partition("_")[2], steps, steps)
     draw, how = None, "vectorised" if name == "chees" else "in sequence"
     for seed in seeds:
         starts = np.random.default_rng(seed).uniform(-2, 2, (num_chains, case.dimension))
@@ -71,14 +72,41 @@ def _peer_runs(case: yardstick.Case, name: str, seeds: list[int], steps: int) ->
             yield run | {"seconds": min(seconds, other_seconds), "how": how}
 
 
+def _nutpie_runs(case: yardstick.Case, model: Any, seeds: list[int], steps: int) -> Iterator[Any]:
+    """It reports one time, of which sampling is charged its share of the evaluations."""
+    import nutpie
+
+    started = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(model)
+    for seed in seeds:
+        options = {"draws": steps, "tune": steps, "chains": 4, "cores": 1, "progress_bar": False}
+        trace, seconds = timed(lambda: [nutpie.sample(compiled, seed=seed, **options).to_dict()])  # noqa: B023
+        groups = trace[0]
+        warmup, sampling = (int(groups[f"/{g}sample_stats"].n_steps.sum()) for g in ("warmup_", ""))
+        yield _scored(
+            case,
+            pymc_models.flattened(model, groups["/posterior"]),
+            whole_seconds=time.perf_counter() - started,
+            seconds=seconds * sampling / (warmup + sampling),
+            evaluations=sampling,
+            warmup_evaluations=warmup,
+            seed=seed,
+        )
+        started = time.perf_counter()
+
+
 def _work(pipe: Any, setup: Setup, case_name: str, name: str, seeds: list[int], steps: int) -> None:
     jax.config.update("jax_enable_x64", setup.precision == "float64")
     case = cases.load(case_name, setup.posteriordb)
-    if name != "stereojax":
+    if name == "stereojax":
+        runs = (ours(case, seed, num_draws=steps) | {"seed": seed} for seed in seeds)
+    elif name == "nutpie":
+        runs = _nutpie_runs(case, pymc_models.load(case_name, setup.posteriordb), seeds, steps)
+    else:
         __import__("numpyro" if name.startswith("numpyro") else "blackjax")
+        runs = _peer_runs(case, name, seeds, steps)
     pipe.send(None)
-    runs = (ours(case, seed, num_draws=steps) | {"seed": seed} for seed in seeds)
-    for run in runs if name == "stereojax" else _peer_runs(case, name, seeds, steps):
+    for run in runs:
         pipe.send(run)
 
 
@@ -93,8 +121,8 @@ def capped_runs(
 ) -> dict[str, Any]:
     """One run a seed, until one takes longer than ``cap`` seconds.
 
-    A peer stops early once its median cannot be right, or at a third of the ESS per second
-    ``to_beat``, which its other setting reached.
+    A peer stops early once its median cannot be right, or its runs have taken half of the cap,
+    or at a third of the ESS per second ``to_beat``, which another peer reached.
     """
     context, seeds = (
         multiprocessing.get_context("spawn"),
@@ -112,11 +140,9 @@ def capped_runs(
             if run := receiver.recv():
                 runs[run["seed"]] = run
             mostly_wrong = sum(not each["right"] for each in runs.values()) > num_seeds / 2
-            if (
-                name in PEERS
-                and run
-                and (mostly_wrong or 3 * run["ess"] / run["seconds"] < to_beat)
-            ):
+            is_out_of_time = sum(each["whole_seconds"] for each in runs.values()) > cap / 2
+            is_beaten = run and 3 * run["ess"] / run["seconds"] < to_beat
+            if name != "stereojax" and (mostly_wrong or is_beaten or is_out_of_time):
                 capped = False
                 break
     except EOFError:

@@ -1,45 +1,80 @@
-"""The default call against NUTS and ChEES-HMC, by the yardstick."""
+"""The default call against NUTS and its strongest rivals, by the yardstick."""
 
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from benchmarks import cases, style
+from benchmarks import cases, pymc_models, style
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
-from benchmarks.posteriors import POSTERIORS
-from benchmarks.runner import PEERS, capped_runs
+from benchmarks.runner import capped_runs
 
-_NUTS = PEERS[:4]
+_US = ("stereojax",)
+_BLACKJAX = ("blackjax_diagonal", "blackjax_dense", "blackjax_low_rank")
+_NUTS = (*_BLACKJAX, "numpyro_diagonal", "numpyro_dense", "nutpie")
+_RIVALS = (*_NUTS, "chees", "mclmc")
+_EXPERT = ("expert",)
+_LARGE = ("lsat", "bym2")
+_CENTRED = ("schools_centered", "seeds", "radon_slopes", "irt_2pl")
+_CORRELATED = (
+    "t3_50_correlated",
+    "ark",
+    "kidiq",
+    "diamonds",
+    "garch",
+    "gp_poisson",
+    "lotka_volterra",
+)
+
+
+def _peers(case: str) -> list[str]:
+    """Each library's likelier setting goes first, and a hopeless one is left out."""
+    masses = ("dense", "diagonal") if case in _CORRELATED else ("diagonal", "dense")
+    peers = [f"blackjax_{masses[0]}", "blackjax_low_rank", "chees", "mclmc"]
+    if case in cases.REAL:
+        peers += [f"numpyro_{masses[0]}", *[f"blackjax_{masses[1]}"] * (case not in _LARGE)]
+    return (
+        peers
+        + ["nutpie"] * (case in pymc_models.MODELS and bool(find_spec("nutpie")))
+        + ["expert"] * (case in _CENTRED)
+    )
 
 
 def _settings(setup: Setup) -> dict[str, Any]:
-    available = [name for name in cases.CONTEST if setup.posteriordb or name not in POSTERIORS]
-    few = [name for name in ("t3_100", "product_cauchy_20", "kidiq", "ark") if name in available]
+    available = [*cases.REAL * bool(setup.posteriordb), *cases.EXACT]
+    few = [name for name in ("t3_100", "funnel_10", "kidiq", "seeds") if name in available]
+    names = setup.pick(["funnel_10"], few, available)
     return {
-        "cases": setup.pick(["funnel_10"], few, available),
-        "peers": setup.pick(("blackjax_diagonal", "numpyro_dense", "chees"), PEERS, PEERS),
+        "peers": {
+            name: setup.pick(["blackjax_low_rank", "mclmc"], _peers(name), _peers(name))
+            for name in names
+        },
         "seeds": setup.pick(1, 1, 5),
         "peer_seeds": setup.pick(1, 1, 3),
         "steps": setup.pick(30, 1000, 1000),
-        "cap_seconds": setup.pick(600, 60, 60),
+        "cap_seconds": {
+            name: setup.pick(600, 60, 150 if name in (*_LARGE, "accel_gp") else 45)
+            for name in names
+        },
     }
 
 
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
-    best: dict[tuple[str, str], float] = {}  # so far, for each case and library
+    best: dict[str, float] = {}  # of any NUTS so far, for each case
 
     def measure(case: str, name: str) -> dict[str, Any]:
-        seeds, cap = settings["peer_seeds" if name in PEERS else "seeds"], settings["cap_seconds"]
-        library = case, name.partition("_")[0]
-        found = capped_runs(setup, case, name, seeds, settings["steps"], cap, best.get(library, 0))
-        best[library] = median_rate(found["runs"], "seconds")
+        seeds = settings["seeds" if name in _US else "peer_seeds"]
+        cap, to_beat = settings["cap_seconds"][case], best.get(case, 0) * (name in _RIVALS)
+        if name in _EXPERT:
+            case, name = case + cases.EXPERT, "blackjax_diagonal"
+        found = capped_runs(setup, case, name, seeds, settings["steps"], cap, to_beat)
+        if name in _NUTS:
+            best[case] = max(best.get(case, 0), median_rate(found["runs"], "seconds"))
         return found
 
-    for case in settings["cases"]:
-        # The likelier winner of each library's two settings goes first.
-        peers = settings["peers"][::-1] if case in POSTERIORS else settings["peers"]
-        for name in ("stereojax", *peers):
+    for case, peers in settings["peers"].items():
+        for name in (*_US, *peers):
             yield f"{case}/{name}", partial(measure, case, name)
 
 
@@ -48,16 +83,19 @@ def median_rate(runs: list[dict[str, Any]], per: str) -> float:
     return float(np.median([run["right"] * run["ess"] / run[per] for run in runs])) if runs else 0.0
 
 
-def _best(results: dict[str, Any], case: str, names: tuple[str, ...], per: str) -> float:
-    entries = (results.get(f"{case}/{name}", {"runs": []}) for name in names)
-    return max(median_rate(entry["runs"], per) for entry in entries)
+def _runs(results: dict[str, Any], case: str, names: tuple[str, ...]) -> dict[str, list[Any]]:
+    return {n: runs for n in names if (runs := results.get(f"{case}/{n}", {}).get("runs"))}
 
 
-def _speed(
-    results: dict[str, Any], case: str, names: tuple[str, ...], per: str, unit: float
-) -> Any:
-    ran = any(results.get(f"{case}/{name}", {}).get("runs") for name in names)
-    return unit * _best(results, case, names, per) or ("wrong" if ran else "over the cap")
+def _best(
+    results: dict[str, Any], case: str, names: tuple[str, ...], per: str = "seconds"
+) -> float:
+    """The best of these samplers' rates. Per ``cold_seconds``, it is of the whole first call."""
+    rates = [0.0]
+    for runs in _runs(results, case, names).values():
+        timed = [run | {"cold_seconds": runs[0]["whole_seconds"]} for run in runs]
+        rates.append(median_rate(timed, per))
+    return max(rates)
 
 
 def _geometric_mean(values: list[Any]) -> float:
@@ -65,66 +103,86 @@ def _geometric_mean(values: list[Any]) -> float:
     return float(np.exp(np.mean(np.log(numbers)))) if numbers else np.nan
 
 
+def _rows(results: dict[str, Any], case: str, cap: float) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A case's row in the table of sampling, and in that of the whole call."""
+
+    def rate(names: tuple[str, ...], per: str = "seconds", unit: float = 1) -> Any:
+        if not any(f"{case}/{name}" in results for name in names):
+            return None
+        missing = "wrong" if _runs(results, case, names) else "over the cap"
+        return unit * _best(results, case, names, per) or missing
+
+    def times(names: tuple[str, ...], per: str = "seconds") -> Any:
+        ours, theirs = (_best(results, case, who, per) for who in (_US, names))
+        return ours / theirs if ours and theirs else None
+
+    runs, strongest = (
+        results[f"{case}/stereojax"]["runs"],
+        max(_RIVALS, key=lambda n: _best(results, case, (n,))),
+    )
+    speeds = [run["right"] * run["ess"] / run["seconds"] for run in runs]
+    sampling = {
+        "target": case,
+        **{flag: f"{sum(run[flag] for run in runs)}/{len(runs)}" for flag in ("right", "warned")},
+        "ESS / 1000 evaluations": rate(_US, "evaluations", 1000),
+        "best NUTS": rate(_NUTS, "evaluations", 1000),
+        "ESS / s": rate(_US),
+        "worst key, over the median": float(min(speeds) / np.median(speeds))
+        if any(speeds) and np.median(speeds)
+        else None,
+        "best NUTS / s": rate(_NUTS),
+        "times the best NUTS": times(_NUTS),
+        "best peer": strongest.replace("_", " ") if _best(results, case, _RIVALS) else None,
+        "times the best peer": times(_RIVALS),
+        "times the expert's NUTS": times(_EXPERT),
+    }
+    # NUTS is charged the cheapest of its mass matrices, or the cap if none finished.
+    theirs = min(
+        [each[0]["whole_seconds"] for each in _runs(results, case, _BLACKJAX).values()]
+        + [float(cap)]
+    )
+    cold = runs[0]["whole_seconds"] if runs else np.nan
+    whole = {
+        "target": case,
+        "seconds": cold,
+        "BlackJAX NUTS": theirs,
+        "ratio": cold / theirs,
+        "ESS / s": rate(_US, "cold_seconds"),
+        "times the best NUTS": times(_NUTS, "cold_seconds"),
+        "times the best peer": times(_RIVALS, "cold_seconds"),
+    }
+    return sampling, whole
+
+
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    speed, cost = [], []
-    for case in settings["cases"]:
-        runs, us = results[f"{case}/stereojax"]["runs"], ("stereojax",)
-        nuts = _best(results, case, _NUTS, "seconds")
-        ratio = _best(results, case, us, "seconds") / nuts if nuts else None
-        tally = [f"{sum(run[flag] for run in runs)}/{len(runs)}" for flag in ("right", "warned")]
-        per_evaluation = [_speed(results, case, who, "evaluations", 1000) for who in (us, _NUTS)]
-        contestants = us, _NUTS[:2], _NUTS[2:], ("chees",)
-        per_second = [_speed(results, case, who, "seconds", 1) for who in contestants]
-        speed.append([case, *tally, *per_evaluation, *per_second, ratio or None])
-
-        # NUTS is charged the cheaper of its two mass matrices, or the cap if neither finished.
-        theirs = [results.get(f"{case}/{name}", {}).get("runs") for name in _NUTS[:2]]
-        theirs = [each for each in theirs if each]
-        cold = float(min([each[0]["whole_seconds"] for each in theirs] + [settings["cap_seconds"]]))
-        warmups = [
-            float(np.median([run["warmup_evaluations"] for run in each]))
-            for each in (runs, *theirs)
-        ]
-        ours_cold, least = (
-            runs[0]["whole_seconds"] if runs else np.nan,
-            min(warmups[1:], default=None),
-        )
-        cost.append(
-            [
-                case,
-                ours_cold,
-                cold,
-                ours_cold / cold,
-                warmups[0],
-                least,
-                least and warmups[0] / least,
-            ]
-        )
-
-    real = _geometric_mean([row[-1] for row in speed if row[0] in POSTERIORS])
-    speed.append(["geometric mean, real posteriors", *[""] * 8, real])
-    means = [_geometric_mean([row[column] for row in cost]) for column in (3, 6)]
-    cost.append(["geometric mean", "", "", means[0], "", "", means[1]])
-    first = ["target", "right", "warned", "ESS / 1000 evaluations", "best NUTS", "ESS / s"]
-    first += ["BlackJAX NUTS", "NumPyro NUTS", "ChEES", "times the best NUTS"]
-    second = [
-        "target",
-        "cold seconds",
-        "BlackJAX NUTS",
-        "ratio",
-        "warm-up evaluations",
-        "NUTS",
-        "ratio",
-    ]
-    return f"{markdown(first, speed)}\n\n{markdown(second, cost)}"
+    tables = []
+    for rows in zip(
+        *(_rows(results, *each) for each in settings["cap_seconds"].items()), strict=True
+    ):
+        real = [row for row in rows if row["target"] in cases.REAL]
+        means = {
+            name: _geometric_mean([row[name] for row in real])
+            if name.startswith(("times", "ratio"))
+            else ""
+            for name in rows[0]
+        }
+        mean = [means | {"target": "geometric mean of the above"}] * bool(real)
+        ordered = [*real, *mean, *(row for row in rows if row not in real)]
+        tables.append(markdown(list(rows[0]), [list(row.values()) for row in ordered]))
+    return "\n\n".join(tables)
 
 
 def _draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    names = settings["cases"]
-    figure, ((ax,),) = style.grid(1, 1, "Effective samples per second", (7, 1 + 0.26 * len(names)))
-    contestants = {"stereojax": ("stereojax",), "best NUTS": _NUTS, "ChEES-HMC": ("chees",)}
+    names = list(settings["peers"])
+    title = "Effective samples per second of sampling"
+    figure, ((ax,),) = style.grid(1, 1, title, (7, 1 + 0.24 * len(names)))
+    contestants = {
+        "stereojax": _US,
+        "best NUTS": _NUTS,
+        "best of ChEES and MCLMC": ("chees", "mclmc"),
+    }
     for (label, who), marker in zip(contestants.items(), style.MARKERS, strict=False):
-        rates = [_best(results, case, who, "seconds") or np.nan for case in names]
+        rates = [_best(results, case, who) or np.nan for case in names]
         ax.plot(rates, names, marker, label=label, markersize=6)
     ax.set_xlim(left=1, right=max(ax.get_xlim()[1] * 1.5, 10))
     ax.set(xscale="log", xlabel="ESS per second (no mark: wrong draws, or over the time cap)")
@@ -136,6 +194,6 @@ def _draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
 
 EXPERIMENTS = [
     Experiment(
-        "contest", "the default call against NUTS and ChEES-HMC", _settings, _parts, _draw, _table
+        "contest", "the default call against NUTS and its rivals", _settings, _parts, _draw, _table
     )
 ]

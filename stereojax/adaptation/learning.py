@@ -20,7 +20,8 @@ from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRC
 
 _EARLY = 0.7  # of the usual windows, in which the chains may not have spread out
 _EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
-_COASTING = 2.0  # evaluations a slice step, under which HMC would explore no faster
+_OPENING = 4  # windows of slice steps alone, in which an easy target shows itself
+_COASTING = 2.5  # evaluations a slice step, under which HMC would explore no faster
 _WALLED = 0.02  # of the slice sampler's evaluations, which find nothing there
 _REVIEW = 3  # windows between two that reconsider every choice; the last usual one does
 _MOST_DRAWS = 2048  # that a fit uses
@@ -77,7 +78,7 @@ def _explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> _Expl
 
     # An easy target never needs HMC, and so never compiles it.
     is_easy = probe.trace.info.num_evaluations.sum() < _COASTING * prelude * num_chains
-    return cond((SLICE in plan.finalists) & (is_easy | (index < 2)), sliced, hamiltonian)
+    return cond((SLICE in plan.finalists) & (is_easy | (index < _OPENING)), sliced, hamiltonian)
 
 
 def learn(problem: Problem, index: Any, at: Progress) -> Progress:

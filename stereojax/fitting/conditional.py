@@ -22,8 +22,11 @@ MAX_HUBS = 12
 _MAX_NEW_HUBS = 9  # of one generation, which leaves room for the next
 _MAX_DEPTH = 3
 _NUM_DRAWS = 400  # ten for each weight of a child with seven hubs
-_STRETCH = 2.0
-_EXTRA = 5
+_STRETCH = 2.0  # takes the 1 % quantile of a log scale to about its 0.01 % one
+_EXTRA = 5  # draws for each point that is carried out so
+# The most cost of a child's fit. Beyond it the child is tied more to others than to its parents,
+# and rescaling it alone would bend that tie.
+_EXPLAINED = 1.0
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -43,38 +46,30 @@ def blank(like: Array) -> Conditional:
 
 
 def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tuple[Conditional, Any]:
-    xp, extremes, cloud = (
-        namespace(cloud),
-        _beyond(cloud, evaluate, last),
-        cloud.thinned(_NUM_DRAWS),
-    )
-    both = Cloud(
-        *(xp.concatenate(pair) for pair in zip(cloud[:3], extremes[:3], strict=True)), True
-    )
-    scale = spread(cloud.draws)
-    empty = blank(scale).replace(
-        loc=xp.median(cloud.draws, axis=0), scale=xp.where(scale > 0, scale, 1)
-    )
+    xp, extremes = namespace(cloud), _beyond(cloud, evaluate, last)
+    cloud = cloud.thinned(_NUM_DRAWS)
+    pairs = zip(cloud[:3], extremes[:3], strict=True)
+    both = Cloud(*map(xp.concatenate, pairs), True)  # type: ignore[call-arg]
+    loc, scale = xp.median(cloud.draws, axis=0), spread(cloud.draws)
+    empty = blank(loc).replace(loc=loc, scale=xp.where(scale > 0, scale, 1))
     earlier = xp.stack(_restandardised(last, empty, both.draws)).transpose(2, 0, 1)
 
     def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
-        layer, _, cost = carry
-        so_far = Switched(layer, layer.depth > 0)
-        inside = cloud.inside(so_far)
-        found, more = find_generation(inside, evaluate_inside(so_far, evaluate), ~layer.is_child)
-        is_new = found.is_child.any()
-        layer = cond(
-            is_new, lambda: _with(layer, found, both.inside(so_far), earlier), lambda: layer
+        old, _, cost = carry
+        so_far = Switched(old, old.depth > 0)
+        inside = evaluate_inside(so_far, evaluate)
+        found, more = find_generation(cloud.inside(so_far), inside, ~old.is_child)
+        new = cond(
+            found.is_child.any(),
+            lambda: _with(old, found, both.inside(so_far), earlier),
+            lambda: old,
         )
-        return (
-            layer,
-            is_new & (layer.depth < _MAX_DEPTH) & (xp.sum(~layer.is_child) > 1),
-            cost + more,
-        )
+        may_go_on = (new.depth > old.depth) & (new.depth < _MAX_DEPTH)
+        return new, may_go_on & (xp.sum(~new.is_child) > 1), cost + more
 
     start = (
         empty,
-        xp.asarray(cloud.has_scores & (len(scale) > 1)),
+        xp.asarray(cloud.has_scores & (len(loc) > 1)),
         xp.asarray(len(extremes.draws), int),
     )
     layer, _, cost = while_loop(lambda carry: carry[1], add_generation, start)
@@ -124,7 +119,7 @@ def _with_hubs(hubs: Array, merit: Array) -> Array:
 def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -> Conditional:
     """``layer`` and one more generation."""
     xp, hubs = namespace(cloud), _with_hubs(layer.hubs, found.hub_merit)
-    is_live = (hubs >= 0) & (found.hub_merit[hubs] > 0)
+    is_live = (hubs >= 0) & ~(layer.is_child | found.is_child)[hubs]
     is_hub = ((xp.arange(len(layer.loc)) == hubs[:, None]) & is_live[:, None]).any(axis=0)
     own, uses_own = own_parents(found, is_hub)
     values, scores = ((cloud.draws - layer.loc) / layer.scale).T, (cloud.scores * layer.scale).T
@@ -134,33 +129,33 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     sets_scale = xp.concatenate([yes, found.sets_scales[hubs] & is_live, own_scales, ~yes])
     used = among(xp.concatenate([yes, is_live, uses_own.any(axis=1)]))
 
-    def fit(block: Array) -> Array:
+    def fit(block: Array) -> tuple[Array, Array]:
         first, second = values[own[:, block]]
         private = xp.stack([first, second, first**2], axis=1) * uses_own.T[block, :, None]
-        features = xp.concatenate(
-            [xp.broadcast_to(shared, (len(block), *shared.shape)), private], 1
+        common = xp.broadcast_to(shared, (len(block), *shared.shape))
+        features = xp.concatenate([common, private], axis=1)[:, used]
+        logs = regress(features * sets_scale[used, None], earlier[block, :2])
+        start = xp.concatenate([logs, regress(features, earlier[block, 2:])], axis=1)
+        weights, misfit = fit_experts(
+            Children(values[block], scores[block], features, sets_scale[used]), start
         )
-        some = Children(values[block], scores[block], features[:, used], sets_scale[used])
-        logs = regress(some.features * some.sets_scale[:, None], earlier[block, :2])
-        start = xp.concatenate([logs, regress(some.features, earlier[block, 2:])], axis=1)
-        weights = fit_experts(some, start).transpose(2, 1, 0)
-        return put(xp.zeros((len(sets_scale), 6, len(block)), values.dtype), used, weights)
+        whole = xp.zeros((len(sets_scale), 6, len(block)), values.dtype)
+        return put(whole, used, weights.T).T, misfit
 
     children = among(found.is_child)
     size = _BLOCK if xp is np else len(children)
     blocks = [fit(children[start : start + size]) for start in range(0, len(children), size)]
-    every = xp.zeros((len(values), 6, len(sets_scale)), values.dtype)
-    weights = put(every, children, xp.concatenate(blocks, axis=2).transpose(2, 1, 0)).transpose(
-        2, 1, 0
-    )
+    weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
+    weights = put(xp.zeros((len(values), *weights.shape[1:]), values.dtype), children, weights).T
+    is_child = found.is_child & put(xp.zeros_like(found.is_child), children, misfit < _EXPLAINED)
     return layer.replace(
-        is_child=layer.is_child | found.is_child,
+        is_child=layer.is_child | is_child,
         hubs=hubs,
-        hub_weights=xp.where(found.is_child, weights[:-3], layer.hub_weights),
-        own=xp.where(found.is_child, own, layer.own).astype(layer.own.dtype),
-        own_weights=xp.where(found.is_child, weights[-3:], layer.own_weights),
-        has_own=layer.has_own | uses_own.any(),
-        depth=layer.depth + 1,
+        hub_weights=xp.where(is_child, weights[:-3], layer.hub_weights),
+        own=xp.where(is_child, own, layer.own).astype(layer.own.dtype),
+        own_weights=xp.where(is_child, weights[-3:], layer.own_weights),
+        has_own=layer.has_own | (uses_own & is_child).any(),
+        depth=layer.depth + is_child.any(),
     )
 
 

@@ -163,11 +163,10 @@ def _pruning_ridge(weights: Array, children: Children) -> Array:
     return near.into(xp.full_like(weights, _RIDGE), ridge)
 
 
-def fit_experts(children: Children, earlier: Array) -> Array:
-    """Weights (child, 6, feature). ``earlier`` are others to start from, where they are better."""
+def fit_experts(children: Children, earlier: Array) -> tuple[Array, Array]:
+    """Weights (child, 6, feature), and each child's cost. ``earlier`` may be a better start."""
     xp, guess = namespace(children), _first_guess(children)
     weights = select(_cost(earlier, children) < _cost(guess, children), earlier, guess)
     weights = _minimise(weights, children, xp.full_like(weights, _RIDGE), 1e-2)
-    if not _DEPENDENCE:
-        return weights
-    return _minimise(weights, children, _pruning_ridge(weights, children), 1e-4)
+    weights = _minimise(weights, children, _pruning_ridge(weights, children), 1e-4)
+    return weights, _cost(weights, children, 0) / children.values.shape[1]

@@ -14,7 +14,7 @@ from stereojax.tuning import efficiency
 from stereojax.tuning.moves import MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE, Candidate
 from stereojax.tuning.widen import WIDTH, widen
 
-_NEARLY_INDEPENDENT = 1.25  # evaluations a slice step, which no other kernel could much improve on
+_NEARLY_INDEPENDENT = 1.5  # evaluations a slice step, which no other kernel could much improve on
 _SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
 _CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
 
