@@ -11,7 +11,16 @@ from benchmarks.experiment import PRESETS, Experiment, Setup
 
 _MODULES = {
     "paper": ("formulas", "traces", "efficiency", "bouncy", "limits", "sweep"),
-    "performance": ("contest", "generality", "throughput", "thinning", "scaling", "calibration"),
+    "performance": (
+        "contest",
+        "hierarchies",
+        "many_chains",
+        "generality",
+        "throughput",
+        "thinning",
+        "scaling",
+        "calibration",
+    ),
 }
 
 

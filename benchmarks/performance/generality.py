@@ -3,11 +3,10 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from benchmarks import cases
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.performance.contest import median_rate
+from benchmarks.performance.hierarchies import tally
 from benchmarks.posteriors import POSTERIORS
 from benchmarks.runner import ours
 
@@ -25,7 +24,8 @@ _LAYERS = {
     "plain": (),
     "affine": ("affine",),
     "with radial": ("affine", "radial"),
-    "with marginal too": ("affine", "radial", "marginal"),
+    "with marginal": ("affine", "radial", "marginal"),
+    "with conditional": ("affine", "radial", "marginal", "conditional"),
 }
 
 
@@ -64,14 +64,8 @@ def _conditions_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 
 def _conditions_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    rows = []
-    for row, runs in results.items():
-        silent = sum(not (run["right"] or run["warned"]) for run in runs)
-        tally = [f"{sum(run[flag] for run in runs)}/{len(runs)}" for flag in ("right", "warned")]
-        ess = float(np.median([run["ess"] for run in runs]))
-        rows.append([*row.split("/"), *tally, silent, ess, 1000 * median_rate(runs, "evaluations")])
-    header = ["target", "condition", "right", "warned", "wrong in silence", "ESS"]
-    return markdown([*header, "ESS / 1000 evaluations"], rows)
+    rows = [[*row.split("/"), *tally(runs).values()] for row, runs in results.items()]
+    return markdown(["target", "condition", *tally([])], rows)
 
 
 def _ablation_settings(setup: Setup) -> dict[str, Any]:

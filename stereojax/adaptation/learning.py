@@ -20,10 +20,11 @@ from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRC
 
 _EARLY = 0.7  # of the usual windows, in which the chains may not have spread out
 _EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
-_OPENING = 4  # windows of slice steps alone, in which an easy target shows itself
+_OPENING = 4  # windows in which slice steps get the benefit of the doubt
 _COASTING = 2.5  # evaluations a slice step, under which HMC would explore no faster
 _WALLED = 0.02  # of the slice sampler's evaluations, which find nothing there
 _REVIEW = 3  # windows between two that reconsider every choice; the last usual one does
+_LARGE = 512  # dimensions, beyond which the costly layers are fitted in those windows alone
 _MOST_DRAWS = 2048  # that a fit uses
 _MOST_DIFFERENCED = 256  # when each score takes 2 d evaluations
 _PERFECT = 0.005  # a roughness at which 95 % of uniform tries succeed
@@ -77,8 +78,11 @@ def _explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> _Expl
         return explored(take_steps(probe.chains, slicing, steps - prelude), probe)
 
     # An easy target never needs HMC, and so never compiles it.
-    is_easy = probe.trace.info.num_evaluations.sum() < _COASTING * prelude * num_chains
-    return cond((SLICE in plan.finalists) & (is_easy | (index < _OPENING)), sliced, hamiltonian)
+    tries = probe.trace.info.num_evaluations.sum() / (prelude * num_chains)
+    is_easy = (tries < xp.where(index < _OPENING, 2 * _COASTING, _COASTING)) | (
+        index < _OPENING // 2
+    )
+    return cond((SLICE in plan.finalists) & is_easy, sliced, hamiltonian)
 
 
 def learn(problem: Problem, index: Any, at: Progress) -> Progress:
@@ -96,19 +100,21 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     scores, scales = _scores(problem, at.scales, draws)
     has_scores = xp.mean(xp.any(scores != 0, axis=-1)) > 0.5
     # A straggler takes the place of another chain, in the fit as well.
-    is_lost = find_stragglers(draws, logdensity, scores) & has_scores & (index >= 2)
+    is_lost = find_stragglers(draws, logdensity, scores) & has_scores
+    is_lost &= (index >= _OPENING) & ~is_arriving
     source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
     source = xp.where(is_lost, source, xp.arange(len(draws)))
     chains = chains._replace(x=chains.x[source], logdensity=chains.logdensity[source])
     # Each window holds out another quarter of the chains.
     order, quarter = xp.roll(source, -index * (len(draws) // 4)), len(draws) // 4
-    held_out, training = (
-        Cloud(*(a[part].reshape(-1, *a.shape[2:]) for a in (draws, logdensity, scores)), has_scores)
-        for part in (order[:quarter], order[quarter:])
-    )
+    whole = Cloud(draws, logdensity, scores, has_scores)
+    held_out, training = whole.pooled(order[:quarter]), whole.pooled(order[quarter:])
     num_draws = xp.minimum(len(training.draws), xp.asarray(plan.windows)[index] * len(draws) // 2)
     is_review = xp.asarray((plan.num_usual_windows - 1 - index) % _REVIEW == 0)
-    window = Window(training, held_out, has_walls, is_early, is_review)
+    dimension = draws.shape[2]
+    has_arrived = ~is_arriving & (at.fit.roughness < dimension)
+    has_time = (is_review & has_arrived) | (dimension <= _LARGE)
+    window = Window(training, held_out, has_walls, is_early, is_review, has_time)
     fit, probes = refit(plan.family, window, problem.scored(problem.values, scales), at.fit)
     fit, rays = with_probed_tail(fit, problem.values, chains.x)
     fit = select(is_early & is_arriving & ~has_scores, _keep_covering(fit, at), fit)
@@ -164,8 +170,9 @@ def _is_climbing(logdensity: Array) -> Array:
 
 def _keep_covering(fit: Fit, at: Progress) -> Fit:
     """The new shape around the old centre. A sphere around a moving cloud would trap it."""
-    xp, old = namespace(at.chains), at.fit.projection
+    old: Any = at.fit.projection
+    xp = namespace(at.chains)
     kept = old.replace(scale=fit.projection.scale)
     offsets = preimage_of(old.layers, at.chains.x) - old.loc
-    radii = direction_and_length(kept.scale.solve(offsets))[1]  # type: ignore[union-attr]
+    radii = direction_and_length(kept.scale.solve(offsets))[1]
     return fit._replace(projection=kept.replace(radius=xp.median(radii) + 1e-30))

@@ -12,6 +12,8 @@ METHODS = ("auto", "sps", "gsps", "sss", "shmc", "smtm", "sbps")
 GRADIENT_METHODS = ("shmc", "sbps")
 MIN_CHAINS = 16  # the fits pool chains and hold some out, so fewer are topped up
 
+MANY_CHAINS = 128
+
 # Relative lengths of the learning windows. Many short ones come first, because each refit can
 # improve the whitening by orders of magnitude.
 _WINDOWS = np.array([10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140])
@@ -86,6 +88,11 @@ def make_plan(
         trial_steps=trial,
         usual_steps=sum(windows) + settling + num_trials * trial,
     )
+
+
+def num_superchains(num_chains: int) -> int:
+    """How many distinct starts there are. Many chains share them, for the nested R-hat."""
+    return num_chains if num_chains < MANY_CHAINS else max(MIN_CHAINS, num_chains // 16)
 
 
 def _windows(num_steps: int) -> tuple[int, ...]:

@@ -74,7 +74,7 @@ class Problem(NamedTuple):
             dimension <= differences.MAX_DIMENSION
         )
 
-    def values(self, x: Array) -> tuple[Array, Array]:
+    def values(self, x: Any) -> tuple[Any, Any]:
         """`Programs.evaluate`, which is never asked for a point outside the bounds."""
         if (bounds := self.bounds) is None:
             return self.programs.evaluate(x)

@@ -10,7 +10,7 @@ from jax import Array
 from stereojax._position import listed
 from stereojax._pytree import cast, select
 from stereojax._staging import host_numerics, is_traced, namespace, to_host, while_loop
-from stereojax.adaptation.plan import GRADIENT_METHODS
+from stereojax.adaptation.plan import GRADIENT_METHODS, MANY_CHAINS, num_superchains
 from stereojax.adaptation.problem import Problem
 from stereojax.engine.programs import Chains
 from stereojax.fitting.cloud import Evaluate
@@ -101,6 +101,8 @@ def _disperse(problem: Problem) -> tuple[Array, Any]:
         )
         distance = xp.where(is_measured, xp.clip(distance, sizes, _MOST_SCALES * sizes), distance)
     w, tries = _search(key, evaluate, centres, distance)
+    if problem.num_chains >= MANY_CHAINS:
+        w = w[np.arange(len(w)) % num_superchains(problem.num_chains)]
     return image_of(layers, w).x, cost * problem.score_cost + tries * len(x)
 
 

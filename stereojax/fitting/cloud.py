@@ -27,6 +27,11 @@ class Cloud(NamedTuple):
         logdensity, scores = self.logdensity + image.log_jacobian, image.pull_back(self.scores)
         return Cloud(w, logdensity, scores, self.has_scores)
 
+    def pooled(self, chains: Array) -> "Cloud":
+        """Some chains' draws, of a cloud whose arrays have leading axes (chain, draw)."""
+        draws, logdensity, scores = (a[chains].reshape(-1, *a.shape[2:]) for a in self[:3])
+        return Cloud(draws, logdensity, scores, self.has_scores)
+
     def thinned(self, most: int) -> "Cloud":
         """At most ``most`` of the draws, evenly spaced."""
         count = len(self.draws)

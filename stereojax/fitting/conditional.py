@@ -27,6 +27,8 @@ _EXTRA = 5  # draws for each point that is carried out so
 # The most cost of a child's fit. Beyond it the child is tied more to others than to its parents,
 # and rescaling it alone would bend that tie.
 _EXPLAINED = 1.0
+_MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
+_PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -47,7 +49,7 @@ def blank(like: Array) -> Conditional:
 
 def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tuple[Conditional, Any]:
     xp, extremes = namespace(cloud), _beyond(cloud, evaluate, last)
-    cloud = cloud.thinned(_NUM_DRAWS)
+    cloud = cloud.thinned(_num_draws(cloud))
     pairs = zip(cloud[:3], extremes[:3], strict=True)
     both = Cloud(*map(xp.concatenate, pairs), True)  # type: ignore[call-arg]
     loc, scale = xp.median(cloud.draws, axis=0), spread(cloud.draws)
@@ -76,6 +78,11 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
     return layer.replace(hubs=xp.maximum(layer.hubs, 0)), cost
 
 
+def _num_draws(cloud: Cloud) -> int:
+    count, dimension = cloud.draws.shape
+    return min(count, _NUM_DRAWS, max(_MOST_NUMBERS // dimension, _NUM_DRAWS // 2))
+
+
 def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
     """The draws whose parents are most extreme, carried further out along the last fit.
 
@@ -85,13 +92,13 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
     xp, w = namespace(cloud), last._preimage(cloud.draws)
     offsets = xp.where(last.parents, w - xp.median(w, axis=0), 0)
     extremity = xp.max(xp.abs(offsets) / (spread(w) + 1e-30), axis=1)
-    rows = xp.argsort(-extremity)[: min(len(w), _NUM_DRAWS) // _EXTRA]
+    rows = xp.argsort(-extremity)[: _num_draws(cloud) // _EXTRA]
     x = last._expand(w[rows] + (_STRETCH - 1) * offsets[rows] * ~last.is_child)[0]
     logdensity, scores = evaluate(x)
     is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
-    return Cloud(
-        *select(is_usable, (x, logdensity, scores), tuple(part[rows] for part in cloud[:3])), True
-    )
+    drawn = cloud.draws[rows], cloud.logdensity[rows], cloud.scores[rows]
+    x, logdensity, scores = select(is_usable, (x, logdensity, scores), drawn)
+    return Cloud(x, logdensity, scores, True)
 
 
 def is_wanted(cloud: Cloud, evaluate: Evaluate) -> tuple[Any, Any]:
@@ -144,7 +151,13 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
 
     children = among(found.is_child)
     size = _BLOCK if xp is np else len(children)
-    blocks = [fit(children[start : start + size]) for start in range(0, len(children), size)]
+    count = -(-len(children) // size)
+    children = children[np.argsort(np.arange(len(children)) % count, stable=True)]
+    blocks = [fit(children[:size])]
+    # Where a fair sample of a large generation cannot be explained, the rest are not tried.
+    if count > _PATIENCE and np.median(blocks[0][1]) > _WELL_EXPLAINED:
+        return layer
+    blocks += [fit(children[start : start + size]) for start in range(size, len(children), size)]
     weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
     weights = put(xp.zeros((len(values), *weights.shape[1:]), values.dtype), children, weights).T
     is_child = found.is_child & put(xp.zeros_like(found.is_child), children, misfit < _EXPLAINED)

@@ -13,7 +13,7 @@ from stereojax._staging import among, namespace, put, repeat, while_loop
 from stereojax.geometry.conditional import combine
 from stereojax.geometry.scale import matmul
 
-_MAX_ITERATIONS = 30  # an unfinished fit goes on in the next window
+_MAX_ITERATIONS = 20  # an unfinished fit goes on in the next window
 _RIDGE = 3e-3  # on the summed cost: it only pins weights that the draws say nothing about
 _DEPENDENCE = 3.0  # draws of a chain that count as one
 _PRUNING_ROUNDS = 5
@@ -114,13 +114,13 @@ def _step(weights: Array, children: Children, ridge: Array, damping: Array) -> A
 
 
 def _minimise(weights: Array, children: Children, ridge: Array, damping: float) -> Array:
-    xp = namespace(weights, children)
+    xp, (values, scores, features, sets_scale) = namespace(weights, children), children
     floor = 0.01 * children.values.shape[1]  # of the cost: a residual of 0.1 is as good as none
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         weights, cost, damping, is_busy, count = carry
         rows = among(is_busy)
-        some = Children(*(part[rows] for part in children[:3]), children.sets_scale)
+        some = Children(values[rows], scores[rows], features[rows], sets_scale)
         trial = _step(weights[rows], some, ridge[rows], damping[rows])
         old, new = cost[rows], _cost(trial, some, ridge[rows])
         better = new < old

@@ -23,8 +23,13 @@ _TRACE = 1e-5
 _MANY = 4
 _MOST_VOTING = 6
 _VOTES = 1.5
-_CENTRE = 0.15  # of its precision, which a centre such as a group mean owes to its children
-_PURE_CURVE = 100.0
+_CENTRE = 0.15  # of its precision, which a centre that was not probed owes to its children
+_VOTES = 1.5  # that a centre wins beyond its best one: a mean of three effects wins two
+_MOST_VOTING = 6  # scale parameters, whose children vote
+_TRACE = 1e-5  # relatively, an effect that float32 can tell from none
+_BENT = 0.05  # a log scale bends its own density about as much as a child's; this is 1/4 as much
+_MANY = 4  # children, more than any one effect has hyperparameters
+_PURE_CURVE = 100.0  # times the effect on the scale, for a curve to need a square
 _SHARED = 0.2  # of the children, which a hub must reach
 _MOST_ENTRIES = 2**21  # in a matrix of effects; past it, only some rows are probed
 
@@ -128,7 +133,7 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     return Effects(scale, shift, curve, coupling, influence), 2 * num_points * len(rows)
 
 
-def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Array) -> tuple[Generation, Any]:
+def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Any) -> tuple[Generation, Any]:
     """The youngest generation among the free coordinates, and the evaluations that it took."""
     xp, dimension = namespace(cloud), len(is_free)
     rows = among(is_free)

@@ -116,7 +116,7 @@ def with_tail(radial: Radial, tail: Tail, roughness: Array, dimension: int) -> R
     opens out again, so nothing is cut off.
     """
     xp, (knots, slopes) = namespace(radial, tail), (radial.knots, radial.slopes)
-    seen, index = slopes[: -_NUM_OUTER - 1], xp.maximum(tail.index, _LEAST_INDEX)
+    seen, index = slopes[: -_NUM_OUTER - 1], xp.maximum(tail.nu, _LEAST_INDEX)
     # Too heavy a tail wastes at most the 1 % of the sphere out there; too light a one traps chains.
     least = xp.clip(1 + xp.nan_to_num(roughness) / _ROUGH, 1, 2)
     wanted = xp.maximum(dimension * xp.tanh(knots[-_NUM_OUTER:]) / index, least)

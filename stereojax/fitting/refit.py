@@ -1,5 +1,6 @@
 """Refit the projection to a window of draws, keeping only the layers that earn their keep."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Window(NamedTuple):
     has_walls: Any  # scores mislead at a hard wall
     is_early: Any
     is_review: Any = True  # whether to try again the flips that have kept losing
+    has_time: Any = True  # whether to fit the costly layers, and not only reuse them
 
 
 class Fit(NamedTuple):
@@ -106,33 +108,27 @@ class _Fitter:
 
     def outer(self, choices: dict[str, Any]) -> tuple[tuple[Layer, ...], Cloud, Any]:
         """The layers outside the affine one, the cloud inside them, and the evaluations made."""
-        xp, flags = namespace(self.window), [choices["training"]]
+        flags, total = [choices["training"]], namespace(self.window).zeros((), int)
         layers, cloud = select(flags[0], self.trained, self.own), self.window.training
         for layer in reversed(layers):
             cloud = cloud.inside(layer)
-        total = none = xp.zeros((), int)
-        for learner, last in reversed(
-            [*zip(self.family.learners, self.previous.projection.layers, strict=False)]
-        ):
-            flags.append(on := choices[learner.name])
-
-            def learn(
-                learner: Any = learner,
-                last: Any = last,
-                on: Any = on,
-                cloud: Cloud = cloud,
-                layers: Any = layers,
-            ) -> Any:
-                evaluate = inside(layers, self.evaluate)
-                layer, cost = cond(
-                    on, lambda: learner.fit(cloud, evaluate, last.layer), lambda: (last.layer, none)
-                )
-                switched = Switched(layer, on & ~xp.asarray(learner.is_idle(layer)))
-                return (switched, cloud.inside(switched)), cost
-
+        for place, learner in reversed([*enumerate(self.family.learners)]):
+            flags.append(choices[learner.name])
+            learn = functools.partial(self._learn, place, flags[-1], cloud, layers)
             (switched, cloud), cost = self._once(flags, learn)
             layers, total = (switched, *layers), total + cost
         return layers, cloud, total
+
+    def _learn(self, place: int, on: Any, cloud: Cloud, outside: tuple[Layer, ...]) -> Any:
+        xp, learner = namespace(cloud), self.family.learners[place]
+        last = self.previous.projection.layers[place].layer  # type: ignore[attr-defined]
+        layer, cost = cond(
+            on & (self.window.has_time | (learner.is_wanted is None)),
+            lambda: learner.fit(cloud, inside(outside, self.evaluate), last),
+            lambda: (last, xp.zeros((), int)),
+        )
+        switched = Switched(layer, on & ~xp.asarray(learner.is_idle(layer)))
+        return (switched, cloud.inside(switched)), cost
 
     def inner(
         self, choices: dict[str, Any], layers: tuple[Layer, ...], cloud: Cloud

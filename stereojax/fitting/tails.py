@@ -26,7 +26,7 @@ _STEEPENING = 0.8
 class Tail(NamedTuple):
     """What rays found."""
 
-    index: Array  # ν, if the density decays like r^-(d + ν); inf if it does so faster
+    nu: Array  # ν, if the density decays like r^-(d + ν); inf if it does so faster
     reach: Array  # the log of how much farther out a light tail has nothing left; else inf
 
 
@@ -94,7 +94,7 @@ def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, A
     directions = projection.scale.apply(radius * direction_and_length(offsets)[0])
     rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, dimension)
     # A wall on one ray says nothing of the others.
-    return Tail(rays.index.min(), rays.reach.max()), cost
+    return Tail(rays.nu.min(), rays.reach.max()), cost
 
 
 class TailReport(Pytree):
@@ -148,7 +148,7 @@ def measure_tails(
 
         def least(origins: Any, directions: Any, size: int) -> float:
             # A ray of no length, from chains that never moved, shows nothing.
-            index = walk(density, origins, directions, size)[0].index
+            index = walk(density, origins, directions, size)[0].nu
             return float(np.min(index, where=directions.any(axis=1), initial=np.inf))
 
         return least(centre, points - centre, dimension), least(points, along_axes, 1)

@@ -51,6 +51,7 @@ def _loss(layers: tuple[Layer, ...], cloud: Cloud) -> Array:
 def _train(layers: tuple[Layer, ...], cloud: Cloud) -> tuple[Layer, ...]:
     import optax  # slow to import, and only a trainable layer needs it
 
+    structure: Any
     leaves, structure = jax.tree.flatten(layers)
     rates = [layer.learning_rate for layer in layers for _ in jax.tree.leaves(layer)]
     start = {i: leaf for i, leaf in enumerate(leaves) if rates[i] and _is_float(leaf)}

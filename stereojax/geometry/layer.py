@@ -61,7 +61,8 @@ class Layer(Pytree, abc.ABC):
 
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
         """x, the log Jacobian, and whatever `_pull_back` will need."""
-        return *_each_row(_forward_one, self, w), w
+        x, log_jacobian = _each_row(_forward_one, self, w)
+        return x, log_jacobian, w
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
         """The score of w, Jacobian included, from that of x."""
@@ -108,7 +109,8 @@ class Unloaded(ArrayLayer):
             f"layer of that class to fill in: sj.load(path, layers=[{self.name}(...)])."
         )
 
-    _preimage = _expand
+    def _preimage(self, x: Array) -> Array:
+        return self._expand(x)
 
 
 def through(layers: Sequence[Layer], image: Image) -> Image:

@@ -1,6 +1,7 @@
 """The marginal layer: an increasing map of each coordinate, for its own tails and skew."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -66,7 +67,8 @@ class Marginal(ArrayLayer):
 
     def _expand(self, w: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         xp = namespace(self, w)
-        inner_slope, inner_bend = 1, 0
+        inner_slope: Any = 1
+        inner_bend: Any = 0
         if self.spline is not None:
             w, inner_slope, inner_bend = splines.evaluate(self.spline, w)
         root = xp.sqrt(w * w + 1)

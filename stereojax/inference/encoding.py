@@ -150,7 +150,7 @@ def with_layers(fields: dict[str, Any], given: Sequence[Layer]) -> dict[str, Any
         index = next((i for i, x in enumerate(unused) if type(x).__name__ == layer.name), None)
         if index is None:
             return layer
-        structure = jax.tree.structure(unused.pop(index))
+        structure: Any = jax.tree.structure(unused.pop(index))
         if structure.num_leaves != len(layer.leaves):
             raise ValueError(f"layers has a {layer.name} with other fields than the stored one")
         return structure.unflatten(layer.leaves)

@@ -52,15 +52,15 @@ class Job:
         run = Run(trace, about["tails"], recorder.names())
         if self.num_running < len(last):
             run = run._replace(spare=recorder.columns(last[self.num_running :]))
-        if positions is None or (
-            store and store.saved["findings"] and recorder.reached[0] == num_restored
-        ):
-            findings, suspects = store.saved["findings"] if store else [], list
+        stored = store.saved["findings"] if store else []
+        if positions is None or (stored and recorder.reached[0] == num_restored):
+            run = run._replace(findings=stored)
         else:
             findings, suspects = probe_density(problem, positions, trace.info)
-        if store:
-            store.save_findings(findings)
-        problems += find_problems(run._replace(findings=findings, suspects=suspects))
+            run = run._replace(findings=findings, suspects=suspects)
+            if store:
+                store.save_findings(findings)
+        problems += find_problems(run)
         states = jax.tree.map(
             lambda x: x[: problem.num_chains], jax.device_get(recorder.reached[1])
         )
@@ -103,7 +103,7 @@ class Job:
 
         tuned, setting, states = conclude(problem, at)
         projection: Any = tuned.kernel.projection
-        rays = at.chains.x[:NUM_RAYS]
+        rays = np.asarray(at.chains.x[:NUM_RAYS])
         if problem.bounds is not None:  # a circle has no tail
             rays = np.where(problem.bounds.is_periodic, rays[0], rays)
         about = fields | {
@@ -117,7 +117,7 @@ class Job:
         states = jax.tree.map(lambda leaf: leaf[: self.num_running], states)
         if store:
             store.save_kernel(setting, states, about)
-        return setting, states, about, at.chains.x
+        return setting, states, about, np.asarray(at.chains.x)
 
     def _after_stage(self, num_done: int, at: Progress) -> None:
         if self.store:

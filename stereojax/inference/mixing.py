@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stereojax.adaptation.plan import MANY_CHAINS, num_superchains
 from stereojax.inference.summary import convergence
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SHORT = 100  # draws a chain, up to which many chains are judged as an ensemble
-_MANY = 128
+_FROZEN = 0.9  # of an indicator's variance, that lies between chains
 
 
 class Mixing(NamedTuple):
@@ -29,7 +30,7 @@ def measure_mixing(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     num_chains, num_draws = logdensity.shape
     blocks = [values[..., start : start + 64] for start in range(0, values.shape[2], 64)]
     blocks.append(logdensity[..., None])
-    if num_chains >= _MANY and num_draws <= _SHORT:
+    if num_chains >= MANY_CHAINS and num_draws <= _SHORT:
         r_hat, ess = np.concatenate([_of_ensemble(block) for block in blocks], axis=1)
         return Mixing(r_hat.max(), 1.01, r_hat.argmax(), ess.min(), ess.argmin(), is_nested=True)
     slowness = np.concatenate([_slowness(block) for block in blocks])
@@ -71,25 +72,24 @@ def _slowness(values: np.ndarray) -> np.ndarray:
 
 
 def _of_ensemble(values: np.ndarray) -> np.ndarray:
-    """Each column's nested R-hat and ESS, for chains that `with_families` started.
+    """Each column's nested R-hat and ESS.
 
-    Chains of one superchain began at one point, so their mean keeps any memory of it, however
+    The chains of a superchain began at one point, so their mean keeps any memory of it, however
     short each is (Margossian and others, arXiv 2110.13017).
     """
-    num_chains, _, width = values.shape
-    size = num_chains // NUM_SUPERCHAINS
-    r_hat, ess = np.ones(width), np.full(width, np.inf)
+    num_chains, num_draws, width = values.shape
+    count = num_superchains(num_chains)
+    size, r_hat, ess = num_chains // count, np.ones(width), np.full(width, np.inf)
     for below in _indicators(values):
         means = below.mean(axis=1)
         variance = means.mean(axis=0) * (1 - means.mean(axis=0))
-        nested = means[: size * NUM_SUPERCHAINS].reshape(size, NUM_SUPERCHAINS, width)
-        between = nested.mean(axis=0).var(axis=0, ddof=1)
-        within = np.maximum(variance - between, 1e-12)
-        # Three times the part that sampling noise explains is let off: 16 means vary widely.
-        excess = np.maximum(between - 3 * nested.var(axis=0, ddof=1).mean(axis=0) / size, 0)
-        r_hat = np.maximum(r_hat, np.sqrt(1 + excess / within))
+        nested = means[: size * count].reshape(size, count, width)
+        # What sampling noise explains is let off, with room for the noise in that noise.
+        noise = (1 + 5 * (2 / count) ** 0.5) * nested.var(axis=0, ddof=1).mean(axis=0) / size
+        between = np.maximum(nested.mean(axis=0).var(axis=0, ddof=1) - noise, 0)
+        # Chains from starts of their own form no superchains, but those that never cross show.
+        is_frozen = (num_draws >= 10) & (means.var(axis=0) > _FROZEN * variance)
+        between = np.where(is_frozen, means.var(axis=0), between)
+        r_hat = np.maximum(r_hat, np.sqrt(1 + between / np.maximum(variance - between, 1e-12)))
         ess = np.fmin(ess, num_chains * variance / means.var(axis=0))
     return np.stack([r_hat, ess])
-
-
-NUM_SUPERCHAINS = 16

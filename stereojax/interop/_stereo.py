@@ -123,9 +123,8 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             lambda x: x[:, :: -(x.shape[1] // _POOL)].reshape(-1, *x.shape[2:]),
             (result.draws, result.logdensity),
         )
-        return _Pilot(
-            result.kernel.replace(logdensity=None), positions, logdensity, result.warnings
-        )  # type: ignore[union-attr]
+        kernel: Any = result.kernel
+        return _Pilot(kernel.replace(logdensity=None), positions, logdensity, result.warnings)
 
     def _from_pilot(self, key: Array, keys: Array, args: Any, kwargs: Any) -> tuple[Kernel, State]:
         def on_host(key: Any, is_double: bool) -> _Pilot:

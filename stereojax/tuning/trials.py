@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     tuning: Tuning
     measured: efficiency.Measured
     merit: Array  # zero before any trial
-    index: Array  # of its variant
+    variant: Array  # its index
 
 
 class Standings(NamedTuple):
@@ -52,7 +52,7 @@ class Standings(NamedTuple):
     def may_extend(self, move: Candidate, index: Any) -> Any:
         """Whether a longer trajectory could pay: there is room to gain, and no other has lost."""
         best, first = self.best[move.name], sum(not each.extends_best for each in move.variants)
-        return (best.measured.share < _SLOW) & ((index == first) | (best.index == index - 1))
+        return (best.measured.share < _SLOW) & ((index == first) | (best.variant == index - 1))
 
     def may_widen(self, move: Candidate) -> Any:
         return self.tunings[move.name].step < _CROSSING_STEP

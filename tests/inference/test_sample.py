@@ -210,3 +210,11 @@ def test_the_summary_has_the_true_quantiles(key):
 def test_bad_arguments(key, changes, error, message):
     with pytest.raises(error, match=message):
         sj.sample(**{"key": key, "logdensity": family(), "position": ZEROS} | changes)
+
+
+@pytest.mark.slow
+def test_a_thousand_short_chains_are_right_and_checked(key):
+    result = sj.sample(key, family(df=2), ZEROS, num_chains=1024, num_draws=10)
+    assert family_error(result.draws, df=2) < MAX_Z
+    two_modes = family(df=1e4, loc=30, mirror=0)
+    assert "Nested R-hat" in str(quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5))

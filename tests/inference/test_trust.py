@@ -94,7 +94,7 @@ def test_two_modes_are_right_or_warned_of(seed):
 def test_many_short_chains_are_judged_as_an_ensemble():
     draws = autoregression(0.7, (1024, 10, 5))
     assert problems(draws) == ""
-    draws[::16, :, 3] += 1.5  # the chains that began at one point remember it
+    draws[::8, :, 3] += 1.5  # the chains that began at one point remember it
     assert problems(draws).startswith("Nested R-hat") and "x[3]" in problems(draws)
 
 

@@ -28,11 +28,12 @@ def score(draws):
     return yardstick.score(case, np.dstack([draws["theta"], draws["mu"], draws["tau"]]))
 
 
-def log_evidence():
+def log_evidence(kept=slice(None)):
     """The marginal likelihood, by the midpoint rule over the quantiles of τ's prior."""
     taus = 5 * np.tan((np.arange(4000) + 0.5) * np.pi / 8000)
-    covariances = 25 + np.eye(8) * (SIGMA**2 + taus[:, None] ** 2)[:, None]
-    squares = np.linalg.solve(covariances, Y) @ Y
+    y, sigma = Y[kept], SIGMA[kept]
+    covariances = 25 + np.eye(len(y)) * (sigma**2 + taus[:, None] ** 2)[:, None]
+    squares = np.linalg.solve(covariances, y) @ y
     return np.log(np.mean(np.exp(-(squares + np.linalg.slogdet(2 * np.pi * covariances)[1]) / 2)))
 
 
@@ -49,3 +50,12 @@ def centred(p):
 def non_centred(p):
     theta = p["mu"] + jnp.exp(p["log_tau"]) * p["theta"]
     return _hyperprior(p) + jnp.sum(norm.logpdf(p["theta"]) + norm.logpdf(Y, theta, SIGMA))
+
+
+def assert_alike_by_loo(arviz, fits):
+    """Two forms of the one model must predict alike."""
+    table = arviz.compare(fits)
+    column = "elpd" if "elpd" in table else "elpd_loo"
+    assert set(table.index) == set(fits) and np.ptp(table[column].astype(float)) < 0.5
+    exact = sum(log_evidence() - log_evidence(np.arange(8) != left_out) for left_out in range(8))
+    assert abs(getattr(arviz.loo(next(iter(fits.values()))), column) - exact) < 0.5

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,10 +8,13 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import yardstick
+from benchmarks.cases import independent
+from tests.helpers import assert_same, output_of, python
 from tests.interop import schools
 
 numpyro = pytest.importorskip("numpyro")
 dist, constraints = numpyro.distributions, numpyro.distributions.constraints
+_stereo = pytest.importorskip("stereojax.interop._stereo")
 pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 
@@ -20,27 +25,146 @@ def eight_schools(sigma, y=None):
         numpyro.sample("y", dist.Normal(theta, sigma), obs=y)
 
 
-def test_eight_schools_and_predictive(key):
-    draws = sj.interop.numpyro.sample(key, eight_schools, (schools.SIGMA,), {"y": schools.Y}).draws
-    assert schools.score(draws).is_right
-    y = numpyro.infer.Predictive(eight_schools, draws, batch_ndims=2)(key, schools.SIGMA)["y"]
-    assert stats.kstest(((y - draws["theta"]) / schools.SIGMA).ravel(), "norm").pvalue > 1e-4
+def centred(sigma, y=None):
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+    with numpyro.plate("school", 8):
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), sigma), obs=y
+        )
+
+
+def test_the_whole_road(key, tmp_path):
+    arviz, fits = pytest.importorskip("arviz"), {}
+    for model in (eight_schools, centred):
+        result = sj.interop.numpyro.sample(key, model, (schools.SIGMA,), {"y": schools.Y})
+        draws = result.draws
+        assert schools.score(draws).is_right
+        pointwise = numpyro.infer.log_likelihood(
+            model, draws, schools.SIGMA, y=schools.Y, batch_ndims=2
+        )
+        result.to_arviz(log_likelihood=pointwise).to_netcdf(tmp_path / model.__name__)
+        fits[model.__name__] = data = arviz.from_netcdf(tmp_path / model.__name__)
+        assert data.posterior["theta"].dims == ("chain", "draw", "school")
+        np.testing.assert_array_equal(data.observed_data["y"].sel(school=slice(None)), schools.Y)
+    assert "lets mu and tau set" in result.reason and "tau" in arviz.summary(data).index
+    schools.assert_alike_by_loo(arviz, fits)
+    wider = 2 * schools.SIGMA
+    y = numpyro.infer.Predictive(centred, draws, batch_ndims=2)(key, wider)["y"]
+    assert stats.kstest(((y - draws["theta"]) / wider).ravel(), "norm").pvalue > 1e-4
+    found = sj.evidence(key, result)
+    assert abs(found.log_evidence - schools.log_evidence()) < 4.5 * found.error < 0.09
+
+
+def stereo(model, num_chains, **options):
+    options = {
+        "num_warmup": 1000,
+        "num_samples": 4000 // num_chains,
+        "progress_bar": False,
+    } | options
+    return numpyro.infer.MCMC(sj.interop.numpyro.Stereo(model), num_chains=num_chains, **options)
 
 
 @pytest.mark.parametrize(
     ("chain_method", "make_key"),
     [("vectorized", jax.random.key), ("sequential", jax.random.PRNGKey)],
 )
-def test_in_place_of_nuts(chain_method, make_key):
-    options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}
-    mcmc = numpyro.infer.MCMC(
-        sj.interop.numpyro.Stereo(eight_schools), num_warmup=10, num_samples=3000, **options
+def test_in_place_of_nuts(chain_method, make_key, monkeypatch):
+    pilots, sample = [], _stereo.sample_quietly
+    monkeypatch.setattr(
+        _stereo, "sample_quietly", lambda *a, **k: pilots.append(1) or sample(*a, **k)
     )
+    mcmc = stereo(centred, 2, chain_method=chain_method)
     mcmc.run(make_key(0), schools.SIGMA, y=schools.Y, extra_fields=("num_steps",))
     score = schools.score(mcmc.get_samples(group_by_chain=True))
-    assert score.is_right and score.ess > 400
+    assert score.is_right and score.ess > 400 and len(pilots) == 1
     assert mcmc.get_extra_fields()["num_steps"].min() >= 1
     mcmc.print_summary()
+
+
+def shifted(centre):
+    numpyro.sample("x", dist.Normal(centre, 1))
+
+
+def test_one_chain_warms_up_apart_is_pickled_and_takes_new_data():
+    mcmc = stereo(shifted, 1)
+    mcmc.warmup(jax.random.PRNGKey(0), 3.0)
+    mcmc.run(jax.random.PRNGKey(1), 3.0)
+    copy = pickle.loads(pickle.dumps(mcmc))
+    copy.run(jax.random.PRNGKey(1), 3.0)
+    assert_same(copy.get_samples(), mcmc.get_samples())
+    copy.post_warmup_state = None
+    copy.run(jax.random.PRNGKey(2), 500.0)
+    given = stereo(shifted, 1)
+    given.run(jax.random.PRNGKey(3), 3.0, init_params={"x": 100.0})
+    for each, centre in ((mcmc, 3), (copy, 500), (given, 3)):
+        assert stats.kstest(each.get_samples()["x"][::4] - centre, "norm").pvalue > 1e-4
+
+
+PARALLEL = """
+import jax, numpyro, numpyro.distributions as dist, stereojax as sj
+from scipy import stats
+kernel = sj.interop.numpyro.Stereo(lambda: numpyro.sample("x", dist.Gamma(2.0)))
+mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=2000, num_chains=2, progress_bar=False)
+mcmc.run(jax.random.PRNGKey(0))
+x = mcmc.get_samples(group_by_chain=True)["x"]
+assert mcmc.chain_method == "parallel" and (x[0] != x[1]).all()
+print(stats.kstest(x[:, ::4].ravel(), stats.gamma(2).cdf).pvalue)
+"""
+
+
+def test_parallel_chains():
+    assert float(output_of(python(PARALLEL, JAX_NUM_CPU_DEVICES="2"))) > 1e-4
+
+
+@pytest.mark.parametrize("is_double", [True, False])
+def test_a_vague_gamma_meets_the_limit_of_the_dtype_and_stereo_says_so(key, is_double):
+    def model():
+        numpyro.sample("x", dist.Gamma(0.001, 0.001))
+
+    with jax.enable_x64(is_double), pytest.warns(sj.SamplingWarning, match="x runs up against"):
+        stereo(model, 1).run(key) if is_double else sj.interop.numpyro.sample(key, model)
+
+
+def test_an_angle(key):
+    @numpyro.handlers.reparam(config={"phi": numpyro.infer.reparam.CircularReparam()})
+    def model():
+        numpyro.sample("phi", dist.VonMises(3.0, 10.0))
+
+    turned = (
+        np.mod(sj.interop.numpyro.sample(key, model).draws["phi"] - 3 + np.pi, 2 * np.pi) - np.pi
+    )
+    assert yardstick.score(independent(None, 1, stats.vonmises(10)), turned[..., None]).is_right
+
+
+def test_a_start_is_reached(key):
+    def model():  # two modes, far apart
+        numpyro.factor("both", -((jnp.abs(numpyro.sample("x", dist.Normal(0, 1e3))) - 90) ** 2))
+
+    start = numpyro.infer.init_to_value(values={"x": -85.0})
+    assert np.all(sj.interop.numpyro.sample(key, model, init_strategy=start).draws["x"] < 0)
+
+
+def test_a_large_correlation_matrix_in_float32_falls_back_to_a_feasible_start(key):
+    def model():
+        factor = numpyro.sample("factor", dist.LKJCholesky(30))
+        numpyro.deterministic("some", factor[1::4] @ factor[0])
+
+    with jax.enable_x64(False):
+        draws = sj.interop.numpyro.sample(key, model, num_draws=400, keep=lambda p: p["some"]).draws
+    assert yardstick.score(independent(None, 8, stats.beta(15, 15, -1, 2)), draws).is_right
+
+
+def test_discrete_sites_are_enumerated_as_the_error_advises(key):
+    pytest.importorskip("funsor")
+
+    def model():
+        chance = numpyro.sample("chance", dist.Uniform())
+        with numpyro.plate("flips", 3):
+            coin = numpyro.sample("coin", dist.Bernoulli(chance), infer={"enumerate": "parallel"})
+            numpyro.sample("seen", dist.Normal(coin, 0.05), obs=jnp.array([1.0, 1.0, 0.0]))
+
+    chance = sj.interop.numpyro.sample(key, model).draws["chance"]
+    assert yardstick.score(independent(None, 1, stats.beta(3, 2)), chance[..., None]).is_right
 
 
 def test_a_simplex_and_a_correlation_matrix_agree_with_nuts(key):

@@ -1,6 +1,10 @@
+import numpy as np
 import pytest
+from scipy import stats
 
 import stereojax as sj
+from benchmarks import yardstick
+from benchmarks.cases import independent
 from tests.interop import schools
 
 pytestmark = [pytest.mark.slow, pytest.mark.extras]
@@ -11,20 +15,56 @@ def pm():
     return pytest.importorskip("pymc")
 
 
-def test_eight_schools_keeps_names_dims_and_coords(pm, key, tmp_path):
-    with pm.Model(coords={"school": list("ABCDEFGH")}):
+def eight_schools(pm, is_centred):
+    with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
-        theta = pm.Deterministic("theta", mu + tau * pm.Normal("eta", dims="school"), dims="school")
-        pm.Normal("y", theta, schools.SIGMA, observed=schools.Y, dims="school")
-        result = sj.interop.pymc.sample(key)
-    assert (
-        result.draws.keys() == {"mu", "tau", "eta", "theta"}
-        and schools.score(result.draws).is_right
-    )
-    result.save(tmp_path / "result.npz")
-    theta = sj.load(tmp_path / "result.npz").to_arviz().posterior["theta"]
-    assert theta.dims == ("chain", "draw", "school")
-    assert (theta.sel(school="C").values == result.draws["theta"][..., 2]).all()
+        if is_centred:
+            theta = pm.Normal("theta", mu, tau, dims="school")
+        else:
+            theta = pm.Deterministic(
+                "theta", mu + tau * pm.Normal("eta", dims="school"), dims="school"
+            )
+        sigma = pm.Data("sigma", schools.SIGMA, dims="school")
+        pm.Normal("y", theta, sigma, observed=schools.Y, dims="school")
+    return model
+
+
+def test_the_whole_road(pm, key, tmp_path):
+    arviz, fits = pytest.importorskip("arviz"), {}
+    for name, is_centred in (("non-centred", False), ("centred", True)):
+        with eight_schools(pm, is_centred) as model:
+            result = sj.interop.pymc.sample(key, checkpoint=tmp_path / name)
+            assert schools.score(result.draws).is_right
+            data = sj.load(tmp_path / name).to_arviz()
+            pm.compute_log_likelihood(data, progressbar=False)
+        data.to_netcdf(tmp_path / f"{name}.nc")
+        fits[name] = data = arviz.from_netcdf(tmp_path / f"{name}.nc")
+    assert result.draws.keys() == {"mu", "tau", "theta"} and "lets mu and tau set" in result.reason
+    theta = data.posterior["theta"]
+    assert theta.dims == ("chain", "draw", "school") and "theta[C]" in arviz.summary(data).index
+    np.testing.assert_array_equal(theta.sel(school="C"), result.draws["theta"][..., 2])
+    np.testing.assert_array_equal(data.observed_data["y"], schools.Y)
+    np.testing.assert_array_equal(data.constant_data["sigma"], schools.SIGMA)
+    schools.assert_alike_by_loo(arviz, fits)
+    found = sj.evidence(key, result)
+    assert abs(found.log_evidence - schools.log_evidence()) < 4.5 * found.error < 0.09
+    with model:
+        pm.set_data({"sigma": np.full(8, 0.5)})
+        new = pm.sample_posterior_predictive(data, random_seed=0, progressbar=False)
+    assert stats.kstest(np.ravel(new.posterior_predictive["y"] - theta) / 0.5, "norm").pvalue > 1e-4
+
+
+def test_an_angle_and_a_given_start(pm, key):
+    with pm.Model():
+        pm.VonMises("phi", 0, 10)
+        pm.Potential("two_modes", -((abs(pm.math.log(pm.LogNormal("x", 0, 100))) - 12) ** 2) * 4)
+        draws = sj.interop.pymc.sample(key, initvals={"x": 1e-5}).draws
+        with pytest.raises(ValueError, match="initvals names 'z'"):
+            sj.interop.pymc.sample(key, initvals={"z": 1})
+    assert np.all(draws["x"] < 1)
+    assert yardstick.score(
+        independent(None, 1, stats.vonmises(10)), draws["phi"][..., None]
+    ).is_right
 
 
 def test_a_discrete_latent_variable_says_what_to_do(pm, key):
