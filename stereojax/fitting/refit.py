@@ -32,7 +32,7 @@ class Window(NamedTuple):
     has_walls: Any  # scores mislead at a hard wall
     is_early: Any
     is_review: Any = True  # whether to try again the flips that have kept losing
-    has_time: Any = True  # whether to fit the costly layers, and not only reuse them
+    has_time: Any = True  # whether to fit the learned layers, and not only reuse them
 
 
 class Fit(NamedTuple):
@@ -123,7 +123,7 @@ class _Fitter:
         xp, learner = namespace(cloud), self.family.learners[place]
         last = self.previous.projection.layers[place].layer  # type: ignore[attr-defined]
         layer, cost = cond(
-            on & (self.window.has_time | (learner.is_wanted is None)),
+            on & self.window.has_time,
             lambda: learner.fit(cloud, inside(outside, self.evaluate), last),
             lambda: (last, xp.zeros((), int)),
         )

@@ -20,7 +20,8 @@ _BIN = 0.2
 _CENTRES = _BIN * np.arange(-25, 26)
 _ITERATIONS = 3
 _LEAST_NOISE = 0.01  # in the scores, about what the spline cannot follow anyway
-_SLOPE_PRIOR, _BEND_PRIOR = 0.5, 0.2  # standard deviations of a slope, and of a second difference
+_SLOPE_PRIOR, _BEND_PRIOR = 0.7, 0.1  # standard deviations of a slope, and of a second difference
+_CHANCE = 20.0  # twice the χ² that noise alone gives, under that prior
 _SLOPES = 0.25, 4.0  # their range
 _TAIL_MARGIN = 1.1  # too heavy a tail wastes a few proposals; too light a one traps chains
 
@@ -130,7 +131,7 @@ def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
     # A change that noise could have made is shrunk away.
     change = (rows - start).T
     evidence = (change * matmul(information, change[..., None])[..., 0]).sum(axis=1)
-    rows = start + xp.maximum(1 - 2 * _NUM_ROWS / (evidence + 1e-6), 0) * change.T
+    rows = start + xp.maximum(1 - _CHANCE / (evidence + 1e-6), 0) * change.T
     left, right = (
         _TAIL_MARGIN * xp.maximum(rows[end], rows[inner]) for end, inner in ((1, 2), (-1, -2))
     )

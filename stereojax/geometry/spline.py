@@ -9,10 +9,10 @@ from jax import Array
 
 from stereojax._staging import namespace, repeat
 
-GAP = 1.2
-EDGES = GAP * np.arange(-4, 5)
+GAP = 0.6  # fine enough for the shoulders of a Cauchy
+EDGES = GAP * np.arange(-8, 9)
 ORIGINS = np.concatenate([EDGES[:1], EDGES])
-_NEWTON_STEPS = 7
+_NEWTON_STEPS = 6
 
 
 def _coefficients(table: Array, piece: Array) -> list[Array]:

@@ -134,3 +134,20 @@ def test_the_memory_limit_of_an_enclosing_control_group(tmp_path, line, folder, 
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text + "\n")
     assert list(cgroup_limits(tmp_path)) == [1000]
+
+
+CACHED = """
+import sys, jax, numpy as np, stereojax as sj
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+sj.sample(jax.random.key(int(sys.argv[2])), lambda x: -x @ x / 2, np.zeros(20))
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+@pytest.mark.slow
+def test_the_persistent_cache_serves_another_process(tmp_path):
+    (_, misses), second = (output_of(python(CACHED, tmp_path, seed)).split() for seed in range(2))
+    assert int(misses) >= 2 and second == [misses, "0"]

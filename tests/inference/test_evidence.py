@@ -28,6 +28,7 @@ def test_heavy_and_light_tails(key, df):
     assert_near(sj.evidence(OTHER, sj.sample(key, family(df=df), ZEROS)), truth(df))
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_truth_at_its_nominal_rate():
     """Each run has a warm-up of its own. The squared z-scores must follow a χ²."""
     keys, squares = jax.random.split(jax.random.key(0), (40, 2)), []
