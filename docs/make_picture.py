@@ -1,4 +1,4 @@
-"""Draw the picture of how-it-works.md: `python -m docs.make_picture`, from the checkout."""
+"""Draw the pictures of how-it-works.md: `python -m docs.make_picture`, from the checkout."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import stereojax as sj
 from benchmarks import style
 
 
-def main() -> None:
+def projection() -> None:
     figure, ((diagram, before, after),) = style.grid(1, 3, "", (3.5, 2.5))
     turn, x = np.linspace(0, 2 * np.pi, 200), np.array([-3.0, -1.7, -0.5, 0.25, 1.0, 2.3])
     z = np.asarray(sj.Projection().inverse(x[:, None]))
@@ -33,5 +33,22 @@ def main() -> None:
     style.save(figure, Path(__file__).parent / "figures" / "how-it-works.png")
 
 
+def funnel() -> None:
+    figure, ((drawn, seen),) = style.grid(1, 2, "", (4, 2.8))
+    result = sj.sample(jax.random.key(0), sj.targets.funnel().logdensity, np.zeros(10))
+    x = result.draws.reshape(-1, 10)[::4]
+    w = result.projection.layers[-1].inverse(x)
+    drawn.plot(x[:, 1], x[:, 0], ".", markersize=2)
+    drawn.set(title="A centred funnel, as drawn", xlabel="an effect", xlim=(-40, 40))
+    seen.plot(w[:, 1], w[:, 0], ".", markersize=2)
+    seen.set(
+        title="The same draws, straightened", xlabel="that effect, inside the conditional layer"
+    )
+    for ax in (drawn, seen):
+        ax.set(ylabel="log variance")
+    style.save(figure, Path(__file__).parent / "figures" / "funnel.png")
+
+
 if __name__ == "__main__":
-    main()
+    projection()
+    funnel()

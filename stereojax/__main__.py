@@ -1,6 +1,7 @@
-"""`python -m stereojax`: a robust regression on real data, to see that everything works."""
+"""`python -m stereojax`: a hierarchical model on real data, to see that everything works."""
 
 import argparse
+import itertools
 import time
 from typing import Any
 
@@ -8,29 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import cauchy, norm
 
 import stereojax as sj
 from stereojax.adaptation.plan import METHODS
+from stereojax.fitting.family import LAYERS
 
-# 21 days of a plant that oxidised ammonia: K. A. Brownlee, Statistical Theory and Methodology in
-# Science and Engineering, 2nd edition, Wiley, 1965.
-_COVARIATES = {
-    "air_flow": "80 80 75 62 62 62 62 62 58 58 58 58 58 58 50 50 50 50 50 56 70",
-    "water_temp": "27 27 25 24 22 23 24 24 23 18 18 17 18 19 18 18 19 19 20 20 20",
-    "acid_conc": "89 88 90 87 87 87 93 93 87 80 89 88 82 93 89 86 72 79 80 82 91",
-}
-_STACK_LOSS = "42 37 37 28 18 18 19 20 15 14 14 13 11 12 8 7 8 8 9 15 15"
+# The effect of coaching on test scores in eight schools, and its standard error: D. B. Rubin,
+# Estimation in parallel randomized experiments, Journal of Educational Statistics 6, 1981.
+_ESTIMATES = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
-def _logdensity(parameters: dict[str, Array]) -> Array:
-    """Cauchy errors, flat priors on the coefficients and a half-Cauchy(5) prior on the scale."""
-    residuals = np.array(_STACK_LOSS.split(), float) - parameters["intercept"]
-    for name, values in _COVARIATES.items():
-        residuals -= parameters[name] * np.array(values.split(), float)
-    log_scale = parameters["log_scale"]
-    scale = jnp.exp(log_scale)
-    prior = log_scale - jnp.log1p((scale / 5) ** 2)
-    return prior - jnp.sum(log_scale + jnp.log1p((residuals / scale) ** 2))
+def _logdensity(p: dict[str, Array]) -> Array:
+    """The centred form, as a textbook writes it."""
+    spread = jnp.exp(p["log_spread"])
+    prior = norm.logpdf(p["mean"], 0, 5) + cauchy.logpdf(spread, 0, 5) + p["log_spread"]
+    effects = norm.logpdf(p["effect"], p["mean"], spread)
+    return prior + jnp.sum(effects + norm.logpdf(_ESTIMATES, p["effect"], _ERRORS))
+
+
+def _funnel(result: sj.Result) -> str:
+    """How far the effects lie from their mean at five spreads, as drawn and as straightened."""
+    draws = result.draws
+    log_spread, offsets = draws["log_spread"], draws["effect"] - draws["mean"][..., None]
+    straight = np.dstack([draws["effect"], log_spread, draws["mean"]])
+    for layer in reversed(result.projection.layers):
+        straight = layer.inverse(straight)
+    lines = [f"{'spread':>16}  {'the effects, as drawn':26}as the sampler sees them"]
+    edges = np.quantile(log_spread, [1, 0.9, 0.65, 0.35, 0.1, 0])
+    bands = [(log_spread >= low) & (log_spread <= high) for high, low in itertools.pairwise(edges)]
+    widths = np.array(
+        [[each[band].std() for each in (offsets, straight[..., :8])] for band in bands]
+    )
+    for band, row in zip(bands, widths / widths.max(axis=0), strict=True):
+        bars = [("#" * (1 + 2 * round(10 * width))).center(21) for width in row]
+        lines.append(f"{np.exp(np.median(log_spread[band])):16.1f}  {bars[0]:26}{bars[1]}".rstrip())
+    return "\n".join(lines)
 
 
 def _main(arguments: Any = None) -> None:
@@ -40,16 +55,14 @@ def _main(arguments: Any = None) -> None:
     parser.add_argument("--version", action="version", version=sj.__version__)
     options = parser.parse_args(arguments)
 
-    print(
-        f"stereojax {sj.__version__} with JAX {jax.__version__} on {jax.devices()[0].device_kind}"
-    )
-    print("Regression with Cauchy errors on the stack loss data (Brownlee, 1965)\n", flush=True)
-    position = dict.fromkeys(["intercept", *_COVARIATES, "log_scale"], 0.0)
-    started = time.perf_counter()
-    key = jax.random.key(options.seed)
-    result = sj.sample(key, _logdensity, position, options.method, num_draws=2000)
+    device = jax.devices()[0].device_kind
+    print(f"stereojax {sj.__version__} with JAX {jax.__version__} on {device}")
+    print("Eight schools (Rubin, 1981), in the centred form that has a funnel\n", flush=True)
+    position = {"effect": np.zeros(8), "log_spread": 0.0, "mean": 0.0}
+    started, key = time.perf_counter(), jax.random.key(options.seed)
+    result = sj.sample(key, _logdensity, position, options.method, num_draws=2000, layers=LAYERS)
     seconds = time.perf_counter() - started
-    print(f"{result.summary()}\n\n{result}\n")
+    print(f"{result}\n\n{result.summary()}\n\n{_funnel(result)}\n")
     print(
         f"Time: {seconds:.1f} s in all, of which drawing took {result.sampling_seconds:.1f} s; "
         "the rest was compilation and warm-up."

@@ -44,7 +44,9 @@ def layered(d):
 def splined(d):
     """A marginal layer with a spline, as warm-up makes them."""
     rows = np.random.default_rng(d).uniform(0.5, 1.5, (spline._NUM_ROWS, d))
-    return layered(d).marginal.replace(spline=spline._table(rows - (np.arange(len(rows)) == 0)[:, None]))
+    return layered(d).marginal.replace(
+        spline=spline._table(rows - (np.arange(len(rows)) == 0)[:, None])
+    )
 
 
 def hierarchy(d):

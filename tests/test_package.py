@@ -72,6 +72,6 @@ def test_the_demonstration(capsys):
     rows = {
         line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line
     }
-    # Least absolute deviations, a close relative of this model, gives 0.83 for the air flow.
-    assert float(rows["air_flow"][0]) < 0.83 < float(rows["air_flow"][4])
+    # By quadrature the median of the mean is 4.4, and a thousand draws find it to within 0.13.
+    assert abs(float(rows["mean"][2]) - 4.4) < 0.6
     assert sj.__version__ in rows["stereojax"] and "Time:" in rows

@@ -17,6 +17,7 @@ from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietl
 FIXTURES = ROOT / "tests" / "fixtures"
 INTERFACE = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
 EXPECTED = np.load(FIXTURES / "expected-v1.npz")
+pytestmark = pytest.mark.oldest
 ZEROS = np.zeros(3)
 OPTIONAL = ("stereojax.plots", "stereojax.interop")
 

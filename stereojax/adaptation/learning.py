@@ -29,8 +29,8 @@ _MOST_DRAWS = 2048  # that a fit uses
 _MOST_DIFFERENCED = 256  # when each score takes 2 d evaluations
 _PERFECT = 0.005  # a roughness at which 95 % of uniform tries succeed
 _GOOD = 0.25  # one at which the chains mix so well that a window's verdict can be believed
-# Draws behind a fit, for it to have seen the outer 1 % that a window cannot judge. Where the density
-# is dear, a little noise in the fit costs less than the next windows would.
+# Draws behind a fit, for it to have seen the outer 1 % that a window cannot judge. Where the
+# density is dear, a little noise in the fit costs less than the next windows would.
 _ENOUGH, _ENOUGH_IF_DEAR, _DEAR = 800, 200, 20.0
 _IDLE, _IMPROVING = 0.02, 0.25  # gains, in nats a draw
 
@@ -100,8 +100,8 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     scores, scales = _scores(problem, at.scales, draws)
     has_scores = xp.mean(xp.any(scores != 0, axis=-1)) > 0.5
     # A straggler takes the place of another chain, in the fit as well.
-    is_lost = find_stragglers(draws, logdensity, scores) & has_scores
-    is_lost &= (index >= _OPENING) & ~is_arriving
+    is_behind = find_stragglers(draws, logdensity, scores) & has_scores
+    is_lost = is_behind & (index >= _OPENING) & ~is_arriving
     source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
     source = xp.where(is_lost, source, xp.arange(len(draws)))
     chains = chains._replace(x=chains.x[source], logdensity=chains.logdensity[source])
@@ -120,7 +120,7 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     fit = select(is_early & is_arriving & ~has_scores, _keep_covering(fit, at), fit)
     chains = chains.charged((logdensity.size + probes) * problem.score_cost + rays)
     at = at._replace(chains=chains, fit=fit, scales=scales, num_moved=at.num_moved + is_lost.sum())
-    return _judged(problem, index, is_arriving | is_lost.any(), num_draws, at)
+    return _judged(problem, index, is_arriving | is_behind.any(), num_draws, at)
 
 
 def _judged(

@@ -75,7 +75,7 @@ def _chosen(problem: Problem, at: Progress, winner: int) -> str:
     name = method_name(asked, finalists[winner])
     trials = {method_name(asked, move): at.standings.best[move.name] for move in finalists}
     measured = "; ".join(
-        f"{each}: {trial.measured.share:.2g} a step from {trial.measured.evaluations:.3g} evaluations"
+        "{}: {:.2g} a step from {:.3g} evaluations".format(each, *trial.measured[:2])
         for each, trial in trials.items()
         if trial.merit > 0
     )

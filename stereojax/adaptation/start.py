@@ -34,7 +34,7 @@ def outer_layers(problem: Problem) -> tuple[Layer, ...]:
 
 @host_numerics()
 def start(problem: Problem) -> tuple[Problem, Chains]:
-    """The chains at their starts; and the problem, without its gradient if that proves to be NaN."""
+    """The chains at their starts; and the problem, without its gradient if that is NaN."""
     x, evaluate, is_given = (
         problem.centres,
         problem.values,
@@ -73,7 +73,8 @@ def _checked(problem: Problem, x: Array, scores: Array) -> Problem:
     names = listed(
         [name for name, flag in zip(problem.names, is_bad.any(axis=0), strict=True) if flag]
     )
-    cause = f"The log density is finite, but its gradient is NaN or infinite for {names}. {NAN_GRADIENT_CURE}"
+    cause = f"The log density is finite, but its gradient is NaN or infinite for {names}. "
+    cause += NAN_GRADIENT_CURE
     if problem.request.use_gradient or problem.request.method in GRADIENT_METHODS:
         raise ValueError(f"{cause} Or use method='auto', which can do without it.")
     note = f"{cause} Meanwhile the run went on without gradients, which is right but can be slow."

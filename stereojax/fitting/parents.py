@@ -94,8 +94,9 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     num_points = 7 if len(rows) <= 32 else 5 if len(rows) <= 256 else 3
     chosen = (2 * np.arange(num_points) + 1) * count // (2 * num_points)
     scales, shifts, curves, couplings = [], [], [], []
-    for x, score in zip(cloud.draws[chosen], cloud.scores[chosen], strict=True):
-        up, down = evaluate(xp.concatenate([x + moves, x - moves]))[1].reshape(2, -1, dimension)
+    points = cloud.draws[chosen, None] + xp.concatenate([moves, -moves])
+    moved = evaluate(points.reshape(-1, dimension))[1].reshape(num_points, 2, -1, dimension)
+    for (up, down), score in zip(moved, cloud.scores[chosen], strict=True):
         # Precisions, and the slopes of their diagonal, with every coordinate in local units.
         precision, slope = (down - up) * local, (2 * score - up - down) * (4 * local)
         own = xp.abs(xp.where(diagonal, precision, 0).sum(axis=1)) + 1e-3
@@ -142,7 +143,7 @@ def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Any) -> tuple[Gen
     effects, cost = _probe(cloud, evaluate, rows, is_free)
 
     def total(matrix: Array) -> Array:
-        """Each column's effect on all rows. One child may be its only one, so that is not scaled."""
+        """Each column's effect on all rows. Its largest may be unique, so is not scaled up."""
         return weight * matrix.sum(axis=0) - (weight - 1) * matrix.max(axis=0)
 
     influence = effects.influence

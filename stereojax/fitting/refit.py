@@ -133,7 +133,7 @@ class _Fitter:
     def inner(
         self, choices: dict[str, Any], layers: tuple[Layer, ...], cloud: Cloud
     ) -> tuple[Projection, Any]:
-        """The whole projection, with its inner layers fitted to ``cloud``; and if that is cramped."""
+        """The projection with its inner layers fitted to ``cloud``, and if that is cramped."""
         xp, family, window = namespace(cloud), self.family, self.window
         cloud, dimension = cloud._replace(has_scores=choices["scores"]), cloud.draws.shape[1]
         loc, scale = affine.fit_affine(family.scale, cloud, choices["correlations"])

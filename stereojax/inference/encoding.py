@@ -142,7 +142,7 @@ def decode(node: Any, arrays: Any) -> Any:
 
 
 def with_layers(fields: dict[str, Any], given: Sequence[Layer]) -> dict[str, Any]:
-    """A result's fields, with the stored numbers of the user's layers put into the ``given`` ones."""
+    """A result's fields, with the stored numbers of the user's layers in the ``given`` ones."""
 
     def filled(layer: Layer, unused: list[Layer]) -> Layer:
         if not isinstance(layer, Unloaded):

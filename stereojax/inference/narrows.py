@@ -54,7 +54,7 @@ def narrow_region(names: list[str], values: np.ndarray, info: Info) -> Iterator[
                 f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories were "
                 f"accepted, against {accepted.mean():.0%} overall"
                 + (f", and {share:.0%} diverged" if share >= 0.005 else "")
-                + ". Try another key or a larger num_warmup, with all layers on; or reparameterise."
+                + ". Allow all layers, try another key or a larger num_warmup, or reparameterise."
             )
             return
     if (count := info.is_divergent.sum()) > _DIVERGING_ANYWHERE * info.is_divergent.size:

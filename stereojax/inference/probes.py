@@ -46,7 +46,8 @@ def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[str]:
     if (is_far := np.median(np.abs(x), axis=0) > np.finfo(x.dtype).max ** 0.35).any():
         yield (
             f"The density looks improper: the chains ran off toward overflow in "
-            f"{_named(problem, is_far)}. Give each parameter a proper prior, and each angle a period=."
+            f"{_named(problem, is_far)}. Give each parameter a proper prior, and each angle a "
+            "period=."
         )
 
 
@@ -118,5 +119,6 @@ def _nan_gradients(problem: Problem, x: np.ndarray) -> Iterator[str]:
     if (share := is_bad.any(axis=1).mean()) > 0.01:
         yield (
             f"At {share:.0%} of the draws the gradient is NaN or infinite for "
-            f"{_named(problem, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass use_gradient=False."
+            f"{_named(problem, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass "
+            "use_gradient=False."
         )

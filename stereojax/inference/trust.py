@@ -19,7 +19,7 @@ class SamplingWarning(UserWarning):
 
 
 def warn(subject: str, problems: Sequence[str], depth: int = 1) -> None:
-    """Raise one warning, if there are problems, at the user's line ``depth`` calls above the caller."""
+    """Raise one warning for any problems, at the line ``depth`` calls above the caller."""
     if problems:
         text = "".join(f"\n- {problem}" for problem in problems)
         warnings.warn(

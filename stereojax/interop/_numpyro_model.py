@@ -71,7 +71,7 @@ def _dims(name: str, site: dict[str, Any]) -> list[str] | None:
 
 
 def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any = None) -> Prepared:
-    """With several keys, one start for each. With no strategy, a uniform start or a feasible one."""
+    """One start for each key. With no strategy it is a uniform start, or else a feasible one."""
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, got {model!r}")
     if init_strategy is not None and not callable(init_strategy):
@@ -113,7 +113,8 @@ def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any =
             failure = error
         else:
             return Prepared(start.z, potential, constrain, sites)
+    where = "any default start" if init_strategy is None else "the start from init_strategy"
     raise ValueError(
-        f"The model's density is not finite at {'the start from init_strategy' if init_strategy else 'any default start'} "
-        f"({failure}). Give one inside its support: init_strategy=init_to_value(values={{...}})."
+        f"The model's density is not finite at {where} ({failure}). Give a start inside its "
+        f"support: init_strategy=init_to_value(values={{...}})."
     ) from failure

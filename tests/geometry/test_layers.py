@@ -12,6 +12,7 @@ from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
 from stereojax.geometry.switch import Switched
 from tests.helpers import Banana, hierarchy, layered, splined
 
+pytestmark = pytest.mark.oldest
 INF = np.inf
 LAYERS = {
     "affine": Affine(layered(4).loc, layered(4).scale),

@@ -7,6 +7,8 @@ import pytest
 import stereojax as sj
 from tests.helpers import ROOT, family
 
+pytestmark = pytest.mark.oldest
+
 
 @pytest.mark.slow
 @pytest.mark.extras

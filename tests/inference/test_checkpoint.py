@@ -229,7 +229,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", sys.argv[2])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 import stereojax as sj
-from tests.helpers import MAX_Z, Colour, Level, Pair, assert_same, family, family_error, output_of, python, quietly
+from tests.helpers import family
 sys.modules["stereojax.inference.checkpoint"]._SAVE_SECONDS = 0
 sj.sample(jax.random.key(0), family(), np.zeros(3), num_draws=8000, checkpoint=sys.argv[1])
 """

@@ -33,6 +33,7 @@ def centred(sigma, y=None):
         )
 
 
+@pytest.mark.oldest
 def test_the_whole_road(key, tmp_path):
     arviz, fits = pytest.importorskip("arviz"), {}
     for model in (eight_schools, centred):
@@ -85,6 +86,7 @@ def shifted(centre):
     numpyro.sample("x", dist.Normal(centre, 1))
 
 
+@pytest.mark.oldest
 def test_one_chain_warms_up_apart_is_pickled_and_takes_new_data():
     mcmc = stereo(shifted, 1)
     mcmc.warmup(jax.random.PRNGKey(0), 3.0)
@@ -104,7 +106,8 @@ PARALLEL = """
 import jax, numpyro, numpyro.distributions as dist, stereojax as sj
 from scipy import stats
 kernel = sj.interop.numpyro.Stereo(lambda: numpyro.sample("x", dist.Gamma(2.0)))
-mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=2000, num_chains=2, progress_bar=False)
+options = {"num_warmup": 1000, "num_samples": 2000, "num_chains": 2, "progress_bar": False}
+mcmc = numpyro.infer.MCMC(kernel, **options)
 mcmc.run(jax.random.PRNGKey(0))
 x = mcmc.get_samples(group_by_chain=True)["x"]
 assert mcmc.chain_method == "parallel" and (x[0] != x[1]).all()
@@ -112,6 +115,7 @@ print(stats.kstest(x[:, ::4].ravel(), stats.gamma(2).cdf).pvalue)
 """
 
 
+@pytest.mark.oldest
 def test_parallel_chains():
     assert float(output_of(python(PARALLEL, JAX_NUM_CPU_DEVICES="2"))) > 1e-4
 
