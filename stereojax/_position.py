@@ -23,15 +23,20 @@ def is_number_list(node: Any) -> bool:
     )
 
 
-def as_position(position: Any, name: str = "position") -> Position:
-    """The same tree with array leaves of one float dtype. A list of numbers is one array."""
+def check_pytree(tree: Any, name: str) -> None:
     try:
-        leaves, structure = jax.tree.flatten(position, is_leaf=is_number_list)
+        jax.tree.structure(tree)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} is not a pytree: JAX must be able to sort the keys of each dict. Use keys of "
             "one type, or a collections.OrderedDict."
         ) from error
+
+
+def as_position(position: Any, name: str = "position") -> Position:
+    """The same tree with array leaves of one float dtype. A list of numbers is one array."""
+    check_pytree(position, name)
+    leaves, structure = jax.tree.flatten(position, is_leaf=is_number_list)
     try:
         arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
     except ValueError as error:

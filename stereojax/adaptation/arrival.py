@@ -4,15 +4,15 @@ from typing import Any
 
 from jax import Array
 
-from stereojax._pytree import cast
-from stereojax._staging import is_traced, namespace
+from stereojax._pytree import cast, select
+from stereojax._staging import cond, is_traced, namespace
 from stereojax.adaptation.climb import climb
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.progress import MOST_ARRIVALS, Progress
 from stereojax.adaptation.start import outer_layers
 from stereojax.engine.move import Setting
-from stereojax.fitting import radial
-from stereojax.fitting.cloud import Cloud
+from stereojax.fitting import radial, tails
+from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.curvature import fit_curvature, measure_scales
 from stereojax.fitting.refit import Fit, for_programs, inside, with_probed_tail
 from stereojax.geometry.layer import image_of, preimage_of
@@ -34,6 +34,8 @@ def arrive(problem: Problem, _: Any, at: Progress) -> Progress:
     if problem.plan.family.scale != "none":
         fit, more = _first_sphere(problem, at.fit, x, logdensity, sizes)
         at, cost = at._replace(fit=cast(fit, x.dtype)), cost + more
+        if fit.projection.radial is not None:
+            x, logdensity = _off_the_peak(problem, at.fit, x, logdensity)
     chains = at.chains._replace(x=x, logdensity=logdensity).charged(cost * problem.score_cost)
     if not is_traced(chains):
         move = problem.plan.moves[0]
@@ -42,7 +44,7 @@ def arrive(problem: Problem, _: Any, at: Progress) -> Progress:
     if layers:  # later differences are taken in the user's own coordinates
         moved = image_of(layers, w + sizes / 2).x - image_of(layers, w - sizes / 2).x
         sizes = namespace(x).median(abs(moved), axis=0)
-    return at._replace(chains=chains, scales=sizes)
+    return at._replace(chains=chains, arrivals=x[:MOST_ARRIVALS], scales=sizes)
 
 
 def _first_sphere(
@@ -71,6 +73,11 @@ def _first_sphere(
         x,
     )
     cost = cost + more + probes
+    if family.radial:
+        fit = cast(fit, x.dtype)
+        is_power = (fit.tail.nu > 0) & xp.isfinite(fit.tail.nu)
+        fit, more = cond(is_power, lambda: _around_the_mass(fit, plain, x), lambda: (fit, 0))
+        cost = cost + more
     for learner in () if is_traced(x) else family.learners:
         if learner.is_wanted is not None:
             # The climb leaves chains at a mode, where the scores would show no scale.
@@ -86,3 +93,33 @@ def _first_sphere(
                 cost + more,
             )
     return fit, cost
+
+
+def _around_the_mass(fit: Fit, evaluate: Evaluate, x: Array) -> tuple[Fit, int]:
+    """The first sphere of a heavy-tailed density, whose radial layer follows it along one ray."""
+    projection: Any = fit.projection
+    xp, dimension, ray = namespace(x), x.shape[1], tails.to_equator(projection, x[:1])[0]
+
+    def along(logs: Array) -> Array:
+        return evaluate(projection.loc + xp.exp(logs)[:, None] * ray)[0]
+
+    length = direction_and_length(projection.scale.solve(ray))[1]
+    radius, layer, cost = radial.by_quadrature(along, length, fit.tail.nu, dimension)
+    layer = radial.with_tail(layer, fit.tail, fit.roughness, dimension)
+    found = cast(projection.replace(radius=radius, radial=layer), x.dtype)
+    is_sound = xp.isfinite(radius) & xp.all(xp.isfinite(layer.slopes))
+    return fit._replace(projection=select(is_sound, found, cast(projection, x.dtype))), cost
+
+
+def _off_the_peak(problem: Problem, fit: Fit, x: Array, logdensity: Array) -> tuple[Array, Array]:
+    """Chains that climbed far inside a heavy-tailed density's mass, put back on the equator.
+
+    The sphere gives that peak so little room that they would never leave it.
+    """
+    projection: Any = fit.projection
+    xp, height = namespace(x), projection._preimage(x)[:, -1]
+    is_inside = (height < xp.tanh(projection.radial.knots[0])) & xp.isfinite(fit.tail.nu)
+    moved = image_of(projection.layers, projection.loc + tails.to_equator(projection, x)).x
+    moved = select(is_inside, moved.astype(x.dtype), x)
+    there = problem.values(moved)[0]
+    return select(is_inside & xp.isfinite(there), (moved, there), (x, logdensity))

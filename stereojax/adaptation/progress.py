@@ -10,11 +10,14 @@ from stereojax.engine.programs import Chains
 from stereojax.fitting.refit import Fit, first_fit
 from stereojax.tuning.trials import Standings, first_standings
 
+MOST_ARRIVALS = 64
+
 
 class Progress(NamedTuple):
     """Each stage is a pure function from one of these to the next. Its shapes never change."""
 
     chains: Chains
+    arrivals: Array  # where the climb left some chains, which may be in modes that they later leave
     fit: Fit
     standings: Standings
     scales: Array  # over which the density changes along each coordinate, for differences
@@ -27,4 +30,13 @@ def first_progress(plan: Plan, chains: Chains) -> Progress:
     xp, like = namespace(chains), chains.x[0]
     standings, zero = first_standings(plan.moves, plan.finalists, like), xp.zeros((), int)
     fit = first_fit(plan.family, like)
-    return Progress(chains, fit, standings, xp.ones_like(like), zero, xp.asarray(False), zero)
+    return Progress(
+        chains,
+        chains.x[:MOST_ARRIVALS],
+        fit,
+        standings,
+        xp.ones_like(like),
+        zero,
+        xp.asarray(False),
+        zero,
+    )

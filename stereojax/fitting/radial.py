@@ -1,6 +1,7 @@
 """Fit the radius and the radial layer, by matching quantiles of the whitened log radius."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _FLATTEST = 0.15  # a slope, about that of a Gaussian in one dimension at its 99
 _ROUGH = 0.1  # a roughness that suggests ridges that no ray met, and so a tail twice as heavy
 _HARMLESS = float(np.log(5))  # five times the median radius is no absurd place
 _LEAST_INDEX = 0.2  # a tail that is heavier still would overflow float32
+_NUM_NODES = 96
 _ROUND = 0.01  # the most mean square change in log density between draws of neighbouring radii
 
 
@@ -87,6 +89,30 @@ def gaussian(median_radius: Array, dimension: int) -> tuple[Array, Radial]:
     xp, logs = namespace(median_radius), np.log(gammaincinv(dimension / 2, _LEVELS)) / 2
     logs = xp.asarray(logs - np.median(logs), median_radius.dtype)
     return _through(logs + xp.log(median_radius), 1e6, dimension)
+
+
+def by_quadrature(
+    logdensity: Callable[[Array], Array], radius: Array, index: Array, dimension: int
+) -> tuple[Array, Radial, int]:
+    """The radius and the layer for a round density with a power tail, and the points asked for.
+
+    ``logdensity`` takes logs of multiples of ``radius``. The curvature at such a density's mode
+    says little of where its mass is: for a t, that is about sqrt(d / ν) times as far out.
+    """
+    xp = namespace(radius, index)
+    index = xp.maximum(index, _LEAST_INDEX)
+    grid = xp.asarray(np.linspace(0, 1, _NUM_NODES), radius.dtype)
+    # Each round narrows the range to where the one before found the mass.
+    low, high = -5 / dimension - 1 + 0 * index, float(np.log(dimension)) + 2 + 8 / index
+    for _ in range(2):
+        nodes = low + (high - low) * grid
+        heights = xp.nan_to_num(logdensity(nodes) + dimension * nodes, nan=-np.inf)
+        masses, gap = xp.exp(heights - heights.max()), nodes[1] - nodes[0]
+        below = (xp.cumsum(masses) - masses / 2) / masses.sum()
+        low, high = xp.interp(xp.asarray([1e-4, 1 - 1e-4], radius.dtype), below, nodes)
+        low, high = low - gap, high + gap
+    logs = xp.interp(xp.asarray(_LEVELS, radius.dtype), below, nodes)
+    return *_through(logs + xp.log(radius), 1e6, dimension), 2 * _NUM_NODES
 
 
 def _through(log_radii: Array, num_effective: Any, dimension: int) -> tuple[Array, Radial]:

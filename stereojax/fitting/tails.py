@@ -60,7 +60,8 @@ def walk(
         value = logdensity(origins + xp.exp(asked)[:, None] * directions)
         exponent = (at.value - value) / at.stride
         steepens = (exponent > 0) & (exponent > at.exponent * math.exp(_STEEPENING * _FIRST_STRIDE))
-        is_steady = xp.abs(exponent - at.exponent) <= 0.1 * xp.abs(exponent) + 1e-3
+        change, net = xp.abs(exponent - at.exponent), xp.abs(exponent - dimension)
+        is_steady = change <= 0.1 * xp.minimum(xp.abs(exponent), net) + 1e-3
         is_gone = first - value - dimension * distance > _GONE
         is_light = ~xp.isfinite(value) | (steepens & is_gone)
         stride = xp.where(is_steady, xp.minimum(2 * at.stride, _LONGEST_STRIDE), _FIRST_STRIDE)
@@ -81,19 +82,21 @@ def walk(
     return Tail(index, xp.where(end.is_light, end.distance, xp.inf)), count * len(first)
 
 
-def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, Any]:
-    """The heaviest tail on rays from the equator toward draws, before the projection's layers."""
-    xp, dimension = namespace(draws), draws.shape[1]
-    chosen = draws[np.arange(NUM_RAYS) * len(draws) // NUM_RAYS]
-    offsets = projection.scale.solve(preimage_of(projection.layers, chosen) - projection.loc)
+def to_equator(projection: Any, draws: Array) -> Array:
+    """Rays from the projection's centre to its equator toward the draws, before its layers."""
+    xp = namespace(draws)
+    offsets = projection.scale.solve(preimage_of(projection.layers, draws) - projection.loc)
     radius = projection.radius * xp.exp(projection.radial.forward(xp.zeros_like(projection.radius)))
     # Chains at a mode give no direction.
-    offsets = offsets + 1e-3 * radius * np.random.default_rng(0).standard_normal(
-        chosen.shape
-    ).astype(draws.dtype)
-    directions = projection.scale.apply(radius * direction_and_length(offsets)[0])
-    rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, dimension)
-    # A wall on one ray says nothing of the others.
+    generic = np.random.default_rng(0).standard_normal(draws.shape).astype(draws.dtype)
+    directions = direction_and_length(offsets + 1e-3 * radius / draws.shape[1] ** 0.5 * generic)[0]
+    return projection.scale.apply(radius * directions)
+
+
+def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, Any]:
+    """The heaviest tail on the rays `to_equator`, and the evaluations that it took."""
+    directions = to_equator(projection, draws[np.arange(NUM_RAYS) * len(draws) // NUM_RAYS])
+    rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, draws.shape[1])
     return Tail(rays.nu.min(), rays.reach.max()), cost
 
 

@@ -37,6 +37,7 @@ class Job:
             bar,
         )
         self.num_running = devices.padded(problem.num_chains, problem.programs.mesh)
+        self.arrivals = np.asarray(problem.centres[:0])
 
     def run(self, fields: dict[str, Any]) -> Result:
         """``fields`` are those of the result that a bridge knows."""
@@ -56,7 +57,7 @@ class Job:
         if positions is None or (stored and recorder.reached[0] == num_restored):
             run = run._replace(findings=stored)
         else:
-            findings, suspects = probe_density(problem, positions, trace.info)
+            findings, suspects = probe_density(problem, positions, trace.info, self.arrivals)
             run = run._replace(findings=findings, suspects=suspects)
             if store:
                 store.save_findings(findings)
@@ -80,6 +81,7 @@ class Job:
         store, problem, at = self.store, self.problem, first_progress(self.problem.plan, chains)
         resumed = store.progress(at) if store else None
         if store and store.saved["kernel"]:
+            self.arrivals = resumed[1].arrivals if resumed else self.arrivals
             # Warm-up's own form of the kernel runs in the programs that an unbroken run uses.
             setting = conclude(problem, resumed[1]).setting if resumed else store.setting()
             return setting, store.saved["states"], store.about() | fields, store.saved["positions"]
@@ -101,6 +103,7 @@ class Job:
             problem, resumed[1] if resumed else at, resumed[0] if resumed else 0, self._after_stage
         )
 
+        self.arrivals = np.asarray(at.arrivals)
         tuned, setting, states = conclude(problem, at)
         projection: Any = tuned.kernel.projection
         rays = np.asarray(at.chains.x[:NUM_RAYS])

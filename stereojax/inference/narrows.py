@@ -51,10 +51,10 @@ def narrow_region(names: list[str], values: np.ndarray, info: Info) -> Iterator[
             _, column, side, rate, share = worst
             yield (
                 f"The chains may miss a narrow region, such as a funnel's neck, where "
-                f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories were "
-                f"accepted, against {accepted.mean():.0%} overall"
+                f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
+                f"were accepted, against {accepted.mean():.0%} overall"
                 + (f", and {share:.0%} diverged" if share >= 0.005 else "")
-                + ". Allow all layers, try another key or a larger num_warmup, or reparameterise."
+                + ". Allow all layers, raise num_warmup, or reparameterise."
             )
             return
     if (count := info.is_divergent.sum()) > _DIVERGING_ANYWHERE * info.is_divergent.size:

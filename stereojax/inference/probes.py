@@ -7,27 +7,31 @@ import numpy as np
 from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
+from stereojax.fitting.curvature import measure_scales
 from stereojax.kernels.base import Info
 
 _MOST_PROBED = 512  # coordinates
 _NOTICEABLE = 1e-3  # a share of the draws
+_MINOR = 6.0  # nats below the mode that was sampled, at which another holds 1 in 400 of the draws
+_VALLEY = 5.0  # nats
 _WALLED = 0.02  # of the evaluations
 
 
 @np.errstate(all="ignore")
 def probe_density(
-    problem: Problem, x: np.ndarray, info: Info
+    problem: Problem, x: np.ndarray, info: Info, arrivals: np.ndarray
 ) -> tuple[list[str], Callable[[], list[str]]]:
     """Findings that are bad in themselves; and a search for what would explain poor mixing.
 
-    ``x`` holds flat positions from all over the run.
+    ``x`` holds flat positions from all over the run, and ``arrivals`` some from before it.
     """
 
     @np.errstate(all="ignore")
     def suspects() -> list[str]:
         return [*_walls(problem, x, info), *_nan_gradients(problem, x)]
 
-    return [*_ran_away(problem, x), *_at_limits(problem, x), *_rounded(problem, x)], suspects
+    findings = [*_ran_away(problem, x), *_at_limits(problem, x), *_rounded(problem, x)]
+    return findings or list(_lost_mode(problem, x, arrivals)), suspects
 
 
 def _named(problem: Problem, flags: np.ndarray) -> str:
@@ -96,6 +100,35 @@ def _at_limits(problem: Problem, x: np.ndarray) -> Iterator[str]:
             "is lost. Use a prior with less mass at the extremes, or write the density for its "
             "log or logit directly."
         )
+
+
+def _lost_mode(problem: Problem, x: np.ndarray, arrivals: np.ndarray) -> Iterator[str]:
+    """A mode that chains reached and then left for good, as the projection fitted the other."""
+    low, high = x.min(axis=0), x.max(axis=0)
+    beyond = np.maximum(low - arrivals, arrivals - high) / (high - low)
+    if not problem.score_cost or len(x) < 100 or not (is_far := beyond.max(axis=1) > 0.25).any():
+        return
+
+    def log_mass(point: np.ndarray) -> float:
+        sizes = measure_scales(lambda sizes: problem.scored(problem.values, sizes), point)[0].sizes  # type: ignore[arg-type]
+        return problem.values(point[None])[0][0] + np.log(sizes).sum()
+
+    some, far = x[:: -(-len(x) // 64)], np.flatnonzero(is_far)
+    best = some[problem.values(some)[0].argmax()]
+    for index in far[np.argsort(-problem.values(arrivals[far])[0])[:3]]:
+        point = arrivals[index]
+        path = problem.values(np.linspace(point, best, 16, dtype=x.dtype))[0]
+        if (
+            path.min() < min(path[0], path[-1]) - _VALLEY
+            and log_mass(point) > log_mass(best) - _MINOR
+        ):
+            column = np.nan_to_num(beyond[index]).argmax()
+            yield (
+                f"There is another mode, near {problem.names[column]} = {point[column]:.3g}: "
+                "warm-up reached it, but no draw lies there. Remove a symmetry with a constraint, "
+                "or sample each mode by itself, from initial_positions."
+            )
+            return
 
 
 def _walls(problem: Problem, x: np.ndarray, info: Info) -> Iterator[str]:

@@ -12,7 +12,7 @@ from jax import Array
 
 from stereojax import _checks
 from stereojax._density import LogDensity, as_pytree
-from stereojax._position import Position
+from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.inference import checkpoint as checkpoints
@@ -96,6 +96,8 @@ def sample(
     ((16, 1000, 10), 1)
     """
     described = logdensity if isinstance(logdensity, Described) else Described(logdensity, {}, {})
+    for name, tree in (("position", position), ("initial_positions", initial_positions)):
+        check_pytree(tree, name)
     if is_traced((key, described.logdensity, position, initial_positions, layers, bounds, period)):
         raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
     num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)

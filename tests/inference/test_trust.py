@@ -87,7 +87,7 @@ def test_sbps_flags_a_wall(key):
 def test_two_modes_are_right_or_warned_of(seed):
     result = quietly(jax.random.key(seed), family(df=1e3, loc=15, mirror=np.log(3)), ZEROS)
     share = np.mean(result.draws[..., 0] > 0)
-    assert 0 < share < 1
+    assert 0 < share < 1 or "another mode" in result.warnings[0]
     assert result.warnings or abs(share - 0.25) < MAX_Z * np.sqrt(0.25 * 0.75 / 400)
 
 
