@@ -60,7 +60,9 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
         old, _, cost = carry
         so_far = Switched(old, old.depth > 0)
         inside = evaluate_inside(so_far, evaluate)
-        found, more = find_generation(cloud.inside(so_far), inside, ~old.is_child)
+        found, more = find_generation(
+            cloud.inside(so_far), inside, ~old.is_child, old.depth == _MAX_DEPTH - 1
+        )
         new = cond(
             found.is_child.any(),
             lambda: _with(old, found, both.inside(so_far), earlier),

@@ -22,8 +22,10 @@ _BENT = 0.05
 _TRACE = 1e-5
 _MANY = 4
 _MOST_VOTING = 6
+_TIED = 0.4  # a squared partial correlation
 _VOTES = 1.5
 _CENTRE = 0.15  # of its precision, which a centre that was not probed owes to its children
+_TIED = 0.4  # a squared partial correlation
 _VOTES = 1.5  # that a centre wins beyond its best one: a mean of three effects wins two
 _MOST_VOTING = 6  # scale parameters, whose children vote
 _TRACE = 1e-5  # relatively, an effect that float32 can tell from none
@@ -130,11 +132,17 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     curve = xp.where(diagonal | (curve < _PURE_CURVE * scale), 0, curve) * is_free
     scale = xp.where(is_bent, scale, 0)
     coupling = xp.where(diagonal, 0, xp.minimum(typical(couplings), 1)) * is_free
-    influence = xp.minimum(scale, 1).sum(axis=0) + on_itself
+    # Of two that bend each other, the parent is the one that bends more besides.
+    capped = xp.minimum(scale, 1)
+    influence = (
+        capped.sum(axis=0) - capped.max(axis=0) + _NEGLIGIBLE * (capped.max(axis=0) + on_itself)
+    )
     return Effects(scale, shift, curve, coupling, influence), 2 * num_points * len(rows)
 
 
-def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Any) -> tuple[Generation, Any]:
+def find_generation(
+    cloud: Cloud, evaluate: Evaluate, is_free: Any, is_last: Any = False
+) -> tuple[Generation, Any]:
     """The youngest generation among the free coordinates, and the evaluations that it took."""
     xp, dimension = namespace(cloud), len(is_free)
     rows = among(is_free)
@@ -151,9 +159,14 @@ def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Any) -> tuple[Gen
     scale, curve = (xp.where(outranks, each, 0) for each in (effects.scale, effects.curve))
     coupling = effects.coupling * is_free[rows, None]
     is_parent = total(scale + curve) > _WORTH_A_PARENT
+    # With no generation left to come, the parent of one child is better off as a child itself.
+    is_parent &= xp.logical_not(is_last) | (_num_reached(scale + curve) > 2)
     # For a coordinate that was not probed, its coupling to the others has to do.
     is_centre = total(coupling) - coupling.max(axis=0) > _CENTRE
     is_centre = put(is_centre, rows, _centres(xp.where(is_parent, scale, 0), coupling, rows))
+    # Of two that are tied too tightly to be rescaled apart, one waits for the next generation.
+    is_tied = outranks & (coupling > _TIED) & ~(is_parent | is_centre)[rows, None]
+    is_centre |= is_tied.any(axis=0) & xp.logical_not(is_last)
     need = xp.where(is_parent, scale + curve, 0).sum(axis=1)
     may_be_child = is_free & ~is_parent & ~is_centre
     is_needy = may_be_child[rows] & (need > _NEGLIGIBLE * need.mean())
@@ -167,7 +180,8 @@ def find_generation(cloud: Cloud, evaluate: Evaluate, is_free: Any) -> tuple[Gen
     num_reached = xp.sum(effect > _NEGLIGIBLE * effect.max(axis=0), axis=0)
     is_shared = num_reached > _SHARED * is_needy.sum()
     is_child &= total(scale + curve).max() > _WORTH_A_PARENT
-    merit = xp.where(is_shared & (total(effect) > _NEGLIGIBLE) & is_child.any(), total(effect), 0)
+    merit = total(effect) - effect.max(axis=0)  # one child can have a parent of its own
+    merit = xp.where(is_shared & (merit > _NEGLIGIBLE) & is_child.any(), merit, 0)
     strongest = (scale + curve).argmax(axis=1)
     is_curved = curve[xp.arange(len(rows)), strongest] > _WORTH_A_PARENT
     found = Generation(

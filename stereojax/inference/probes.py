@@ -1,6 +1,8 @@
 """Causes of a bad run that show only when the density is asked about points near the draws."""
 
+import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -109,19 +111,21 @@ def _lost_mode(problem: Problem, x: np.ndarray, arrivals: np.ndarray) -> Iterato
     if not problem.score_cost or len(x) < 100 or not (is_far := beyond.max(axis=1) > 0.25).any():
         return
 
-    def log_mass(point: np.ndarray) -> float:
-        sizes = measure_scales(lambda sizes: problem.scored(problem.values, sizes), point)[0].sizes  # type: ignore[arg-type]
-        return problem.values(point[None])[0][0] + np.log(sizes).sum()
+    def laplace(point: Any) -> tuple[float, bool]:
+        """The log of the mass around a point, and whether the point is near a summit."""
+        scored = functools.partial(problem.scored, problem.values)
+        sizes = measure_scales(scored, point)[0].sizes
+        value, score = scored(sizes)(point[None])
+        return float(value[0] + np.log(sizes).sum()), np.abs(score * sizes).max() < 2
 
     some, far = x[:: -(-len(x) // 64)], np.flatnonzero(is_far)
     best = some[problem.values(some)[0].argmax()]
     for index in far[np.argsort(-problem.values(arrivals[far])[0])[:3]]:
         point = arrivals[index]
         path = problem.values(np.linspace(point, best, 16, dtype=x.dtype))[0]
-        if (
-            path.min() < min(path[0], path[-1]) - _VALLEY
-            and log_mass(point) > log_mass(best) - _MINOR
-        ):
+        mass, is_summit = laplace(point)
+        is_apart = path.min() < min(path[0], path[-1]) - _VALLEY
+        if is_summit and is_apart and mass > laplace(best)[0] - _MINOR:
             column = np.nan_to_num(beyond[index]).argmax()
             yield (
                 f"There is another mode, near {problem.names[column]} = {point[column]:.3g}: "

@@ -11,10 +11,11 @@ from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Programs, buffer_rows
 from stereojax.geometry.projection import Projection
 from stereojax.tuning import efficiency
-from stereojax.tuning.moves import MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE, Candidate
+from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE, Candidate
 from stereojax.tuning.widen import WIDTH, widen
 
 _NEARLY_INDEPENDENT = 1.5  # evaluations a slice step, which no other kernel could much improve on
+_MARGIN = 0.88  # on a tuned step: just enough to cross that border
 _SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
 _CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
 
@@ -94,7 +95,8 @@ class Arena(NamedTuple):
             chains, tuning, *_ = self.programs.take_steps(
                 chains, self.setting(move, tuning), count, gain
             )
-        return chains, tuning
+        # HMC's step settles on the border between two numbers of steps. The larger is the safe one.
+        return chains, tuning._replace(step=tuning.step * (_MARGIN if move is HAMILTONIAN else 1))
 
     def settle(
         self, move: Candidate, _: Any, steps: int, chains: Chains, at: Standings
