@@ -16,6 +16,7 @@ _NUTS = (*_BLACKJAX, "numpyro_diagonal", "numpyro_dense", "nutpie")
 _RIVALS = (*_NUTS, "chees", "mclmc")
 _EXPERT = ("expert",)
 _LARGE = ("lsat", "bym2")
+_LONGER_CAPS = {"accel_gp": 150, "lsat": 150, "bym2": 480}
 _CENTRED = ("schools_centered", "seeds", "radon_slopes", "irt_2pl")
 _CORRELATED = (
     "t3_50_correlated",
@@ -30,6 +31,8 @@ _CORRELATED = (
 
 def _peers(case: str) -> list[str]:
     """Each library's likelier setting goes first, and a hopeless one is left out."""
+    if case == "bym2":  # minutes a run
+        return ["blackjax_diagonal"]
     masses = ("dense", "diagonal") if case in _CORRELATED else ("diagonal", "dense")
     peers = [f"blackjax_{masses[0]}", "blackjax_low_rank", "chees", "mclmc"]
     if case in cases.REAL:
@@ -50,13 +53,10 @@ def _settings(setup: Setup) -> dict[str, Any]:
             name: setup.pick(["blackjax_low_rank", "mclmc"], _peers(name), _peers(name))
             for name in names
         },
-        "seeds": setup.pick(1, 1, 5),
+        "seeds": {name: setup.pick(1, 1, 1 if name in _LARGE else 5) for name in names},
         "peer_seeds": setup.pick(1, 1, 3),
         "steps": setup.pick(30, 1000, 1000),
-        "cap_seconds": {
-            name: setup.pick(600, 60, 150 if name in (*_LARGE, "accel_gp") else 45)
-            for name in names
-        },
+        "cap_seconds": {name: setup.pick(600, 60, _LONGER_CAPS.get(name, 45)) for name in names},
     }
 
 
@@ -64,7 +64,7 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     best: dict[str, float] = {}  # of any NUTS so far, for each case
 
     def measure(case: str, name: str) -> dict[str, Any]:
-        seeds = settings["seeds" if name in _US else "peer_seeds"]
+        seeds = settings["seeds"][case] if name in _US else settings["peer_seeds"]
         cap, to_beat = settings["cap_seconds"][case], best.get(case, 0) * (name in _RIVALS)
         if name in _EXPERT:
             case, name = case + cases.EXPERT, "blackjax_diagonal"

@@ -24,7 +24,7 @@ _OPENING = 4  # windows in which slice steps get the benefit of the doubt
 _COASTING = 2.5  # evaluations a slice step, under which HMC would explore no faster
 _WALLED = 0.02  # of the slice sampler's evaluations, which find nothing there
 _REVIEW = 3  # windows between two that reconsider every choice; the last usual one does
-_LARGE = 512  # dimensions, beyond which the learned layers are fitted in those windows alone
+_SMALL, _LARGE = 64, 512  # dimensions, beyond which early windows, and then all, wait for those
 _MOST_DRAWS = 2048  # that a fit uses
 _MOST_DIFFERENCED = 256  # when each score takes 2 d evaluations
 _PERFECT = 0.005  # a roughness at which 95 % of uniform tries succeed
@@ -111,9 +111,7 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     held_out, training = whole.pooled(order[:quarter]), whole.pooled(order[quarter:])
     num_draws = xp.minimum(len(training.draws), xp.asarray(plan.windows)[index] * len(draws) // 2)
     is_review = xp.asarray((plan.num_usual_windows - 1 - index) % _REVIEW == 0)
-    dimension = draws.shape[2]
-    has_arrived = ~is_arriving & (at.fit.roughness < dimension)
-    has_time = (is_review & has_arrived) | (dimension <= _LARGE)
+    has_time = _has_time(draws.shape[2], is_review, is_early, is_arriving, at.fit.roughness)
     window = Window(training, held_out, has_walls, is_early, is_review, has_time)
     fit, probes = refit(plan.family, window, problem.scored(problem.values, scales), at.fit)
     fit, rays = with_probed_tail(fit, problem.values, chains.x)
@@ -121,6 +119,15 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     chains = chains.charged((logdensity.size + probes) * problem.score_cost + rays)
     at = at._replace(chains=chains, fit=fit, scales=scales, num_moved=at.num_moved + is_lost.sum())
     return _judged(problem, index, is_arriving | is_behind.any(), num_draws, at)
+
+
+def _has_time(
+    dimension: int, is_review: Any, is_early: Any, is_arriving: Any, roughness: Any
+) -> Any:
+    """Whether a window fits the learned layers, which in many dimensions outweighs its steps."""
+    if dimension > _LARGE:
+        return is_review & ~is_arriving & (roughness < dimension)
+    return is_review | ~is_early | (dimension <= _SMALL)
 
 
 def _judged(
