@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
@@ -14,6 +15,7 @@ from stereojax.engine.move import Setting
 from stereojax.fitting import radial, tails
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.curvature import fit_curvature, measure_scales
+from stereojax.fitting.family import Family
 from stereojax.fitting.refit import Fit, for_programs, inside, with_probed_tail
 from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.geometry.sphere import direction_and_length
@@ -64,35 +66,37 @@ def _first_sphere(
     if family.radial:
         radius, layer = radial.gaussian(radius, dimension)
     projection = fit.projection.replace(loc=loc, scale=scale, radius=radius, radial=layer)
-    choices = fit.choices | {
-        "correlations": fit.choices["correlations"] | getattr(scale, "on", False)
-    }
-    fit, probes = with_probed_tail(
-        fit._replace(projection=projection, choices=choices, num_draws=fit.num_draws + xp.inf),
-        problem.values,
-        x,
-    )
+    is_correlated = fit.choices["correlations"] | getattr(scale, "on", False)
+    choices = fit.choices | {"correlations": is_correlated}
+    fit = fit._replace(projection=projection, choices=choices, num_draws=fit.num_draws + xp.inf)
+    fit, probes = with_probed_tail(fit, problem.values, x)
     cost = cost + more + probes
     if family.radial:
         fit = cast(fit, x.dtype)
         is_power = (fit.tail.nu > 0) & xp.isfinite(fit.tail.nu)
         fit, more = cond(is_power, lambda: _around_the_mass(fit, plain, x), lambda: (fit, 0))
         cost = cost + more
-    for learner in () if is_traced(x) else family.learners:
-        if learner.is_wanted is not None:
-            # The climb leaves chains at a mode, where the scores would show no scale.
-            # In mirrored pairs, whatever is only the chance of one place cancels.
-            half = w[: len(w) // 2] - loc
-            half = half + sizes * xp.random.default_rng(0).standard_normal(half.shape).astype(
-                w.dtype
-            )
-            nudged = loc + xp.concatenate([half, -half[::-1]])
-            is_wanted, more = learner.is_wanted(Cloud(nudged, *evaluate(nudged), True), evaluate)
-            fit, cost = (
-                fit._replace(is_enlisted=fit.is_enlisted | {learner.name: is_wanted}),
-                cost + more,
-            )
+    if not is_traced(x):
+        enlisted, more = _wanted_layers(family, evaluate, loc, w - loc, sizes)
+        fit, cost = fit._replace(is_enlisted=fit.is_enlisted | enlisted), cost + more
     return fit, cost
+
+
+def _wanted_layers(
+    family: Family, evaluate: Evaluate, centre: Array, offsets: Array, sizes: Array
+) -> tuple[dict[str, Any], int]:
+    """A guess at which costly layers to compile from the start, and its evaluations."""
+    # The climb leaves chains at a mode, where the scores would show no scale.
+    half = offsets[: len(offsets) // 2]
+    half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
+    # In mirrored pairs, whatever is only the chance of one place cancels.
+    points: Any = centre + np.concatenate([half, -half[::-1]])
+    guesses = {
+        learner.name: learner.is_wanted(Cloud(points, *evaluate(points), True), evaluate)
+        for learner in family.learners
+        if learner.is_wanted is not None
+    }
+    return {name: flag for name, (flag, _) in guesses.items()}, sum(n for _, n in guesses.values())
 
 
 def _around_the_mass(fit: Fit, evaluate: Evaluate, x: Array) -> tuple[Fit, int]:

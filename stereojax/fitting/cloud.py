@@ -32,6 +32,10 @@ class Cloud(NamedTuple):
         draws, logdensity, scores = (a[chains].reshape(-1, *a.shape[2:]) for a in self[:3])
         return Cloud(draws, logdensity, scores, self.has_scores)
 
+    def outermost(self, count: int) -> Array:
+        """The draws of least density, which lie along whatever ridges lead out."""
+        return self.draws[namespace(self).argsort(self.logdensity)[:count]]
+
     def thinned(self, most: int) -> "Cloud":
         """At most ``most`` of the draws, evenly spaced."""
         count = len(self.draws)

@@ -32,8 +32,8 @@ def mark(projection: Projection, held_out: Cloud) -> Marks:
     deviation = xp.minimum(xp.abs(on_sphere - xp.median(on_sphere)), 1e15)
     deviation = xp.where(xp.isnan(deviation), 1e15, deviation)
     roughness = xp.mean(xp.minimum(deviation, 10 * xp.median(deviation) + 1) ** 2)
-    is_finite = xp.asarray([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(projection)])
-    return Marks(on_sphere, roughness, is_finite.all() & (xp.mean(xp.isfinite(on_sphere)) > 0.9))
+    has_nan = xp.asarray([xp.any(xp.isnan(leaf)) for leaf in jax.tree.leaves(projection)])
+    return Marks(on_sphere, roughness, ~has_nan.any() & (xp.mean(xp.isfinite(on_sphere)) > 0.9))
 
 
 def loss(new: Marks, old: Marks) -> Array:

@@ -156,5 +156,11 @@ def with_tail(radial: Radial, tail: Tail, roughness: Array, dimension: int) -> R
         - radial.forward(edge)
         + radial.forward(xp.zeros_like(edge))
     )
-    outer = xp.minimum(outer, xp.maximum(left / (_hardly_reached(dimension) - edge), _FLATTEST))
+    # The room that is left goes to the nearest stretch first, where a ridge would otherwise trap.
+    spans = xp.diff(knots[-_NUM_OUTER - 1 :])
+    spare = xp.maximum(left - _FLATTEST * (_hardly_reached(dimension) - edge), 0)
+    wanted = (outer - _FLATTEST) * spans
+    outer = (
+        _FLATTEST + xp.minimum(xp.maximum(spare - (xp.cumsum(wanted) - wanted), 0), wanted) / spans
+    )
     return radial.replace(slopes=xp.concatenate([seen, outer, last]).astype(knots.dtype))

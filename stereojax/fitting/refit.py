@@ -13,7 +13,7 @@ from stereojax.fitting import affine, judge, radial, tails
 from stereojax.fitting.cloud import Cloud, Evaluate, evaluate_inside
 from stereojax.fitting.family import Family
 from stereojax.fitting.training import is_trainable, train
-from stereojax.geometry.layer import Layer
+from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.geometry.switch import Switched
@@ -21,6 +21,7 @@ from stereojax.geometry.switch import Switched
 # At stationarity the virial, -x·score / d, averages 1. A cloud under this has yet to spread out
 # from a mode, and a sphere of its size would trap it.
 _CRAMPED = 0.6
+_CONFINED = 12  # dimensions, up to which the radial layer must hold proposals back from far out
 _PATIENCE = 3  # losses of a flip, after which it waits for a review
 
 
@@ -227,5 +228,25 @@ def with_probed_tail(fit: Fit, evaluate: Evaluate, draws: Array) -> tuple[Fit, A
     if projection.radial is None:
         return fit, 0
     tail, cost = tails.along_equator(projection, inside(projection.layers, evaluate), draws)
+    if draws.shape[1] <= _CONFINED and (count := len(fit.is_enlisted)):
+        # A tail that only the layers make light has ridges that they miss, and no absurd points.
+        is_layered = namespace(fit).stack([fit.choices[name] for name in fit.is_enlisted]).any()
+        is_heavy, more = cond(
+            is_layered,
+            lambda: _is_heavy_outside(projection, count, evaluate, draws),
+            lambda: (is_layered, 0),
+        )
+        tail, cost = select(is_heavy, tail._replace(reach=tail.reach + np.inf), tail), cost + more
     layer = radial.with_tail(projection.radial, tail, fit.roughness, draws.shape[1])
     return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost
+
+
+def _is_heavy_outside(
+    projection: Any, count: int, evaluate: Evaluate, draws: Array
+) -> tuple[Any, Any]:
+    """Whether a ray through some draw is heavy outside the first ``count`` layers; and the cost."""
+    learned, own = projection.layers[:count], projection.layers[count:]
+    centre, density = image_of(learned, projection.loc).x, inside(own, evaluate)
+    directions = preimage_of(own, draws[: tails.NUM_RAYS]) - centre
+    rays, cost = tails.walk(lambda x: density(x)[0], centre, directions, len(centre))
+    return (rays.reach == np.inf).any(), cost

@@ -36,9 +36,15 @@ class Layer(Pytree, abc.ABC):
 
     >>> class Shift(sj.Layer):
     ...     offset: jax.Array
-    ...     def forward(self, w): return w + self.offset
-    ...     def inverse(self, x): return x - self.offset
-    ...     def log_jacobian(self, w): return 0.0
+    ...
+    ...     def forward(self, w):
+    ...         return w + self.offset
+    ...
+    ...     def inverse(self, x):
+    ...         return x - self.offset
+    ...
+    ...     def log_jacobian(self, w):
+    ...         return 0.0
     >>> sj.Projection(layers=[Shift(5.0)]).forward(jnp.array([0.0, -1.0])).tolist()
     [5.0]
     """

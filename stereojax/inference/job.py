@@ -29,13 +29,8 @@ class Job:
     def __init__(
         self, problem: Problem, recorder: Recorder, thin: int, store: Checkpoint | None, bar: Any
     ) -> None:
-        self.problem, self.recorder, self.thin, self.store, self.bar = (
-            problem,
-            recorder,
-            thin,
-            store,
-            bar,
-        )
+        self.problem, self.recorder, self.thin = problem, recorder, thin
+        self.store, self.bar = store, bar
         self.num_running = devices.padded(problem.num_chains, problem.programs.mesh)
         self.arrivals = np.asarray(problem.centres[:0])
 
@@ -92,16 +87,12 @@ class Job:
             )
             warnings.warn(note, stacklevel=4)
             problem = problem._replace(notes=(*problem.notes, note))
-            at = at._replace(
-                chains=chains._replace(
-                    x=store.saved["positions"], logdensity=store.saved["logdensity"]
-                )
-            )
+            x, logdensity = store.saved["positions"], store.saved["logdensity"]
+            at = at._replace(chains=chains._replace(x=x, logdensity=logdensity))
         if not resumed:
             self._after_stage(0, at)
-        at = run_stages(
-            problem, resumed[1] if resumed else at, resumed[0] if resumed else 0, self._after_stage
-        )
+        num_done, at = resumed or (0, at)
+        at = run_stages(problem, at, num_done, self._after_stage)
 
         self.arrivals = np.asarray(at.arrivals)
         tuned, setting, states = conclude(problem, at)

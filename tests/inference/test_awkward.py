@@ -161,6 +161,7 @@ def test_half_lines_and_angles(key, tmp_path):
     }
     result = sj.sample(key, logdensity, (1.0, 0.0, np.zeros(2)), **limits)
     rate, debt, angles = result.draws
+    assert result.projection.marginal is not None, "layers must be learned inside the bounds"
     assert np.abs(angles[..., 0]).max() <= np.pi and (angles[..., 0] < -3).any()
     turned = np.mod(angles[..., 0] - 3 + np.pi, 2 * np.pi) - np.pi
     shares = stats.gamma(2).cdf(rate), np.exp(debt - 2), stats.vonmises(10).cdf(turned)

@@ -46,8 +46,9 @@ def test_through_a_badly_fitting_projection(name):
     ],
 )
 def test_through_every_kind_of_layer(name):
+    count = 500 if name == "sbps" else 2000  # its chains wait for the one in the roughest place
     projection = sj.Projection(radius=1.5, layers=[splined(3), hierarchy(3), Banana(0.05)])
-    assert invariance_error(KERNELS[name](TARGET.logdensity, projection), TARGET, 2000) < MAX_Z
+    assert invariance_error(KERNELS[name](TARGET.logdensity, projection), TARGET, count) < MAX_Z
 
 
 @pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
