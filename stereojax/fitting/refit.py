@@ -9,11 +9,11 @@ from jax import Array
 
 from stereojax._pytree import cast, select
 from stereojax._staging import cond, is_traced, namespace, repeat
-from stereojax.fitting import affine, judge, radial, tails
+from stereojax.fitting import affine, horizon, judge, radial, tails
 from stereojax.fitting.cloud import Cloud, Evaluate, evaluate_inside
 from stereojax.fitting.family import Family
 from stereojax.fitting.training import is_trainable, train
-from stereojax.geometry.layer import Layer, image_of, preimage_of
+from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.geometry.switch import Switched
@@ -21,7 +21,6 @@ from stereojax.geometry.switch import Switched
 # At stationarity the virial, -x·score / d, averages 1. A cloud under this has yet to spread out
 # from a mode, and a sphere of its size would trap it.
 _CRAMPED = 0.6
-_CONFINED = 12  # dimensions, up to which the radial layer must hold proposals back from far out
 _PATIENCE = 3  # losses of a flip, after which it waits for a review
 
 
@@ -44,6 +43,7 @@ class Fit(NamedTuple):
     num_losses: dict[str, Any]  # how often in a row flipping each choice has not paid
     is_enlisted: dict[str, Any]  # whether each learner's layer is in the compiled programs
     tail: tails.Tail  # inside every layer but the radial one
+    horizon: Array  # (d,) how far from the centre a light tail has nothing left; else inf
     num_draws: Array  # behind it; inf if it comes from the curvature, which has no noise
     roughness: Array  # on held-out draws; NaN before any fit
     gain: Array  # over the fit before it, by the judge's cost
@@ -66,6 +66,7 @@ def first_fit(family: Family, like: Array) -> Fit:
         losses,
         enlisted,
         tails.unknown(like),
+        xp.full_like(like, np.inf),
         xp.zeros_like(nan),
         nan,
         nan,
@@ -195,9 +196,12 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
                 pays = xp.where(
                     is_flipped[None], is_cramped | judge.renewal_pays(marks, best_marks), pays
                 )
+                is_tame = horizon.holds(
+                    layers[: len(family.learners)], cloud.draws, previous.horizon
+                )
                 size = xp.full_like(best.num_draws, len(cloud.draws))
                 new = best._replace(projection=projection, choices=made, num_draws=size), marks
-                return select(pays & marks.is_sound, new, carry[:2])
+                return select(pays & marks.is_sound & is_tame, new, carry[:2])
 
             # A layer that was asked for, and found nothing to do, changes nothing.
             return *cond(
@@ -224,29 +228,18 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
 
 def with_probed_tail(fit: Fit, evaluate: Evaluate, draws: Array) -> tuple[Fit, Any]:
     """The fit, with the radial layer's far slopes from rays toward the draws; and their cost."""
-    projection = fit.projection
+    projection: Any = fit.projection
     if projection.radial is None:
         return fit, 0
-    tail, cost = tails.along_equator(projection, inside(projection.layers, evaluate), draws)
-    if draws.shape[1] <= _CONFINED and (count := len(fit.is_enlisted)):
+    xp, count, cost = namespace(fit), len(fit.is_enlisted), 0
+    learned, density = projection.layers[:count], inside(projection.layers[count:], evaluate)
+    if is_confined := count > 0 and draws.shape[1] <= horizon.MAX_DIMENSION:
+        centre = image_of(learned, projection.loc).x
+        limits, cost = horizon.find(projection, count, density, draws)
+        fit, density = fit._replace(horizon=limits), horizon.guarded(density, centre, limits)
+    tail, more = tails.along_equator(projection, inside(learned, density), draws)
+    if is_confined:
         # A tail that only the layers make light has ridges that they miss, and no absurd points.
-        is_layered = namespace(fit).stack([fit.choices[name] for name in fit.is_enlisted]).any()
-        is_heavy, more = cond(
-            is_layered,
-            lambda: _is_heavy_outside(projection, count, evaluate, draws),
-            lambda: (is_layered, 0),
-        )
-        tail, cost = select(is_heavy, tail._replace(reach=tail.reach + np.inf), tail), cost + more
+        tail = tail._replace(reach=xp.where(xp.isinf(fit.horizon).any(), xp.inf, tail.reach))
     layer = radial.with_tail(projection.radial, tail, fit.roughness, draws.shape[1])
-    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost
-
-
-def _is_heavy_outside(
-    projection: Any, count: int, evaluate: Evaluate, draws: Array
-) -> tuple[Any, Any]:
-    """Whether a ray through some draw is heavy outside the first ``count`` layers; and the cost."""
-    learned, own = projection.layers[:count], projection.layers[count:]
-    centre, density = image_of(learned, projection.loc).x, inside(own, evaluate)
-    directions = preimage_of(own, draws[: tails.NUM_RAYS]) - centre
-    rays, cost = tails.walk(lambda x: density(x)[0], centre, directions, len(centre))
-    return (rays.reach == np.inf).any(), cost
+    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost + more

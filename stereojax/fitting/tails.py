@@ -159,7 +159,8 @@ def measure_tails(
     with np.errstate(all="ignore"):
         rays, axis = least_indices(draws, logdensity)
         index = min(rays, axis)
-        if layers := cast(projection._sequence[1:], draws.dtype):
+        # A light tail stays light inside the layers, and there a stride may reach an absurd point.
+        if np.isfinite(index) and (layers := cast(projection._sequence[1:], draws.dtype)):
 
             def inside(w: Array) -> Array:
                 image = image_of(layers, w)
