@@ -33,7 +33,7 @@ def _funnel(result: sj.Result) -> str:
     """How far the effects lie from their mean at five spreads, as drawn and as straightened."""
     draws = result.draws
     log_spread, offsets = draws["log_spread"], draws["effect"] - draws["mean"][..., None]
-    straight = np.dstack([draws["effect"], log_spread, draws["mean"]])
+    straight = jnp.dstack([draws["effect"], log_spread, draws["mean"]])
     for layer in reversed(result.projection.layers):
         straight = layer.inverse(straight)
     lines = [f"{'spread':>16}  {'the effects, as drawn':26}as the sampler sees them"]

@@ -76,7 +76,7 @@ class Job:
         store, problem, at = self.store, self.problem, first_progress(self.problem.plan, chains)
         resumed = store.progress(at) if store else None
         if store and store.saved["kernel"]:
-            self.arrivals = resumed[1].arrivals if resumed else self.arrivals
+            self.arrivals = np.asarray(resumed[1].arrivals) if resumed else self.arrivals
             # Warm-up's own form of the kernel runs in the programs that an unbroken run uses.
             setting = conclude(problem, resumed[1]).setting if resumed else store.setting()
             return setting, store.saved["states"], store.about() | fields, store.saved["positions"]
