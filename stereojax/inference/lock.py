@@ -23,7 +23,8 @@ def exclusive(folder: Path) -> Iterator[None]:
         if jax.process_count() > 1:
             from jax.experimental import multihost_utils
 
-            is_busy = bool(multihost_utils.broadcast_one_to_all(np.int32(is_busy)))
+            # `broadcast_one_to_all` can hang on CPUs if only one host finds it compiled on disk.
+            is_busy = bool(multihost_utils.process_allgather(np.int32(is_busy)).any())
         if is_busy:
             raise RuntimeError(
                 f"checkpoint {folder} is in use by another job. Wait for it to end, or give "
