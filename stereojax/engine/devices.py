@@ -1,6 +1,7 @@
 """Spread a program's chains over devices and hosts."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,13 @@ def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
     if devices is None and jax.default_backend() == "cpu" and jax.process_count() == 1:
         # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
         chosen = chosen[: min(usable_cores(), _MAX_CPU_DEVICES)]
+    is_cached = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    if is_cached and jax.process_count() > 1 and jax.default_backend() == "cpu":
+        warnings.warn(
+            "JAX can hang when several CPU processes use its persistent compilation cache. Set "
+            "JAX_ENABLE_COMPILATION_CACHE=false for this job.",
+            stacklevel=2,
+        )
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
     if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):

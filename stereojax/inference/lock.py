@@ -23,8 +23,7 @@ def exclusive(folder: Path) -> Iterator[None]:
         if jax.process_count() > 1:
             from jax.experimental import multihost_utils
 
-            # `broadcast_one_to_all` can hang on CPUs if only one host finds it compiled on disk.
-            is_busy = bool(multihost_utils.process_allgather(np.int32(is_busy)).any())
+            is_busy = bool(multihost_utils.broadcast_one_to_all(np.int32(is_busy)))
         if is_busy:
             raise RuntimeError(
                 f"checkpoint {folder} is in use by another job. Wait for it to end, or give "

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax.engine.devices import chain_mesh
 from stereojax.inference.memory import cgroup_limits
 from tests.helpers import MAX_Z, assert_same, family_error, layered, output_of, python
 
@@ -51,7 +52,8 @@ def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [python(SPREAD, tmp_path, address, rank) for rank in range(2)]
+    uncached = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # as the warning below advises
+    processes = [python(SPREAD, tmp_path, address, rank, **uncached) for rank in range(2)]
     try:
         assert [output_of(process).split()[-1] for process in processes] == ["2", "2"]
     finally:
@@ -61,6 +63,12 @@ def test_two_processes_on_loopback(tmp_path):
     check(first)
     assert_same(first.draws, sj.load(tmp_path / "1.npz").draws)
     assert_same(first.draws, sj.load(tmp_path / "checkpoint").draws)
+
+
+def test_several_cpu_processes_are_warned_off_the_compilation_cache(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.warns(UserWarning, match="JAX_ENABLE_COMPILATION_CACHE=false"):
+        chain_mesh(jax.devices("cpu")[:1])
 
 
 def test_a_hundred_cpu_devices_are_not_all_used():
