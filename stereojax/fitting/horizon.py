@@ -7,6 +7,7 @@ fitted to a few draws could carry them from there to absurd points.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from stereojax._pytree import select
@@ -21,16 +22,26 @@ _MARGIN = 2.0  # on where the rays ended, since they may have missed the longest
 _RAREST = 5.0  # standard deviations: about the farthest proposal of a whole run
 
 
-def find(projection: Any, count: int, evaluate: Evaluate, draws: Array) -> tuple[Array, Any]:
-    """The horizon outside the first ``count`` layers, inf if a ray is heavy; and its cost."""
+def find(
+    projection: Any, count: int, evaluate: Evaluate, draws: Array
+) -> tuple[Array, tails.Tail, Any]:
+    """Walk rays outside the first ``count`` layers.
+
+    Returns the horizon, which is inf if a ray is heavy; the heaviest tail; and the evaluations.
+    """
     xp, learned, own = namespace(draws), projection.layers[:count], projection.layers[count:]
-    centre, draws = image_of(learned, projection.loc).x, draws[: tails.NUM_RAYS]
-    is_layered = xp.stack([layer.on for layer in learned]).any()
+    centre = image_of(learned, projection.loc).x
+    draws = draws[np.arange(tails.NUM_RAYS) * len(draws) // tails.NUM_RAYS]
     toward = preimage_of(own, draws) - centre, tails.to_equator(projection, draws)
-    directions = select(is_layered, *toward)
+    directions = select(any_on(learned), *toward)
     rays, cost = tails.walk(lambda x: evaluate(x)[0], centre, directions, len(centre))
     ends = xp.exp(rays.reach)[:, None] * xp.abs(directions)
-    return xp.where(xp.isinf(rays.reach).any(), xp.inf, _MARGIN * ends.max(axis=0)), cost
+    horizon = xp.where(xp.isinf(rays.reach).any(), xp.inf, _MARGIN * ends.max(axis=0))
+    return horizon, tails.Tail(rays.nu.min(), rays.reach.max()), cost
+
+
+def any_on(layers: Sequence[Any]) -> Any:
+    return namespace(tuple(layers)).stack([layer.on for layer in layers]).any()
 
 
 def guarded(evaluate: Evaluate, centre: Array, horizon: Array) -> Evaluate:
@@ -56,5 +67,4 @@ def holds(layers: Sequence[Layer], draws: Array, horizon: Array) -> Any:
     middle, moves = xp.median(draws, axis=0), xp.diag(_RAREST * spread(draws))
     centre = image_of(layers, middle).x
     far = xp.stack([xp.diagonal(image_of(layers, middle + side * moves).x) for side in (1, -1)])
-    is_idle = ~xp.stack([layer.on for layer in layers]).any()  # type: ignore[attr-defined]
-    return is_idle | ~xp.any(xp.abs(far - centre) > horizon)
+    return ~any_on(layers) | ~xp.any(xp.abs(far - centre) > horizon)

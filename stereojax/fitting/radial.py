@@ -103,7 +103,9 @@ def by_quadrature(
     index = xp.maximum(index, _LEAST_INDEX)
     grid = xp.asarray(np.linspace(0, 1, _NUM_NODES), radius.dtype)
     # Each round narrows the range to where the one before found the mass.
-    low, high = -5 / dimension - 1 + 0 * index, float(np.log(dimension)) + 2 + 8 / index
+    # After a climb from afar, ``radius`` may as well be too large as too small.
+    span = float(np.log(dimension)) + 2
+    low, high = -span - 5 / dimension + 0 * index, span + 8 / index
     for _ in range(2):
         nodes = low + (high - low) * grid
         heights = xp.nan_to_num(logdensity(nodes) + dimension * nodes, nan=-np.inf)

@@ -231,15 +231,20 @@ def with_probed_tail(fit: Fit, evaluate: Evaluate, draws: Array) -> tuple[Fit, A
     projection: Any = fit.projection
     if projection.radial is None:
         return fit, 0
-    xp, count, cost = namespace(fit), len(fit.is_enlisted), 0
+    xp, count = namespace(fit), len(fit.is_enlisted)
     learned, density = projection.layers[:count], inside(projection.layers[count:], evaluate)
-    if is_confined := count > 0 and draws.shape[1] <= horizon.MAX_DIMENSION:
-        centre = image_of(learned, projection.loc).x
-        limits, cost = horizon.find(projection, count, density, draws)
-        fit, density = fit._replace(horizon=limits), horizon.guarded(density, centre, limits)
-    tail, more = tails.along_equator(projection, inside(learned, density), draws)
-    if is_confined:
+    if count == 0 or draws.shape[1] > horizon.MAX_DIMENSION:
+        tail, cost = tails.along_equator(projection, inside(learned, density), draws)
+    else:
+        limits, outer, cost = horizon.find(projection, count, density, draws)
+        guarded = horizon.guarded(density, image_of(learned, projection.loc).x, limits)
+        tail, more = cond(
+            horizon.any_on(learned),
+            lambda: tails.along_equator(projection, inside(learned, guarded), draws),
+            lambda: (outer, 0 * cost),
+        )
         # A tail that only the layers make light has ridges that they miss, and no absurd points.
-        tail = tail._replace(reach=xp.where(xp.isinf(fit.horizon).any(), xp.inf, tail.reach))
+        tail = tail._replace(reach=xp.where(xp.isinf(limits).any(), xp.inf, tail.reach))
+        fit, cost = fit._replace(horizon=limits), cost + more
     layer = radial.with_tail(projection.radial, tail, fit.roughness, draws.shape[1])
-    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost + more
+    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost

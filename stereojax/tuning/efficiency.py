@@ -63,5 +63,8 @@ def merit(move: Candidate, measured: Measured, workload: float, roughness: Array
     share = measured.share / (1 + _STAY * measured.failures)
     if move is SLICE:
         # It stays where the density on the sphere is high, for a time in proportion to it.
-        share = share * xp.exp(-xp.sqrt(xp.minimum(xp.nan_to_num(roughness), 25)))
+        # If the log of that density has variance v, its mean is exp(v) in the bulk, and the trial
+        # has missed the places that are a standard deviation higher still.
+        variance = xp.minimum(xp.nan_to_num(roughness), 25)
+        share = share * xp.exp(-variance - xp.sqrt(variance))
     return xp.nan_to_num(share / move.cost(xp.maximum(measured.evaluations, 1), workload))
