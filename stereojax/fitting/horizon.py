@@ -7,7 +7,6 @@ fitted to a few draws could carry them from there to absurd points.
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from stereojax._pytree import select
@@ -31,13 +30,13 @@ def find(
     """
     xp, learned, own = namespace(draws), projection.layers[:count], projection.layers[count:]
     centre = image_of(learned, projection.loc).x
-    draws = draws[np.arange(tails.NUM_RAYS) * len(draws) // tails.NUM_RAYS]
+    draws = tails.one_a_ray(draws)
     toward = preimage_of(own, draws) - centre, tails.to_equator(projection, draws)
     directions = select(any_on(learned), *toward)
     rays, cost = tails.walk(lambda x: evaluate(x)[0], centre, directions, len(centre))
     ends = xp.exp(rays.reach)[:, None] * xp.abs(directions)
     horizon = xp.where(xp.isinf(rays.reach).any(), xp.inf, _MARGIN * ends.max(axis=0))
-    return horizon, tails.Tail(rays.nu.min(), rays.reach.max()), cost
+    return horizon, tails.heaviest(rays), cost
 
 
 def any_on(layers: Sequence[Any]) -> Any:

@@ -93,11 +93,20 @@ def to_equator(projection: Any, draws: Array) -> Array:
     return projection.scale.apply(radius * directions)
 
 
+def one_a_ray(draws: Array) -> Array:
+    """`NUM_RAYS` of the draws, evenly spaced."""
+    return draws[np.arange(NUM_RAYS) * len(draws) // NUM_RAYS]
+
+
+def heaviest(rays: Tail) -> Tail:
+    return Tail(rays.nu.min(), rays.reach.max())
+
+
 def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, Any]:
     """The heaviest tail on the rays `to_equator`, and the evaluations that it took."""
-    directions = to_equator(projection, draws[np.arange(NUM_RAYS) * len(draws) // NUM_RAYS])
+    directions = to_equator(projection, one_a_ray(draws))
     rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, draws.shape[1])
-    return Tail(rays.nu.min(), rays.reach.max()), cost
+    return heaviest(rays), cost
 
 
 class TailReport(Pytree):
