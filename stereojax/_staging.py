@@ -19,7 +19,11 @@ T = TypeVar("T")
 
 def namespace(*trees: Any) -> Any:
     """``jax.numpy`` if any leaf is a JAX array or a tracer, and otherwise ``numpy``."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree_util.tree_leaves(trees):
+        # The first test is many times quicker, and the fits ask this at every turn.
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(tree: Any) -> bool:
@@ -55,6 +59,20 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) 
     while condition(carry):
         carry = body(carry)
     return carry
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], carry: T, steps: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """``lax.scan``, or Python's ``for`` when everything is on the host."""
+    if namespace(carry, steps) is jnp:
+        return jax.lax.scan(body, carry, steps, reverse=reverse)
+    leaves, structure = jax.tree.flatten(steps)
+    order, outputs = slice(None, None, -1 if reverse else 1), []
+    for step in [*zip(*leaves, strict=True)][order]:
+        carry, output = body(carry, structure.unflatten(step))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *each: np.stack(each), *outputs[order])
 
 
 def among(flags: Any) -> Any:

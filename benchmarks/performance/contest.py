@@ -16,7 +16,7 @@ _NUTS = (*_BLACKJAX, "numpyro_diagonal", "numpyro_dense", "nutpie")
 _RIVALS = (*_NUTS, "chees", "mclmc")
 _EXPERT = ("expert",)
 _LARGE = ("lsat", "bym2")
-_LONGER_CAPS = {"accel_gp": 150, "lsat": 150, "bym2": 480}
+_LONGER_CAPS = {"accel_gp": 150, "lsat": 150, "bym2": 360}
 _CENTRED = ("schools_centered", "seeds", "radon_slopes", "irt_2pl")
 _CORRELATED = (
     "t3_50_correlated",
@@ -31,11 +31,9 @@ _CORRELATED = (
 
 def _peers(case: str) -> list[str]:
     """Each library's likelier setting goes first, and a hopeless one is left out."""
-    if case == "bym2":  # minutes a run
-        return ["blackjax_diagonal"]
     masses = ("dense", "diagonal") if case in _CORRELATED else ("diagonal", "dense")
     peers = [f"blackjax_{masses[0]}", "blackjax_low_rank", "chees", "mclmc"]
-    if case in cases.REAL:
+    if case in cases.REAL and case != "bym2":  # whose runs take minutes
         peers += [f"numpyro_{masses[0]}", *[f"blackjax_{masses[1]}"] * (case not in _LARGE)]
     return (
         peers
@@ -53,7 +51,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
             name: setup.pick(["blackjax_low_rank", "mclmc"], _peers(name), _peers(name))
             for name in names
         },
-        "seeds": {name: setup.pick(1, 1, 1 if name in _LARGE else 5) for name in names},
+        "seeds": {name: setup.pick(1, 1, 3 if name in _LARGE else 5) for name in names},
         "peer_seeds": setup.pick(1, 1, 3),
         "steps": setup.pick(30, 1000, 1000),
         "cap_seconds": {name: setup.pick(600, 60, _LONGER_CAPS.get(name, 45)) for name in names},

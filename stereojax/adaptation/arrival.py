@@ -78,6 +78,8 @@ def _first_sphere(
         cost = cost + more
     if not is_traced(x):
         enlisted, more = _wanted_layers(family, evaluate, loc, w - loc, sizes)
+        if (last := family.last_resort) is not None:
+            enlisted[last] &= np.isinf(fit.tail.nu)
         fit, cost = fit._replace(is_enlisted=fit.is_enlisted | enlisted), cost + more
     return fit, cost
 
@@ -91,12 +93,11 @@ def _wanted_layers(
     half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
     # In mirrored pairs, whatever is only the chance of one place cancels.
     points: Any = centre + np.concatenate([half, -half[::-1]])
-    guesses = {
-        learner.name: learner.is_wanted(Cloud(points, *evaluate(points), True), evaluate)
-        for learner in family.learners
-        if learner.is_wanted is not None
-    }
-    return {name: flag for name, (flag, _) in guesses.items()}, sum(n for _, n in guesses.values())
+    tests = {each.name: each.is_wanted for each in family.learners if each.is_wanted is not None}
+    cloud = Cloud(points, *evaluate(points), True) if tests else None
+    guesses = {test: test(cloud, evaluate) for test in set(tests.values())}  # type: ignore[arg-type]
+    flags = {name: guesses[test][0] for name, test in tests.items()}
+    return flags, sum(cost for _, cost in guesses.values())
 
 
 def _around_the_mass(fit: Fit, evaluate: Evaluate, x: Array) -> tuple[Fit, int]:

@@ -9,7 +9,7 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Steps, buffer_rows
-from stereojax.fitting.refit import for_programs
+from stereojax.fitting.refit import MISSED, for_programs
 from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE
 
 OPENING = 4  # windows in which slice steps get the benefit of the doubt
@@ -17,6 +17,8 @@ MOST_DIFFERENCED = 256  # when each score takes 2 d evaluations
 _MOST_DRAWS = 2048  # that a fit uses
 _EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
 _COASTING = 2.5  # evaluations a slice step, under which HMC would explore no faster
+_MOST_REPEATS = 8
+_MIXING = 5.0  # a roughness under which a step takes a few evaluations
 _WALLED = 0.02  # of the slice sampler's evaluations, which find nothing there
 
 
@@ -26,6 +28,16 @@ class Explored(NamedTuple):
     draws: Array  # (chain, draw, d)
     logdensity: Array
     has_walls: Any
+    num_steps: Any
+
+
+def has_last_resort(problem: Problem, at: Progress) -> Any:
+    """Whether the flow is in use, or may yet be. It is trained toward light tails."""
+    if (last := problem.plan.family.last_resort) is None:
+        return False
+    xp, fit = namespace(at.fit), at.fit
+    has_chance = (fit.num_losses[last] == 0) | (fit.roughness > MISSED)
+    return fit.choices[last] | (has_chance & xp.isinf(fit.tail.nu))
 
 
 def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explored:
@@ -33,6 +45,8 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
     xp, (num_chains, dimension) = namespace(at.chains), at.chains.x.shape
     projection, tuning = for_programs(plan.family, at.fit), at.standings.tunings[plan.explorer.name]
     steps, gain = xp.asarray(plan.windows)[index], xp.where(is_early, 0.7, 0.3)
+    # The flow needs many draws, and has them at once where they are cheap.
+    steps = xp.where(at.is_stalled & (at.fit.roughness < _MIXING), plan.windows[-1], steps)
     most = MOST_DIFFERENCED if problem.score_cost > 1 else _MOST_DRAWS
     most = min(buffer_rows(num_chains, dimension), max(most // num_chains, 2))
 
@@ -40,7 +54,7 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
         rows, info = _later_rows(taken.num_draws, most), probe.trace.info
         has_walls = info.num_nonfinite.sum() > _WALLED * info.num_evaluations.sum()
         draws, logdensity = taken.trace.draws[:, rows], taken.trace.logdensity[:, rows]
-        return Explored(taken.chains, taken.tuning, draws, logdensity, has_walls)
+        return Explored(taken.chains, taken.tuning, draws, logdensity, has_walls, steps)
 
     if plan.explorer is not HAMILTONIAN:
         taken = take_steps(at.chains, Setting(plan.explorer, projection, tuning), steps, gain)
@@ -59,13 +73,19 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
             take_steps(probe.chains, setting, steps - prelude, gain / repeats, repeats), probe
         )
 
-    def sliced() -> Explored:
-        return explored(take_steps(probe.chains, slicing, steps - prelude), probe)
-
-    # An easy target never needs HMC, and so never compiles it.
+    # Each further try halves a slice step's angle, and more steps must make up for that.
     tries = probe.trace.info.num_evaluations.sum() / (prelude * num_chains)
-    is_easy = tries < xp.where(index < OPENING, 2 * _COASTING, _COASTING)
-    is_easy |= index < OPENING // 2
+    needed = 2 ** xp.minimum(tries - _COASTING, 8)
+    is_opening = index < OPENING // 2
+    # That is worth it, to save compiling HMC, while a much better fit may be in store.
+    is_hopeful = (index < OPENING) | has_last_resort(problem, at)
+    affordable = xp.where(is_hopeful, xp.minimum(2 * plan.windows[-1] / steps, _MOST_REPEATS), 1)
+
+    def sliced() -> Explored:
+        repeats = xp.where(is_opening, 1, xp.maximum(xp.round(needed), 1)).astype(int)
+        return explored(take_steps(probe.chains, slicing, steps - prelude, 0, repeats), probe)
+
+    is_easy = is_opening | (needed < affordable)
     return cond((SLICE in plan.finalists) & is_easy, sliced, hamiltonian)
 
 

@@ -27,7 +27,7 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     """Window number ``index``."""
     plan, xp, dtype = problem.plan, namespace(at.chains), at.chains.x.dtype
     is_early = xp.asarray(index + 1 < _EARLY * plan.num_usual_windows)
-    chains, tuning, draws, logdensity, has_walls = explore(problem, index, is_early, at)
+    chains, tuning, draws, logdensity, has_walls, steps = explore(problem, index, is_early, at)
     at = at._replace(
         chains=chains, standings=at.standings.with_tuning(plan.explorer, cast(tuning, dtype))
     )
@@ -47,16 +47,18 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     order, quarter = xp.roll(source, -index * (len(draws) // 4)), len(draws) // 4
     whole = Cloud(draws, logdensity, scores, has_scores)
     held_out, training = whole.pooled(order[:quarter]), whole.pooled(order[quarter:])
-    num_draws = xp.minimum(len(training.draws), xp.asarray(plan.windows)[index] * len(draws) // 2)
+    num_draws = xp.minimum(len(training.draws), steps * len(draws) // 2)
     is_review = xp.asarray((plan.num_usual_windows - 1 - index) % _REVIEW == 0)
     has_time = _has_time(draws.shape[2], is_review, is_early, is_arriving, at.fit.roughness)
-    window = Window(training, held_out, has_walls, is_early, is_review, has_time)
+    window = Window(
+        training, held_out, has_walls, is_early, is_review, has_time | at.is_stalled, at.is_stalled
+    )
     fit, probes = refit(plan.family, window, problem.scored(problem.values, scales), at.fit)
     fit, rays = with_probed_tail(fit, problem.values, training.outermost(NUM_RAYS))
     fit = select(is_early & is_arriving & ~has_scores, _keep_covering(fit, at), fit)
     chains = chains.charged((logdensity.size + probes) * problem.score_cost + rays)
     at = at._replace(chains=chains, fit=fit, scales=scales, num_moved=at.num_moved + is_lost.sum())
-    return judged(problem, index, is_arriving | is_behind.any(), num_draws, at)
+    return judged(problem, index, is_arriving | is_behind.any(), num_draws, at, window)
 
 
 def _has_time(

@@ -52,7 +52,7 @@ def conclude(problem: Problem, at: Progress, uniform_structure: bool = False) ->
     """
     finalists, programs, xp = problem.plan.finalists, problem.programs, namespace(at.standings)
     tunings = [at.standings.choice(move) for move in finalists]
-    winner = xp.stack([at.standings.best[move.name].merit for move in finalists]).argmax()
+    winner = xp.stack([at.standings.merit(move) for move in finalists]).argmax()
     uniform_structure = uniform_structure or is_traced(winner)
     fitted = at.fit.projection if uniform_structure else arena(problem, at).projection
     projection = widen(fitted, xp.stack([tuning.width for tuning in tunings])[winner])

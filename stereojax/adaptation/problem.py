@@ -15,7 +15,7 @@ from stereojax._staging import is_traced
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, MIN_CHAINS, Plan, make_plan
 from stereojax.adaptation.support import make_bounds
 from stereojax.engine import devices, differences
-from stereojax.engine.programs import Programs
+from stereojax.engine.programs import Programs, chain_seeds
 from stereojax.engine.workload import is_small, workload
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.family import LAYERS, make_family
@@ -101,7 +101,7 @@ def make_problem(request: Request) -> Problem:
     like = layout.unflatten(starts[0])
     scale = request.scale if request.scale is not None else "scalar" if method == "sps" else "auto"
     family = make_family(
-        scale, request.layers, ("affine",) if method in ("sps", "gsps") else LAYERS
+        scale, request.layers, ("affine",) if method in ("sps", "gsps") else LAYERS, starts.shape[1]
     )
     family = family._replace(own=family.own + make_bounds(request.bounds, request.period, like))
 
@@ -113,7 +113,8 @@ def make_problem(request: Request) -> Problem:
     mesh = None if is_hidden else devices.chain_mesh(request.devices)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
     small = is_small(cost, num_running, point.size)
-    programs = Programs(key, density, has_gradient, num_running, small, mesh, {})
+    seeds = chain_seeds(key, num_running)
+    programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
     return Problem(request, programs, _plan(request, family, programs), cost, num_chains, centres)

@@ -22,6 +22,7 @@ class Progress(NamedTuple):
     standings: Standings
     scales: Array  # over which the density changes along each coordinate, for differences
     num_idle: Any  # windows in a row that have not improved the fit
+    is_stalled: Any  # whether the cheap layers have done what they can, and left a rough fit
     is_learned: Any
     num_moved: Any  # chains that were taken from a region of negligible mass
 
@@ -37,6 +38,7 @@ def first_progress(plan: Plan, chains: Chains) -> Progress:
         standings,
         xp.ones_like(like),
         zero,
+        xp.asarray(False),
         xp.asarray(False),
         zero,
     )

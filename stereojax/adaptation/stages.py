@@ -26,7 +26,7 @@ class Phase(NamedTuple):
 
 def arena(problem: Problem, at: Progress) -> Arena:
     projection = for_programs(problem.plan.family, at.fit)
-    return Arena(problem.programs, projection, at.fit.roughness, problem.workload)
+    return Arena(problem.programs, projection, problem.workload)
 
 
 def _phases(problem: Problem) -> list[Phase]:
@@ -49,9 +49,10 @@ def _phases(problem: Problem) -> list[Phase]:
 
     def may_try(move: Candidate, index: Any, at: Progress) -> Any:
         xp = namespace(at.chains)
-        _, _, is_wide, extends_best = xp.asarray(move.variants)[index] > 0
+        _, _, is_wide, is_finer, is_longer = xp.asarray(move.variants)[index] > 0
         is_wanted = xp.where(is_wide, may_widen(move, index, at), is_open(index, at))
-        return is_wanted & (~extends_best | at.standings.may_extend(move, index))
+        is_wanted &= ~is_finer | at.standings.may_refine(move)
+        return is_wanted & (~is_longer | at.standings.may_extend(move, index))
 
     def trials(move: Candidate) -> list[Phase]:
         widening, trying = (

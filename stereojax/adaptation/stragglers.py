@@ -4,7 +4,7 @@ from jax import Array
 
 from stereojax._staging import namespace
 
-_NEGLIGIBLE = 20.0  # nats below the best region, beyond one for each dimension's error
+_NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
 
 
 def find_stragglers(draws: Array, logdensity: Array, scores: Array) -> Array:
@@ -21,4 +21,4 @@ def find_stragglers(draws: Array, logdensity: Array, scores: Array) -> Array:
     deficit = xp.max(xp.where(has_scores, log_mass, -xp.inf)) - log_mass
     # One that is still climbing may be on its way to a mode of its own.
     rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
-    return (deficit > _NEGLIGIBLE + dimension) & (rise < deficit / 10) & has_scores
+    return (deficit > _NEGLIGIBLE + dimension / 4) & (rise < deficit / 10) & has_scores

@@ -52,6 +52,7 @@ class Programs(NamedTuple):
     """The compiled programs, bound to a key, a density and devices."""
 
     key: Array
+    seeds: Array  # from `chain_seeds`
     density: FlatDensity
     has_gradient: bool
     num_chains: int  # of warm-up, and so the number of points that are evaluated at once
@@ -93,7 +94,7 @@ class Programs(NamedTuple):
         point = projection._preimage(x)
         states = seat(x, logdensity, score, point, projection._image(point))
         if isinstance(kernel, BouncyKernel):
-            return to_host(_launch(self.key, kernel, states))
+            return to_host(_launch(self.key, self.seeds[LAUNCH], kernel, states))
         return states
 
     def take_steps(
@@ -141,8 +142,9 @@ class Programs(NamedTuple):
     def _call(
         self, setting: Setting, states: State, stream: int, span: Span, gain: Any
     ) -> tuple[Any, tuple[Any, ...]]:
-        counts, reals = _as_arrays((stream, span), np.int32), (setting.tuning, gain)
-        numbers = _Numbers(*counts, *_as_arrays(reals, states.point.dtype))
+        counts, reals = _as_arrays(span, np.int32), (setting.tuning, gain)
+        seeds = self.seeds[stream][: len(states.point)]
+        numbers = _Numbers(seeds, counts, *_as_arrays(reals, states.point.dtype))
         arguments = self.key, self.density, setting.projection, numbers, states
         on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
         program = _compiled_advance(on_cpu, states.point.dtype == np.float64, self.is_small)
@@ -150,7 +152,7 @@ class Programs(NamedTuple):
 
 
 class _Numbers(NamedTuple):
-    stream: Array
+    seeds: Array
     span: Span
     tuning: Tuning
     gain: Array
@@ -171,9 +173,20 @@ def buffer_rows(num_chains: int, dimension: int) -> int:
     return max(4, min(128, _LARGE_BUFFER // row), min(1024, _SMALL_BUFFER // row))
 
 
-def _chain_keys(key: Array, stream: Any, num_chains: int) -> Array:
-    numbers = jnp.arange(num_chains, dtype=jnp.int32) * 3 + stream
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+def chain_seeds(key: Array, num_chains: int) -> Array:
+    """The words of each chain's key, (stream, chain, word). More chains only add rows."""
+    words = jax.random.key_data(key)
+    if is_traced(words):
+        numbers = jnp.arange(3 * num_chains, dtype=jnp.int32)
+        seeds = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
+    else:  # JAX's hash would be a seventh of what each program compiles
+        entropy = np.random.SeedSequence(np.asarray(words).tolist())
+        seeds = entropy.generate_state(3 * num_chains * len(words))  # type: ignore[assignment]
+    return seeds.reshape(num_chains, 3, -1).swapaxes(0, 1)
+
+
+def _keys(like: Array, seeds: Array) -> Array:
+    return jax.random.wrap_key_data(seeds, impl=jax.random.key_impl(like))
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "with_score"))
@@ -197,8 +210,8 @@ def _evaluate(
 
 
 @jax.jit
-def _launch(key: Array, kernel: BouncyKernel, states: State) -> State:
-    return jax.vmap(kernel._launch)(_chain_keys(key, LAUNCH, len(states.point)), states)
+def _launch(key: Array, seeds: Array, kernel: BouncyKernel, states: State) -> State:
+    return jax.vmap(kernel._launch)(_keys(key, seeds), states)
 
 
 def _advance(
@@ -214,7 +227,7 @@ def _advance(
     rows = buffer_rows(num_chains, dimension)
 
     def local(shared: Any, chains: tuple[Array, State]) -> tuple[Tuning, Any]:
-        density, projection, (_, span, tuning, gain) = shared
+        density, projection, (span, tuning, gain) = shared
         keys, states = chains
 
         def build(tuning: Tuning) -> Any:
@@ -234,8 +247,8 @@ def _advance(
         )
         return tuning, (states, recording)
 
-    keys = _chain_keys(key, numbers.stream, num_chains)
-    shared = density, projection, numbers
+    keys = _keys(key, numbers.seeds)
+    shared = density, projection, numbers[1:]
     tuning, (states, recording) = devices.over_chains(local, mesh, shared, (keys, states))
     return tuning, states, recording
 

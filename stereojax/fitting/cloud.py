@@ -1,5 +1,6 @@
 """What a fit is given: draws, and the density itself, both in the fit's own coordinates."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,6 +66,8 @@ class Learner(NamedTuple):
         is_idle: whether a layer is the identity.
         is_wanted: for a layer that is slow to compile, and so is left out of the programs until it
             is needed: (the chains' starts, their density) -> a guess that it will be, and its cost.
+        is_last_resort: whether it waits until the other layers have stalled, and then freezes them.
+        dimensions: the least and the most in which it is of use.
     """
 
     name: str
@@ -72,3 +75,5 @@ class Learner(NamedTuple):
     fit: Callable[[Cloud, Evaluate, Any], tuple[Any, Any]]
     is_idle: Callable[[Any], Any] = lambda layer: False
     is_wanted: Callable[[Cloud, Evaluate], tuple[Any, Any]] | None = None
+    is_last_resort: bool = False
+    dimensions: tuple[int, float] = 1, math.inf

@@ -7,13 +7,13 @@ from jax import Array
 from stereojax import _checks
 from stereojax._pytree import cast
 from stereojax._staging import namespace, to_host
-from stereojax.fitting import affine, conditional, marginal, radial
+from stereojax.fitting import affine, conditional, flow, marginal, radial
 from stereojax.fitting.cloud import Learner
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.switch import Switched
 
-LEARNERS = (marginal.LEARNER, conditional.LEARNER)  # from the sphere outward
+LEARNERS = (flow.LEARNER, marginal.LEARNER, conditional.LEARNER)  # from the sphere outward
 LAYERS = ("affine", "radial", *(learner.name for learner in LEARNERS))
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")
 
@@ -25,6 +25,11 @@ class Family(NamedTuple):
     radial: bool
     learners: tuple[Learner, ...]
     own: tuple[Layer, ...]
+
+    @property
+    def last_resort(self) -> str | None:
+        """The name of the learner that waits for the others to stall, if there is one."""
+        return next((each.name for each in self.learners if each.is_last_resort), None)
 
     def plain(self, like: Array) -> Projection:
         """The paper's projection, in the pytree structure that every later fit has."""
@@ -41,7 +46,7 @@ class Family(NamedTuple):
         )
 
 
-def make_family(scale: str, layers: Any, default: tuple[str, ...]) -> Family:
+def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: int) -> Family:
     """The family for the arguments ``scale`` and ``layers``; ``default`` names the usual layers."""
     _checks.one_of("scale", scale, SCALES)
     layers = default if layers is None else layers
@@ -55,5 +60,9 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...]) -> Family:
         names = list(default)
     if names and "affine" not in names:
         raise ValueError("layers must include 'affine', which the other layers build on")
-    learners = tuple(learner for learner in LEARNERS if learner.name in names)
+    learners = tuple(
+        learner
+        for learner in LEARNERS
+        if learner.name in names and learner.dimensions[0] <= dimension <= learner.dimensions[1]
+    )
     return Family(scale if names else "none", "radial" in names, learners, own)

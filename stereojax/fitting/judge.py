@@ -54,6 +54,11 @@ def renewal_pays(new: Marks, old: Marks) -> Array:
     return ~(old.is_sound & (is_flat | (cost(new, old) > _RENT * (1 + old.roughness))))
 
 
+def keeps_up(new: Marks, best: Marks, old: Marks) -> Array:
+    """Whether a simpler fit trails the best by no more than the noise in replacing ``old``."""
+    return cost(new, best) < _RENT * (1 + old.roughness)
+
+
 def layer_pays(new: Marks, old: Marks, is_added: Any) -> Array:
     """Whether adding a layer, or dropping it, is the better choice."""
     return cost(new, old) < namespace(new, is_added).where(is_added, -_RENT, _TIE)

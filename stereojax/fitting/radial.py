@@ -20,7 +20,7 @@ _ROUGH = 0.1  # a roughness that suggests ridges that no ray met, and so a tail 
 _HARMLESS = float(np.log(5))  # five times the median radius is no absurd place
 _LEAST_INDEX = 0.2  # a tail that is heavier still would overflow float32
 _NUM_NODES = 96
-_ROUND = 0.01  # the most mean square change in log density between draws of neighbouring radii
+_ROUND = 0.3  # the most mean square change in log density between draws of neighbouring radii
 
 
 @functools.cache

@@ -22,6 +22,9 @@ from stereojax.geometry.switch import Switched
 # from a mode, and a sphere of its size would trap it.
 _CRAMPED = 0.6
 _PATIENCE = 3  # losses of a flip, after which it waits for a review
+# Layers that leave this roughness have missed the target's shape, and would only bend it for the
+# last resort. So that is also tried alone.
+MISSED, _ALONE = 1.0, "alone"
 
 
 class Window(NamedTuple):
@@ -33,6 +36,7 @@ class Window(NamedTuple):
     is_early: Any
     is_review: Any = True  # whether to try again the flips that have kept losing
     has_time: Any = True  # whether to fit the learned layers, and not only reuse them
+    is_stalled: Any = False  # whether the cheap layers have done what they can
 
 
 class Fit(NamedTuple):
@@ -125,7 +129,7 @@ class _Fitter:
         xp, learner = namespace(cloud), self.family.learners[place]
         last = self.previous.projection.layers[place].layer  # type: ignore[attr-defined]
         layer, cost = cond(
-            on & self.window.has_time,
+            on & self.window.has_time & (self.window.is_stalled == learner.is_last_resort),
             lambda: learner.fit(cloud, inside(outside, self.evaluate), last),
             lambda: (last, xp.zeros((), int)),
         )
@@ -151,30 +155,43 @@ class _Fitter:
         return Projection._unchecked(loc, scale, radius, layer, None, layers), is_cramped
 
 
+def _may_flip(family: Family, window: Window, previous: Fit, is_trained: bool) -> dict[Any, Any]:
+    """The candidates in their order, and whether to try each. ``None`` changes no choice."""
+    xp, chosen, is_stalled = namespace(window), previous.choices, window.is_stalled
+    # Early draws have not spread out, which would flatter a fit without scores.
+    may_flip_scores = window.has_walls | ~window.is_early | ~chosen["scores"]
+    may_flip = {
+        None: True,
+        "training": xp.logical_not(is_stalled) & is_trained,
+        **{each.name: is_stalled == each.is_last_resort for each in reversed(family.learners)},
+        _ALONE: False,
+        "correlations": family.scale == "auto",
+        "scores": window.training.has_scores & may_flip_scores,
+    }
+    for name, count in previous.num_losses.items():
+        may_flip[name] &= window.is_review | (count < _PATIENCE) | (name == "training")
+    if (last := family.last_resort) is not None:
+        has_others = xp.asarray([chosen[each.name] for each in family.learners]).any()
+        may_flip[_ALONE] = is_stalled & ~chosen[last] & has_others & (previous.roughness > MISSED)
+    return may_flip
+
+
 def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> tuple[Fit, Any]:
     """Fit the previous choices anew, and then try flipping each. Also count the evaluations."""
     xp, dtype = namespace(window), window.training.draws.dtype
     if xp is np:  # on the host, double precision is free
         window, previous = cast((window, previous), np.float64)
     fitter, has_scores = _Fitter(family, window, evaluate, previous), window.training.has_scores
-    # Early draws have not spread out, which would flatter a fit without scores.
-    may_flip_scores = window.has_walls | ~window.is_early | ~previous.choices["scores"]
-    may_flip = {
-        None: True,
-        "training": fitter.trained is not fitter.own,
-        **{learner.name: True for learner in reversed(family.learners)},
-        "correlations": family.scale == "auto",
-        "scores": has_scores & may_flip_scores,
-    }
-
-    for name, count in previous.num_losses.items():
-        may_flip[name] &= window.is_review | (count < _PATIENCE) | (name == "training")
+    may_flip = _may_flip(family, window, previous, fitter.trained is not fitter.own)
 
     def consider(index: Any, carry: tuple[Fit, judge.Marks, Any]) -> tuple[Fit, judge.Marks, Any]:
         best, best_marks, spent = carry
         is_flipped = {name: xp.asarray(index == place) for place, name in enumerate(may_flip)}
         choices = {name: flag ^ is_flipped[name] for name, flag in best.choices.items()}
         choices["scores"] &= has_scores
+        for each in family.learners:
+            flag = choices[each.name]
+            choices[each.name] = xp.where(is_flipped[_ALONE], each.is_last_resort, flag)
 
         def is_added(choices: dict[str, Any]) -> Any:
             return xp.any(xp.asarray([flag & is_flipped[name] for name, flag in choices.items()]))
@@ -193,9 +210,11 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
                     judge.layer_pays(marks, best_marks, is_added(made) & ~is_flipped["training"]),
                 )
                 # A cramped cloud is widened on purpose, which the judge would count against it.
-                pays = xp.where(
-                    is_flipped[None], is_cramped | judge.renewal_pays(marks, best_marks), pays
-                )
+                # A flow's training must go on, though the old one knew the held-out chains better.
+                is_due = is_cramped | (window.is_stalled & (best_marks.roughness > MISSED))
+                is_due |= judge.renewal_pays(marks, best_marks)
+                pays = xp.where(is_flipped[None], is_due, pays)
+                pays |= is_flipped[_ALONE] & judge.keeps_up(marks, best_marks, old)
                 is_tame = horizon.holds(
                     layers[: len(family.learners)], cloud.draws, previous.horizon
                 )

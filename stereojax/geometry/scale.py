@@ -16,7 +16,7 @@ SMALL_MATRIX = 256  # entries up to which a fused sum beats a library call, or a
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision; a GPU's float32 default is lower."""
-    if namespace(a, b) is np:
+    if type(a) is type(b) is np.ndarray or namespace(a, b) is np:
         return a @ b
     if a.ndim == 1 and b.ndim == 2 and b.size <= SMALL_MATRIX:
         return jnp.sum(a * b.T, axis=-1)

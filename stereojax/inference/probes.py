@@ -9,7 +9,7 @@ import numpy as np
 from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
-from stereojax.fitting.curvature import measure_scales
+from stereojax.fitting.curvature import fit_curvature, measure_scales
 from stereojax.kernels.base import Info
 
 _MOST_PROBED = 512  # coordinates
@@ -116,7 +116,10 @@ def _lost_mode(problem: Problem, x: np.ndarray, arrivals: np.ndarray) -> Iterato
         scored = functools.partial(problem.scored, problem.values)
         sizes = measure_scales(scored, point)[0].sizes
         value, score = scored(sizes)(point[None])
-        return float(value[0] + np.log(sizes).sum()), np.abs(score * sizes).max() < 2
+        # Correlations can differ so much between modes that the sizes alone would mislead.
+        scale, factor, _ = fit_curvature("auto", scored(sizes), point, sizes)
+        volume = scale.log_det(len(point)) + len(point) * np.log(factor)
+        return float(value[0] + volume), np.abs(score * sizes).max() < 2
 
     some, far = x[:: -(-len(x) // 64)], np.flatnonzero(is_far)
     best = some[problem.values(some)[0].argmax()]

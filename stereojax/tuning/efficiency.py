@@ -1,7 +1,9 @@
 """Judge a short trial of a kernel, by counts alone so that a key always gives the same choice.
 
 A trial's merit is the ESS of its slowest quantity for its cost. A trial is too short to show the
-rare long stays that a whole run would have, so each kernel is marked down for its sign of them.
+rare long stays that a whole run would have, so they are predicted instead. HMC stays where a
+trajectory fails outright, until a cautious one comes. The slice sampler stays at a point in
+proportion to the density on the sphere, and the draws of every trial show how high that gets.
 """
 
 from typing import NamedTuple
@@ -9,11 +11,14 @@ from typing import NamedTuple
 from jax import Array
 
 from stereojax._staging import namespace
+from stereojax.geometry.projection import Projection
 from stereojax.kernels.chains import Trace
-from stereojax.tuning.moves import SLICE, Candidate
+from stereojax.tuning.moves import Candidate
 
 _FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
-_STAY = 25  # steps that it takes to leave such a place: one in 25 trajectories is a cautious one
+_STAY = 250  # steps spent in such a place: it takes some ten cautious ones, which are 1 in 25
+_TAIL = 0.1  # of the draws: those beyond the 5 and 95 % quantiles
+_ESCAPE = 4.0  # nats above the median
 _BATCH = 8  # draws whose mean shows the correlations beyond lag one
 _MOST_CHAINS = 64  # that are looked at
 
@@ -58,13 +63,17 @@ def _effective_share(draws: Array, logdensity: Array) -> Array:
     return 1 / xp.maximum(xp.sort(times)[-1 - len(times) // 100 :].mean(), 1)
 
 
-def merit(move: Candidate, measured: Measured, workload: float, roughness: Array) -> Array:
-    xp = namespace(measured)
-    share = measured.share / (1 + _STAY * measured.failures)
-    if move is SLICE:
-        # It stays where the density on the sphere is high, for a time in proportion to it.
-        # If the log of that density has variance v, its mean is exp(v) in the bulk, and the trial
-        # has missed the places that are a standard deviation higher still.
-        variance = xp.minimum(xp.nan_to_num(roughness), 25)
-        share = share * xp.exp(-variance - xp.sqrt(variance))
+def slice_stay(projection: Projection, trace: Trace) -> Array:
+    """The steps that the slice sampler would spend at a draw, where it is slowest to leave."""
+    xp, draws = namespace(projection, trace), trace.draws[:_MOST_CHAINS]
+    logs = projection._image(projection._preimage(draws)).log_jacobian
+    logs = xp.sort((logs + trace.logdensity[:_MOST_CHAINS]).ravel())
+    highest = logs[-1 - int(_TAIL * len(logs)) :] - logs[len(logs) // 2]
+    # From higher up, small steps diffuse down to where a uniform try can succeed.
+    stays = xp.exp(xp.minimum(highest, _ESCAPE)) * xp.clip(highest / _ESCAPE, 1, 100) ** 2
+    return xp.nan_to_num(stays, nan=1).mean()
+
+
+def merit(move: Candidate, measured: Measured, workload: float) -> Array:
+    xp, share = namespace(measured), measured.share / (1 + _STAY * measured.failures)
     return xp.nan_to_num(share / move.cost(xp.maximum(measured.evaluations, 1), workload))

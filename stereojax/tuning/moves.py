@@ -20,12 +20,17 @@ _SHORTEST = 1e-18  # of any angle, so that its square is a float32
 
 
 class Variant(NamedTuple):
-    """A setting that the trials compare: factors on a tuned step and length."""
+    """A setting that the trials compare: factors on a tuned step and length.
+
+    One that is finer or longer starts from the best trial so far, and is tried only if that
+    showed the need.
+    """
 
     step: float = 1.0
     length: float = 1.0
     is_wide: bool = False
-    extends_best: bool = False  # the factors are on the best trial so far, if that was the last
+    is_finer: bool = False
+    is_longer: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +43,10 @@ class Candidate(Move):
     @property
     def may_widen(self) -> bool:
         return any(variant.is_wide for variant in self.variants)
+
+    def evaluations(self, tuning: Tuning) -> Any:
+        """About how many a step will take."""
+        return 2
 
     def cost(self, evaluations: Array, workload: float) -> Array:
         """Roughly the time of a step. Projecting a point takes 1, and so does drawing noise."""
@@ -62,10 +71,13 @@ class _Walk(Candidate):
 
 @dataclasses.dataclass(frozen=True)
 class _Hamiltonian(Candidate):
-    def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
-        xp = namespace(tuning)
+    def evaluations(self, tuning: Tuning) -> Any:
         # A step may stretch by a quarter, to save a whole evaluation.
-        num_steps = xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
+        xp = namespace(tuning)
+        return xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
+
+    def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
+        xp, num_steps = namespace(tuning), self.evaluations(tuning)
         angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
         angle = angle * 2 / (tuning.width + 1 / tuning.width)  # as far in R^d, on a wide sphere
         return {
@@ -106,7 +118,12 @@ MULTIPLE_TRY = _Walk("smtm", (("num_tries", 4),), first_step=0.3)
 HAMILTONIAN = _Hamiltonian(
     "shmc",
     first_step=0.2,
-    variants=(Variant(), Variant(is_wide=True), *[Variant(length=1.7, extends_best=True)] * 3),
+    variants=(
+        Variant(),
+        Variant(is_wide=True),
+        Variant(0.5, is_finer=True),
+        *[Variant(is_longer=True)] * 2,
+    ),
 )
 BOUNCY = _Bouncy(
     "sbps", variants=tuple(Variant(*each) for each in ((1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)))

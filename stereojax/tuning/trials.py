@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
-from stereojax._staging import namespace
+from stereojax._staging import is_traced, namespace
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Programs, buffer_rows
 from stereojax.geometry.projection import Projection
@@ -15,8 +16,12 @@ from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRC
 from stereojax.tuning.widen import WIDTH, widen
 
 _NEARLY_INDEPENDENT = 1.5  # evaluations a slice step, which no other kernel could much improve on
+_LONGEST_LOOK = 8  # usual trials' worth of evaluations, for a kernel with few in a step
+_BRIEF = 2.8  # a stay that costs the slice sampler no more than its gradients cost HMC
 _MARGIN = 0.88  # on a tuned step: just enough to cross that border
 _SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
+_BRISK, _STRETCHES = 0.5, (1.5, 3.0)  # the share that a longer one aims at, and its factor's range
+_FAILING = 0.004  # of trajectories, below which half the step cannot repay its cost
 _CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
 
 
@@ -35,6 +40,13 @@ class Standings(NamedTuple):
     tunings: dict[str, Tuning]  # on the fitted sphere
     wide: Tuning
     best: dict[str, Trial]
+    slice_stay: Array  # the longest that any trial has predicted
+
+    def merit(self, move: Candidate) -> Array:
+        best = self.best[move.name]
+        if move is not SLICE:
+            return best.merit
+        return best.merit / namespace(self).maximum(best.measured.share * self.slice_stay, 1)
 
     def with_tuning(self, move: Candidate, tuning: Tuning) -> "Standings":
         return self._replace(tunings=self.tunings | {move.name: tuning})
@@ -48,12 +60,24 @@ class Standings(NamedTuple):
         """Whether the slice sampler has done so well that no other trial is needed."""
         if (best := self.best.get(SLICE.name)) is None:
             return False
-        return (best.merit > 0) & (best.measured.evaluations < _NEARLY_INDEPENDENT)
+        return (
+            (best.merit > 0)
+            & (best.measured.evaluations < _NEARLY_INDEPENDENT)
+            & (self.slice_stay < _BRIEF)
+        )
+
+    def may_refine(self, move: Candidate) -> Any:
+        return self.best[move.name].measured.failures > _FAILING
 
     def may_extend(self, move: Candidate, index: Any) -> Any:
         """Whether a longer trajectory could pay: there is room to gain, and no other has lost."""
-        best, first = self.best[move.name], sum(not each.extends_best for each in move.variants)
+        best, first = self.best[move.name], sum(not each.is_longer for each in move.variants)
         return (best.measured.share < _SLOW) & ((index == first) | (best.variant == index - 1))
+
+    def needed_stretch(self, move: Candidate) -> Array:
+        """On the best trajectory. The slowest quantity diffuses, so its ESS grows as the square."""
+        xp, share = namespace(self), self.best[move.name].measured.share
+        return xp.clip(xp.sqrt(_BRISK / (share + 1e-9)), *_STRETCHES)
 
     def may_widen(self, move: Candidate) -> Any:
         return self.tunings[move.name].step < _CROSSING_STEP
@@ -73,7 +97,7 @@ def first_standings(
         m.name: Trial(tunings[m.name], efficiency.Measured(zero, zero, zero), zero, zero)
         for m in finalists
     }
-    return Standings(tunings, tunings[moves[-1].name], best)
+    return Standings(tunings, tunings[moves[-1].name], best, zero + 1)
 
 
 class Arena(NamedTuple):
@@ -81,7 +105,6 @@ class Arena(NamedTuple):
 
     programs: Programs
     projection: Projection
-    roughness: Array
     workload: float  # what an evaluation is charged; see `workload`
 
     def setting(self, move: Candidate, tuning: Tuning) -> Setting:
@@ -122,14 +145,31 @@ class Arena(NamedTuple):
     ) -> tuple[Chains, Standings]:
         """Measure one variant of a finalist."""
         xp, dtype = namespace(chains), chains.x.dtype
-        step, length, is_wide, extends_best = xp.asarray(move.variants, dtype)[index]
+        step, length, is_wide, is_finer, is_longer = xp.asarray(move.variants, dtype)[index]
         tuning = select(is_wide > 0, at.wide, at.tunings[move.name])
-        tuning = select(extends_best > 0, at.choice(move), tuning)
+        tuning = select(is_finer + is_longer > 0, at.choice(move), tuning)
+        length = xp.where(is_longer > 0, at.needed_stretch(move), length)
         tuning = tuning._replace(step=tuning.step * step, length=tuning.length * length)
+        if not is_traced(chains):  # cheap steps buy a longer look
+            steps *= int(np.clip(_LONGEST_LOOK // move.evaluations(tuning), 1, _LONGEST_LOOK // 2))
         steps = min(steps, buffer_rows(*chains.x.shape))
         chains, _, trace, _ = self.programs.take_steps(chains, self.setting(move, tuning), steps)
-        measured = efficiency.measure(jax.tree.map(lambda leaf: leaf[:, :steps], trace))
-        merit = efficiency.merit(move, measured, self.workload, self.roughness)
+        trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
+        measured = efficiency.measure(trace)
+        merit = efficiency.merit(move, measured, self.workload)
+        if SLICE.name in at.best:
+            stay = efficiency.slice_stay(self.projection, trace).astype(dtype)
+            at = at._replace(slice_stay=xp.maximum(stay, at.slice_stay))
+        import os
+
+        if os.environ.get("J"):
+            print(
+                "    ",
+                move.name,
+                index,
+                steps,
+                f"share {measured.share:.2f} ev {measured.evaluations:.2f} fail {measured.failures:.3f} stay {stay:.3g} merit {merit:.3g}",
+            )
         trial, best = (
             cast(Trial(tuning, measured, merit, xp.asarray(index, dtype)), dtype),
             at.best[move.name],

@@ -1,0 +1,244 @@
+"""Train the flow layer, so that the cloud inside it is standard normal.
+
+With w a draw and g its score inside the flow, a draw's loss is the robust Fisher divergence
+``log(mean((w + g)²) + c)``, plus a share of the negative log likelihood. The first asks nothing of
+mixing and evens out the curvature. The second covers long directions, where scores are too small
+to count.
+
+The gradient and Adam are written out. Compiling autodiff's and optax's takes longer than the rest
+of a small call, and NumPy runs these small products faster than XLA does.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from stereojax._pytree import cast, select
+from stereojax._staging import cond, namespace, repeat
+from stereojax.fitting import affine, conditional
+from stereojax.fitting.cloud import Cloud, Evaluate, Learner
+from stereojax.geometry.flow import Flow, activation, stretch
+from stereojax.geometry.scale import matmul
+from stereojax.geometry.sphere import direction_and_length, dot
+
+_MAX_DIMENSION = 128  # beyond it the flow costs more than the leapfrog steps that it saves
+_NUM_BLOCKS, _MOST_HIDDEN = 4, 32
+_NUM_STEPS, _BATCH, _RATE = 300, 64, 0.05  # in each window, from where the last one ended
+_FLOOR = 0.1  # c: draws with a larger divergence than this count for less
+_LIKELIHOOD = 0.5
+_STRIDES = 2.0, 0.5  # standard deviations past the most and the least extreme of the chosen draws
+
+
+class Weights(NamedTuple):
+    """The flow's trained fields, for all blocks or for one. The inverses stand for the matrices."""
+
+    hidden_weights: Array
+    hidden_biases: Array
+    output_weights: Array
+    offsets: Array
+    inverses: Array
+
+
+def blank(like: Array) -> Flow:
+    xp, dimension = namespace(like), len(like)
+    size, width = dimension // 2, min(_MOST_HIDDEN, 4 * dimension)
+    generator, eye = np.random.default_rng(0), np.tile(np.eye(dimension), (_NUM_BLOCKS, 1, 1))
+    fields = (
+        generator.normal(0, 0.6 / max(size, 1) ** 0.5, (_NUM_BLOCKS, size, width)),
+        generator.normal(0, 0.5, (_NUM_BLOCKS, width)),
+        np.zeros((_NUM_BLOCKS, width, 2 * (dimension - size))),
+        eye,
+        np.zeros((_NUM_BLOCKS, dimension)),
+        eye,
+        0,
+    )
+    return Flow(*(xp.asarray(field, like.dtype) for field in fields))
+
+
+def _is_blank(flow: Flow) -> Any:
+    return ~flow.output_weights.any()
+
+
+def _whitening(cloud: Cloud, flow: Flow) -> Flow:
+    """A blank flow made to whiten the cloud, with each block's halves chosen anew."""
+    xp, dimension = namespace(cloud), cloud.draws.shape[1]
+    loc, diagonal = affine.fit_diagonal(cloud)
+    scale: Any
+    loc, scale = affine.fit_dense(cloud, loc, diagonal)
+    # The symmetric root keeps each coordinate most like itself, and a funnel's are special.
+    vectors, values, _ = xp.linalg.svd(xp.nan_to_num(scale.matrix / diagonal[:, None]))
+    matrix = matmul(vectors * values, vectors.T) * diagonal
+    inverse = matmul(vectors / values, vectors.T) / diagonal[:, None]
+    w, scores = matmul(cloud.draws - loc, inverse), matmul(cloud.scores, matrix.T)
+    size = xp.sqrt(xp.abs(w).mean() / xp.abs(scores).mean())
+    # The scores of parents are the least normal, and they go first, to move the others.
+    order = xp.argsort(-xp.abs(w / size + scores * size).mean(axis=0))
+    eye = np.eye(dimension, dtype=loc.dtype)
+    swap, riffle = eye[:, ::-1], np.concatenate([eye[:, ::2], eye[:, 1::2]], axis=1)
+    turns = [swap if index % 2 == 0 else riffle[:, ::-1] for index in range(_NUM_BLOCKS - 1)][::-1]
+    return flow.replace(
+        offsets=xp.stack([*flow.offsets[1:], loc]),
+        inverses=xp.stack([*turns, inverse[:, order] / size]),
+    )
+
+
+def _inward(
+    block: Weights, matrix: Array, x: Array, score: Array
+) -> tuple[Array, Array, Callable[..., tuple[Array, Array, Weights]]]:
+    """Draws and scores inside one block; and the way back for a loss's slopes in them.
+
+    That takes each draw's weight on the log Jacobian too. It returns the slopes outside the
+    block, and the gradient of its weights: relative for the inverse, and inside it for the offset.
+    """
+    xp, (weights, biases, outputs, offset, inverse) = namespace(block, x), block
+    size, rest = len(weights), x.shape[1] - len(weights)
+    v, g = matmul(x - offset, inverse), matmul(score, matrix.T)
+    a, of_b = v[:, :size], g[:, size:]
+    hidden, slopes, bends = activation(matmul(a, weights) + biases)
+    both = matmul(hidden, outputs)
+    (factor, growth), moved = stretch(both[:, rest:]), v[:, size:] - both[:, :rest]
+    b, of_stretch = moved / factor, (of_b * moved + 1) * growth
+    of_outputs = xp.concatenate([of_b, of_stretch], axis=1)
+    of_hidden = matmul(of_outputs, outputs.T)
+    of_input = of_hidden * slopes
+
+    def back(in_w: Array, in_score: Array, share: Array) -> tuple[Array, Array, Weights]:
+        in_of_a, in_b, in_of_b = in_score[:, :size], in_w[:, size:], in_score[:, size:] * factor
+        in_of_input = matmul(in_of_a, weights)
+        in_of_hidden = in_of_input * slopes
+        in_of_outputs = matmul(in_of_hidden, outputs)
+        pull = in_of_outputs[:, rest:] * growth
+        in_moved = in_b / factor + pull * of_b
+        in_stretch = in_of_b * of_b - in_b * b + share - pull * of_stretch * both[:, rest:]
+        in_both = xp.concatenate([-in_moved, in_stretch * growth], axis=1)
+        in_input = matmul(in_both, outputs.T) * slopes + in_of_input * of_hidden * bends
+        in_v = xp.concatenate([in_w[:, :size] + matmul(in_input, weights.T), in_moved], axis=1)
+        in_g = xp.concatenate([in_of_a, in_of_b + in_of_outputs[:, :rest] + pull * moved], axis=1)
+        gradient = Weights(
+            matmul(in_of_a.T, of_input) + matmul(a.T, in_input),
+            in_input.sum(axis=0),
+            matmul(in_of_hidden.T, of_outputs) + matmul(hidden.T, in_both),
+            -in_v.sum(axis=0),
+            matmul(v.T, in_v)
+            - matmul(in_g.T, g)
+            - share.sum() * xp.eye(len(offset), dtype=v.dtype),
+        )
+        return matmul(in_v, inverse.T), matmul(in_g, matrix), gradient
+
+    w = xp.concatenate([a, b], axis=1)
+    return w, xp.concatenate([g[:, :size] + matmul(of_input, weights.T), of_b * factor], 1), back
+
+
+def gradient(weights: Weights, matrices: Array, w: Array, scores: Array, masses: Array) -> Weights:
+    """That of the loss summed over these draws, in the form that `_inward` gives."""
+    xp, ways_back, parts = namespace(weights, w), [], []
+    for index in reversed(range(len(matrices))):
+        block = Weights(*(field[index] for field in weights))
+        w, scores, back = _inward(block, matrices[index], w, scores)
+        ways_back.append(back)
+    residual = w + scores
+    residual = residual / (xp.mean(residual**2, axis=1, keepdims=True) + _FLOOR)
+    # A draw that is far out counts as one at the edge of the bulk.
+    share = _LIKELIHOOD * masses[:, None] * xp.minimum(1, 2 / xp.mean(w**2, axis=1, keepdims=True))
+    in_w, in_scores = residual + share * w, residual
+    for back in reversed(ways_back):
+        in_w, in_scores, part = back(in_w, in_scores, share)
+        parts.append(part)
+    return Weights(*map(xp.stack, zip(*parts, strict=True)))
+
+
+def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
+    xp, (count, dimension) = namespace(flow, cloud), cloud.draws.shape
+    # Single precision is enough once the outermost mixing has been taken out.
+    draws = matmul(cloud.draws - flow.offsets[-1], flow.inverses[-1])
+    scores = matmul(cloud.scores, xp.linalg.inv(flow.inverses[-1]).T)
+    eye = xp.eye(dimension, dtype=draws.dtype)
+    start = Weights(
+        *flow._blocks[:3],
+        xp.concatenate([flow.offsets[:-1], 0 * eye[:1]]),
+        xp.concatenate([flow.inverses[:-1], eye[None]]),
+    )
+    start, draws, scores, masses = cast((start, draws, scores, masses), np.float32)
+    batches = xp.asarray(np.random.default_rng(count).integers(count, size=(_NUM_STEPS, _BATCH)))
+    # Each rate is over the root of the number of terms that its weights are summed in.
+    fans = start.hidden_weights.shape[1] / 4, 1 / 4, 2 * start.hidden_biases.shape[1], 1, dimension
+    rates = xp.asarray(_schedule(), np.float32)
+
+    def step(index: Any, carry: tuple[Weights, ...]) -> tuple[Weights, ...]:
+        weights, means, squares = carry
+        matrices, rows = xp.linalg.inv(weights.inverses), batches[index]
+        slopes = gradient(weights, matrices, draws[rows], scores[rows], masses[rows])
+        means = Weights(*(0.9 * m + 0.1 * g for m, g in zip(means, slopes, strict=True)))
+        squares = Weights(*(0.99 * s + 0.01 * g * g for s, g in zip(squares, slopes, strict=True)))
+        *moves, offsets, turns = (
+            rates[index] / fan**0.5 * mean / xp.sqrt(square + 1e-16)
+            for fan, mean, square in zip(fans, means, squares, strict=True)
+        )
+        moves += [matmul(offsets[:, None], matrices)[:, 0], matmul(weights.inverses, turns)]
+        return Weights(*(w - move for w, move in zip(weights, moves, strict=True))), means, squares
+
+    zeros = Weights(*map(xp.zeros_like, start))
+    end = cast(repeat(_NUM_STEPS, step, (start, zeros, zeros))[0], cloud.draws.dtype)
+    offset = flow.offsets[-1] + matmul(end.offsets[-1], xp.linalg.inv(flow.inverses[-1]))
+    inverses = xp.concatenate(
+        [end.inverses[:-1], matmul(flow.inverses[-1], end.inverses[-1])[None]]
+    )
+    return Flow(
+        *end[:3],
+        xp.linalg.inv(inverses),
+        xp.concatenate([end.offsets[:-1], offset[None]]),
+        inverses,
+        -xp.linalg.slogdet(inverses)[1].sum(),
+    )
+
+
+def _schedule() -> np.ndarray:
+    """The rate of each step: a short rise and a long fall, with Adam's correction for its start."""
+    done = np.arange(1, _NUM_STEPS + 1)
+    return _RATE * np.minimum(done / 20, 1) * (1 - done / _NUM_STEPS) * np.sqrt(1 - 0.99**done)
+
+
+def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]:
+    """Each coordinate's extreme draws, carried further out along the flow; and their masses.
+
+    A chain sticks where the flow has strayed from the target, just past the draws that it saw.
+    The scores can be read there without waiting for one to go.
+    """
+    xp, inside = namespace(cloud), cloud.inside(flow)
+    w, (count, dimension) = inside.draws, cloud.draws.shape
+    order, each = xp.argsort(cloud.draws, axis=0), max(count // (8 * dimension), 1)
+    ranks = xp.argsort(order, axis=0).astype(w.dtype) - (count - 1) / 2
+    outward = direction_and_length(matmul(ranks.T, w))[0]
+    strides = xp.linspace(*_STRIDES, each, dtype=w.dtype)[:, None, None]
+    moved = w[order[:each]] - strides * outward, w[order[::-1][:each]] + strides * outward
+    moved = xp.concatenate(moved).reshape(-1, dimension)
+    x, log_jacobian, _ = flow._expand(moved)
+    logdensity, scores = evaluate(x)
+    usual = xp.median(inside.logdensity + dot(w, w) / 2)
+    masses = xp.exp(xp.minimum(logdensity + log_jacobian + dot(moved, moved) / 2 - usual, 0))
+    is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
+    stand_ins = tuple(each[np.arange(len(x)) % count] for each in cloud[:3])
+    found = select(is_usable, (x, logdensity, scores), stand_ins)
+    return Cloud(*found, True), xp.where(is_usable, masses, 1)
+
+
+def fit_flow(cloud: Cloud, evaluate: Evaluate, last: Flow) -> tuple[Flow, Any]:
+    xp, ones = namespace(cloud), namespace(cloud).ones_like(cloud.logdensity)
+
+    def first() -> tuple[Flow, Any]:
+        return _trained(_whitening(cloud, last), cloud, ones), xp.zeros((), int)
+
+    def again() -> tuple[Flow, Any]:
+        extra, masses = _beyond(cloud, evaluate, last)
+        both = Cloud(*map(xp.concatenate, zip(cloud[:3], extra[:3], strict=True)), True)  # type: ignore[call-arg]
+        return _trained(last, both, xp.concatenate([ones, masses])), xp.asarray(len(masses), int)
+
+    return cond(_is_blank(last), first, again)
+
+
+# Curvature that changes from place to place is the sign of a use for either layer.
+LEARNER = Learner(
+    "flow", blank, fit_flow, _is_blank, conditional.is_wanted, True, (2, _MAX_DIMENSION)
+)
