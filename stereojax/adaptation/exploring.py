@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from stereojax._staging import cond, is_traced, namespace
+from stereojax.adaptation import last_resort
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Steps, buffer_rows
-from stereojax.fitting.refit import MISSED, for_programs
+from stereojax.fitting.refit import for_programs
 from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE
 
 OPENING = 4  # windows in which slice steps get the benefit of the doubt
 MOST_DIFFERENCED = 256  # when each score takes 2 d evaluations
-_MOST_DRAWS = 2048  # that a fit uses
+MOST_DRAWS = 2048  # that a fit uses
 _EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
 _COASTING = 2.5  # evaluations a slice step, under which HMC would explore no faster
 _MOST_REPEATS = 8
@@ -31,15 +32,6 @@ class Explored(NamedTuple):
     num_steps: Any
 
 
-def has_last_resort(problem: Problem, at: Progress) -> Any:
-    """Whether the flow is in use, or may yet be. It is trained toward light tails."""
-    if (last := problem.plan.family.last_resort) is None:
-        return False
-    xp, fit = namespace(at.fit), at.fit
-    has_chance = (fit.num_losses[last] == 0) | (fit.roughness > MISSED)
-    return fit.choices[last] | (has_chance & xp.isinf(fit.tail.nu))
-
-
 def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explored:
     plan, take_steps = problem.plan, problem.programs.take_steps
     xp, (num_chains, dimension) = namespace(at.chains), at.chains.x.shape
@@ -47,7 +39,7 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
     steps, gain = xp.asarray(plan.windows)[index], xp.where(is_early, 0.7, 0.3)
     # The flow needs many draws, and has them at once where they are cheap.
     steps = xp.where(at.is_stalled & (at.fit.roughness < _MIXING), plan.windows[-1], steps)
-    most = MOST_DIFFERENCED if problem.score_cost > 1 else _MOST_DRAWS
+    most = MOST_DIFFERENCED if problem.score_cost > 1 else MOST_DRAWS
     most = min(buffer_rows(num_chains, dimension), max(most // num_chains, 2))
 
     def explored(taken: Steps, probe: Steps) -> Explored:
@@ -78,12 +70,13 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
     needed = 2 ** xp.minimum(tries - _COASTING, 8)
     is_opening = index < OPENING // 2
     # That is worth it, to save compiling HMC, while a much better fit may be in store.
-    is_hopeful = (index < OPENING) | has_last_resort(problem, at)
+    is_hopeful = (index < OPENING) | last_resort.is_in_store(plan.family, at.fit)
     affordable = xp.where(is_hopeful, xp.minimum(2 * plan.windows[-1] / steps, _MOST_REPEATS), 1)
 
     def sliced() -> Explored:
         repeats = xp.where(is_opening, 1, xp.maximum(xp.round(needed), 1)).astype(int)
-        return explored(take_steps(probe.chains, slicing, steps - prelude, 0, repeats), probe)
+        taken = take_steps(probe.chains, slicing, steps - prelude, 0, repeats, probe.states)
+        return explored(taken, probe)
 
     is_easy = is_opening | (needed < affordable)
     return cond((SLICE in plan.finalists) & is_easy, sliced, hamiltonian)

@@ -5,8 +5,8 @@ from typing import Any
 from jax import Array
 
 from stereojax._pytree import cast, select
-from stereojax._staging import namespace
-from stereojax.adaptation.exploring import OPENING, explore
+from stereojax._staging import cond, namespace
+from stereojax.adaptation.exploring import MOST_DRAWS, OPENING, explore
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.stopping import judged
@@ -19,6 +19,8 @@ from stereojax.geometry.layer import preimage_of
 from stereojax.geometry.sphere import direction_and_length
 
 _EARLY = 0.7  # of the usual windows, in which the chains may not have spread out
+_NOTICED = 0.02  # of the chains, which keep warm-up going while they lag
+_CHANGED = 0.25  # a gain, in nats a draw, after which the tails are probed at once
 _REVIEW = 3  # windows between two that reconsider every choice; the last usual one does
 _SMALL, _LARGE = 64, 512  # dimensions, beyond which early windows, and then all, wait for those
 
@@ -46,7 +48,8 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     # Each window holds out another quarter of the chains.
     order, quarter = xp.roll(source, -index * (len(draws) // 4)), len(draws) // 4
     whole = Cloud(draws, logdensity, scores, has_scores)
-    held_out, training = whole.pooled(order[:quarter]), whole.pooled(order[quarter:])
+    held_out = whole.pooled(order[:quarter]).thinned(MOST_DRAWS // 4)
+    training = whole.pooled(order[quarter:]).thinned(MOST_DRAWS)
     num_draws = xp.minimum(len(training.draws), steps * len(draws) // 2)
     is_review = xp.asarray((plan.num_usual_windows - 1 - index) % _REVIEW == 0)
     has_time = _has_time(draws.shape[2], is_review, is_early, is_arriving, at.fit.roughness)
@@ -54,11 +57,18 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
         training, held_out, has_walls, is_early, is_review, has_time | at.is_stalled, at.is_stalled
     )
     fit, probes = refit(plan.family, window, problem.scored(problem.values, scales), at.fit)
-    fit, rays = with_probed_tail(fit, problem.values, training.outermost(NUM_RAYS))
+    # Each stride of a probe waits for the device, and a fit that hardly changed has the same tail.
+    is_flipped = xp.asarray([fit.choices[name] != old for name, old in at.fit.choices.items()])
+    fit, rays = cond(
+        is_review | is_flipped.any() | (fit.gain > _CHANGED),
+        lambda: with_probed_tail(fit, problem.values, training.outermost(NUM_RAYS)),
+        lambda: (fit, 0),
+    )
     fit = select(is_early & is_arriving & ~has_scores, _keep_covering(fit, at), fit)
     chains = chains.charged((logdensity.size + probes) * problem.score_cost + rays)
     at = at._replace(chains=chains, fit=fit, scales=scales, num_moved=at.num_moved + is_lost.sum())
-    return judged(problem, index, is_arriving | is_behind.any(), num_draws, at, window)
+    is_arriving |= is_behind.mean() > _NOTICED
+    return judged(problem, index, is_arriving, num_draws, at, window)
 
 
 def _has_time(

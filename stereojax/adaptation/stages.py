@@ -26,7 +26,7 @@ class Phase(NamedTuple):
 
 def arena(problem: Problem, at: Progress) -> Arena:
     projection = for_programs(problem.plan.family, at.fit)
-    return Arena(problem.programs, projection, problem.workload)
+    return Arena(problem.programs, projection, at.fit.roughness, problem.workload)
 
 
 def _phases(problem: Problem) -> list[Phase]:

@@ -3,16 +3,14 @@
 from typing import Any
 
 from stereojax._staging import namespace
-from stereojax.adaptation.exploring import MOST_DIFFERENCED, has_last_resort
+from stereojax.adaptation import last_resort
+from stereojax.adaptation.exploring import MOST_DIFFERENCED
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
-from stereojax.fitting.refit import MISSED, Window
-from stereojax.fitting.judge import FLAT
+from stereojax.fitting.refit import Window
 
 _PERFECT = 0.005  # a roughness at which 95 % of uniform tries succeed
 _GOOD = 0.25  # one at which the chains mix so well that a window's verdict can be believed
-_ROUGH = 0.1  # one at which the slice sampler loses a third of its ESS to long stays
-_FEW = 16  # dimensions, whose tails a window's draws cover
 # Draws behind a fit, for it to have seen the outer 1 % that a window cannot judge. Where the
 # density is dear, a little noise in the fit costs less than the next windows would.
 _ENOUGH, _ENOUGH_IF_DEAR, _DEAR = 800, 200, 20.0
@@ -31,18 +29,11 @@ def judged(
     is_good |= (fit.roughness < _GOOD) & (num_idle >= 2) & (num_draws >= enough)
     is_improving = fit.gain > _IMPROVING * xp.sqrt(1 + fit.roughness)
     is_due = (index + 1 >= plan.num_usual_windows) & ~is_improving
-    is_done, is_stalled = is_good | is_due, at.is_stalled
-    if (last := plan.family.last_resort) is not None:
-        is_late = ~window.is_early | (2 * (index + 1) >= plan.num_usual_windows) & ~is_improving
-        # The flow knows the tails only from draws, while a conditional layer that fits is exact.
-        is_explained = fit.choices.get("conditional", False) & (len(fit.horizon) > _FEW)
-        is_wanted = is_late & window.training.has_scores & has_last_resort(problem, at)
-        is_wanted &= fit.roughness > xp.where(is_explained, MISSED, _ROUGH)
-        is_stalled = fit.choices[last] | (
-            is_wanted & ~at.is_stalled
-        )  # if it lost, the others go on
-        is_done &= ~fit.choices[last] | (fit.roughness < MISSED) | (num_idle >= 2)
-        is_done |= fit.choices[last] & (fit.roughness < FLAT) & (fit.gain < FLAT)
-        is_done &= ~is_stalled | (at.is_stalled | (fit.num_losses[last] > 0))
-    is_learned = plan.may_stop_early & ~is_arriving & is_done
-    return at._replace(num_idle=num_idle, is_stalled=is_stalled, is_learned=is_learned)
+    at = at._replace(num_idle=num_idle)
+    is_late = ~window.is_early | ((2 * (index + 1) >= plan.num_usual_windows) & ~is_improving)
+    is_stalled, is_done = last_resort.review(
+        plan.family, at, is_late & window.training.has_scores, is_good | is_due
+    )
+    return at._replace(
+        is_stalled=is_stalled, is_learned=plan.may_stop_early & ~is_arriving & is_done
+    )

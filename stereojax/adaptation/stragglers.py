@@ -18,7 +18,9 @@ def find_stragglers(draws: Array, logdensity: Array, scores: Array) -> Array:
     steepness = xp.abs(scores) + 1 / (xp.ptp(draws, axis=(0, 1)) + 1e-30)
     log_mass = xp.mean(logdensity - xp.log(steepness).sum(axis=2), axis=1)
     has_scores = xp.all(xp.any(scores != 0, axis=2), axis=1)
-    deficit = xp.max(xp.where(has_scores, log_mass, -xp.inf)) - log_mass
+    # The best of thousands of noisy figures would be far too high, so take one in sixteen.
+    best = xp.sort(xp.where(has_scores, log_mass, -xp.inf))[-max(len(draws) // 16, 1)]
+    deficit = best - log_mass
     # One that is still climbing may be on its way to a mode of its own.
     rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
     return (deficit > _NEGLIGIBLE + dimension / 4) & (rise < deficit / 10) & has_scores

@@ -43,6 +43,18 @@ def padded(num_chains: int, mesh: Mesh | None) -> int:
     return num_chains if mesh is None else -(-num_chains // mesh.size) * mesh.size
 
 
+def replicated(tree: Any, mesh: Mesh) -> Any:
+    """``tree``, which every host holds alike, with a copy on each device of the mesh."""
+    sharding = NamedSharding(mesh, PartitionSpec())
+
+    def place(leaf: Any) -> Any:
+        if getattr(leaf, "sharding", None) is not None:
+            return jax.device_put(leaf, sharding)
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    return jax.tree.map(place, tree)
+
+
 def pooled_mean(values: Array, mesh: Mesh | None) -> Array:
     """The mean over every device's chains, inside `over_chains`."""
     return values.mean() if mesh is None else jax.lax.pmean(values.mean(), _AXIS)

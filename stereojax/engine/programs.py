@@ -24,6 +24,7 @@ from stereojax.kernels.thinning import BouncyKernel
 LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
+_MOST_DRAWS = 2**15  # in it, of all chains
 _POINTS_BUFFER = 2**15  # numbers in a block of points, whose unused rows are copied for nothing
 
 
@@ -46,6 +47,7 @@ class Steps(NamedTuple):
     tuning: Tuning
     trace: Trace
     num_draws: Any  # the rows of the trace that were filled
+    states: State  # still on the device, for more steps on the same sphere
 
 
 class Programs(NamedTuple):
@@ -62,23 +64,22 @@ class Programs(NamedTuple):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The log densities and scores at points (n, d); the scores are zero with no gradient."""
-        xp, (count, dimension) = namespace(x), x.shape
-        needed = -(-count // self.num_chains)
-        rows = max(1, min(64, _POINTS_BUFFER // (self.num_chains * dimension)))
-        rows = rows if xp is np else needed
-        parts, dtype = [], self.density.dtype
-        for first in range(0, needed, rows):
-            places = (first + np.arange(rows)) * self.num_chains + np.arange(self.num_chains)[
-                :, None
-            ]
-            block, used = x[places.clip(max=count - 1)].astype(dtype), min(rows, needed - first)
+        xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
+        rows = max(1, min(64, _POINTS_BUFFER // (width * dimension)))
+        rows = rows if xp is np else -(-count // width)
+        parts, sizes, points = [], [], xp.asarray(x, self.density.dtype)
+        for first in range(0, count, rows * width):
+            some = points[first : first + rows * width]
+            used = -(-len(some) // width)
+            block = _padded(_padded(some, used * width, 0).reshape(width, used, -1), rows, 1)
             parts.append(
                 _evaluate(self.density, block, np.int32(used), self.mesh, self.has_gradient)
             )
+            sizes.append(used)
 
         def joined(*blocks: Array) -> Array:
-            whole = namespace(blocks).concatenate(blocks, axis=1).swapaxes(0, 1)
-            return whole.reshape(-1, *whole.shape[2:])[:count].astype(x.dtype)
+            flat = [b[:, :n].reshape(-1, *b.shape[2:]) for b, n in zip(blocks, sizes, strict=True)]
+            return namespace(blocks).concatenate(flat, dtype=x.dtype)[:count]
 
         return jax.tree.map(joined, *to_host(parts))
 
@@ -98,29 +99,37 @@ class Programs(NamedTuple):
         return states
 
     def take_steps(
-        self, chains: Chains, setting: Setting, steps: Any, gain: Any = 0, repeats: Any = 1
+        self,
+        chains: Chains,
+        setting: Setting,
+        steps: Any,
+        gain: Any = 0,
+        repeats: Any = 1,
+        states: State | None = None,
     ) -> Steps:
         """About ``steps * repeats`` steps of warm-up, thinned to fit the buffer.
 
-        The move is tuned if ``gain`` is positive.
+        The move is tuned if ``gain`` is positive. ``states`` spares seating the chains again.
         """
         thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
-        states = self.seat(setting, chains.x, chains.logdensity)
-        seating = 0 if states.gradient is None else len(chains.x)
-        tuning, states, recording = to_host(self._run(setting, states, WARMUP, span, gain))
+        seating = 0
+        if states is None:
+            states = self.seat(setting, chains.x, chains.logdensity)
+            seating = 0 if states.gradient is None else len(chains.x)
+        tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
+        tuning, x, values, recording = to_host(
+            (tuning, states.position, states.logdensity, recording)
+        )
         trace = recording.unpack(span.thin)
         cost = chains.num_evaluations + seating + trace.info.num_evaluations.sum()
-        moved = Chains(states.position, states.logdensity, chains.num_steps + steps * repeats, cost)
-        return Steps(moved, tuning, trace, span.num_draws)
+        moved = Chains(x, values, chains.num_steps + steps * repeats, cost)
+        return Steps(moved, tuning, trace, span.num_draws, states)
 
     def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
-        """At most `buffer_rows` draws, on the host. On one device the states stay there."""
+        """At most `buffer_rows` draws, on the host. The states stay on the devices."""
         _, states, recording = self._run(setting, states, SAMPLING, span, 0)
-        # Sharded states would be arguments of another type, and compile the program again.
-        return states if self.mesh is None else to_host(states), to_host(recording).unpack(
-            span.thin
-        )
+        return states, to_host(recording).unpack(span.thin)
 
     def compile_ahead(self, setting: Setting, x: Array) -> None:
         """Start compiling a move on another thread, while this one traces or fits."""
@@ -145,6 +154,8 @@ class Programs(NamedTuple):
         counts, reals = _as_arrays(span, np.int32), (setting.tuning, gain)
         seeds = self.seeds[stream][: len(states.point)]
         numbers = _Numbers(seeds, counts, *_as_arrays(reals, states.point.dtype))
+        if self.mesh is not None:  # as they come back, or the program would compile twice
+            states = devices.replicated(states, self.mesh)
         arguments = self.key, self.density, setting.projection, numbers, states
         on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
         program = _compiled_advance(on_cpu, states.point.dtype == np.float64, self.is_small)
@@ -166,11 +177,19 @@ def _as_arrays(tree: Any, dtype: Any) -> Any:
     )
 
 
+def _padded(array: Array, size: int, axis: int) -> Array:
+    """``array``, with its last entry along the axis repeated up to this size."""
+    length = array.shape[axis]
+    return array if length == size else array.take(np.arange(size).clip(max=length - 1), axis)
+
+
 def buffer_rows(num_chains: int, dimension: int) -> int:
     """The most draws a chain that one call of a program returns."""
     row = num_chains * dimension
     # Small problems get long chunks, because a call costs as much as dozens of their steps.
-    return max(4, min(128, _LARGE_BUFFER // row), min(1024, _SMALL_BUFFER // row))
+    rows = max(min(128, _LARGE_BUFFER // row), min(1024, _SMALL_BUFFER // row))
+    # Every call copies the whole buffer, of which warm-up fills little when chains are many.
+    return max(4, min(rows, max(8, _MOST_DRAWS // num_chains)))
 
 
 def chain_seeds(key: Array, num_chains: int) -> Array:

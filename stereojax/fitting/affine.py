@@ -173,8 +173,12 @@ def low_rank_from_diagonal(diagonal: Array) -> LowRankScale:
 
 
 def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
-    """A location, a diagonal and a few stretched directions, at a cost of O(n d k)."""
-    xp, rank = namespace(cloud), min(RANK, len(loc))
+    """A location, a diagonal and a few stretched directions, at a cost of O(n d k).
+
+    In many dimensions a few draws look stretched in directions of their own. So some chains find
+    the directions, and the others say how far each is stretched.
+    """
+    xp, rank, split = namespace(cloud), min(RANK, len(loc)), 2 * len(cloud.draws) // 3
     width = min(2 * rank, len(loc))
     # Any fixed basis in general position starts the subspace iteration.
     generic = np.random.default_rng(0).standard_normal((len(loc), width)).astype(loc.dtype)
@@ -188,13 +192,14 @@ def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scal
         scores = scale._stretched(scores, 1 / scale.stretch) * (diagonal / scale.diagonal)
         # The two scatters differ only where the diagonal is wrong.
         for _power in range(2):
-            difference = matmul(draws.T, matmul(draws, subspace))
-            difference -= matmul(scores.T, matmul(scores, subspace))
+            difference = matmul(draws[:split].T, matmul(draws[:split], subspace))
+            difference -= matmul(scores[:split].T, matmul(scores[:split], subspace))
             subspace = xp.linalg.qr(difference)[0]
         inside = matmul(draws, subspace), matmul(scores, subspace)
-        vectors, stretches = _principal_stretches(*inside, cloud.has_scores)
-        relative = xp.sqrt(xp.mean(inside[0] ** 2) / xp.mean(draws**2))
-        stretches = xp.where(cloud.has_scores, stretches, stretches * relative)
+        vectors, _ = _principal_stretches(inside[0][:split], inside[1][:split], cloud.has_scores)
+        along, against = (xp.mean(matmul(each[split:], vectors) ** 2, axis=0) for each in inside)
+        squares = xp.where(cloud.has_scores, xp.sqrt(along / against), along / xp.mean(draws**2))
+        stretches = xp.sqrt(xp.clip(xp.nan_to_num(squares, nan=1), _RIDGE, 1 / _RIDGE))
         largest = xp.argsort(-xp.abs(xp.log(stretches)))[:rank]
         basis = matmul(subspace, vectors[:, largest])
         return loc + shift, LowRankScale._unchecked(diagonal, basis, stretches[largest]), subspace

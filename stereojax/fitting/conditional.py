@@ -29,6 +29,7 @@ _EXTRA = 5  # draws for each point that is carried out so
 _EXPLAINED = 1.0
 _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
 _PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
+_MOST_LEFT = 0.5  # of the cost without parents, for the layer to repay what it adds to a step
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -54,7 +55,11 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
     both = Cloud(*map(xp.concatenate, pairs), True)  # type: ignore[call-arg]
     loc, scale = xp.median(cloud.draws, axis=0), spread(cloud.draws)
     empty = blank(loc).replace(loc=loc, scale=xp.where(scale > 0, scale, 1))
-    earlier = xp.stack(_restandardised(last, empty, both.draws)).transpose(2, 0, 1)
+    earlier = cond(
+        last.depth > 0,
+        lambda: xp.stack(_restandardised(last, empty, both.draws)).transpose(2, 0, 1),
+        lambda: xp.zeros((len(loc), 6, len(both.draws)), loc.dtype),
+    )
 
     def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
         old, _, cost = carry
@@ -91,7 +96,7 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
     Deep in a funnel's neck the least error in a centre is many scales wide, and would trap a
     chain. Few draws go there, but the residual can be read anywhere.
     """
-    xp, w = namespace(cloud), last._preimage(cloud.draws)
+    xp, w = namespace(cloud), Switched(last, last.depth > 0)._preimage(cloud.draws)
     offsets = xp.where(last.parents, w - xp.median(w, axis=0), 0)
     extremity = xp.max(xp.abs(offsets) / (spread(w) + 1e-30), axis=1)
     rows = xp.argsort(-extremity)[: _num_draws(cloud) // _EXTRA]
@@ -125,6 +130,13 @@ def _with_hubs(hubs: Array, merit: Array) -> Array:
     return xp.where((hubs < 0) & (merit[best] > 0) & (rank < _MAX_NEW_HUBS), best, hubs)
 
 
+def _misfit_alone(values: Array, scores: Array) -> Array:
+    """The cost that `fit_experts` would find for children (child, n) with no parents."""
+    scale = np.sqrt(values.std(axis=1, keepdims=True) / scores.std(axis=1, keepdims=True))
+    residual = values / scale + scale * scores
+    return np.log1p((residual - residual.mean(axis=1, keepdims=True)) ** 2).mean(axis=1)
+
+
 def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -> Conditional:
     """``layer`` and one more generation."""
     xp, hubs = namespace(cloud), _with_hubs(layer.hubs, found.hub_merit)
@@ -156,9 +168,11 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     count = -(-len(children) // size)
     children = children[np.argsort(np.arange(len(children)) % count, stable=True)]
     blocks = [fit(children[:size])]
-    # Where a fair sample of a large generation cannot be explained, the rest are not tried.
-    if count > _PATIENCE and np.median(blocks[0][1]) > _WELL_EXPLAINED:
-        return layer
+    # Where a fair sample of a large generation is not worth its fit, the rest are not tried.
+    if count > _PATIENCE:
+        left, before = blocks[0][1], _misfit_alone(values[children[:size]], scores[children[:size]])
+        if np.median(left) > _WELL_EXPLAINED or left.mean() > _MOST_LEFT * before.mean():
+            return layer
     blocks += [fit(children[start : start + size]) for start in range(size, len(children), size)]
     weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
     weights = put(xp.zeros((len(values), *weights.shape[1:]), values.dtype), children, weights).T

@@ -13,6 +13,7 @@ FLAT = 0.04  # a roughness that leaves a further layer nothing to gain
 _RENT = 0.04  # nats a draw that a layer must save to be added: more than the judge's own noise
 _TIE = 0.01  # a layer that saves less than this is dropped, because it slows every step
 _SCORES_MISLEAD = 0.1  # nats a draw by which a fit without scores must win
+VERY_ROUGH = 500.0  # at which a few nats make no difference to a kernel
 _LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 
 
@@ -62,6 +63,11 @@ def keeps_up(new: Marks, best: Marks, old: Marks) -> Array:
 def layer_pays(new: Marks, old: Marks, is_added: Any) -> Array:
     """Whether adding a layer, or dropping it, is the better choice."""
     return cost(new, old) < namespace(new, is_added).where(is_added, -_RENT, _TIE)
+
+
+def smooths(new: Marks, old: Marks) -> Array:
+    """Whether a layer does enough for a very rough fit to repay what it adds to each step."""
+    return (new.roughness < VERY_ROUGH) | (new.roughness < 0.8 * old.roughness)
 
 
 def scores_pay(new: Marks, old: Marks, is_added: Any, has_walls: Any) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from stereojax._pytree import cast
 from stereojax._staging import among, namespace, put
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.quantiles import spread
@@ -18,12 +19,6 @@ from stereojax.fitting.quantiles import spread
 # An effect is a variance that would be left in the log density on the sphere.
 _WORTH_A_PARENT = 0.02  # half of what the judge asks of a whole layer
 _NEGLIGIBLE = 1e-3
-_BENT = 0.05
-_TRACE = 1e-5
-_MANY = 4
-_MOST_VOTING = 6
-_TIED = 0.4  # a squared partial correlation
-_VOTES = 1.5
 _CENTRE = 0.15  # of its precision, which a centre that was not probed owes to its children
 _TIED = 0.4  # a squared partial correlation
 _VOTES = 1.5  # that a centre wins beyond its best one: a mean of three effects wins two
@@ -33,7 +28,7 @@ _BENT = 0.05  # a log scale bends its own density about as much as a child's; th
 _MANY = 4  # children, more than any one effect has hyperparameters
 _PURE_CURVE = 100.0  # times the effect on the scale, for a curve to need a square
 _SHARED = 0.2  # of the children, which a hub must reach
-_MOST_ENTRIES = 2**21  # in a matrix of effects; past it, only some rows are probed
+_MOST_ENTRIES, _SOME_ROWS = 2**21, 128  # in a matrix of effects, and the rows probed past that
 
 
 class Effects(NamedTuple):
@@ -58,10 +53,15 @@ class Generation(NamedTuple):
     rows: Array
 
 
-def _ordered(values: list[Array]) -> Array:
+def _ordered(values: list[Array]) -> list[Array]:
+    """A few matrices, sorted entry by entry. Swaps are many times quicker here than `sort`."""
     xp = namespace(values)
-    stacked = xp.stack(values)
-    return xp.sort(xp.where(xp.isfinite(stacked), stacked, 0), axis=0)
+    values = [xp.where(xp.isfinite(each), each, 0) for each in values]
+    for turn in range(len(values)):
+        for low in range(turn % 2, len(values) - 1, 2):
+            pair = values[low : low + 2]
+            values[low : low + 2] = xp.minimum(*pair), xp.maximum(*pair)
+    return values
 
 
 def _num_reached(effect: Array) -> Array:
@@ -101,9 +101,9 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     for (up, down), score in zip(moved, cloud.scores[chosen], strict=True):
         # Precisions, and the slopes of their diagonal, with every coordinate in local units.
         precision, slope = (down - up) * local, (2 * score - up - down) * (4 * local)
-        own = xp.abs(xp.where(diagonal, precision, 0).sum(axis=1)) + 1e-3
-        all_own = put(xp.ones_like(local), rows, own)
-        reach = wide / local
+        precision, slope, reach = cast((precision, slope, wide / local), np.float32)
+        own = xp.abs(precision[xp.arange(len(rows)), rows]) + 1e-3
+        all_own = put(xp.ones_like(reach), rows, own)
         scales.append(slope * reach / (2 * own[:, None]))
         shifts.append(precision * reach / xp.sqrt(own[:, None]))
         curves.append(slope * reach[rows, None] ** 2 / xp.sqrt(2 * all_own))
@@ -119,15 +119,15 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
         return xp.where(agrees, xp.minimum(ordered[num_points // 2] ** 2, 1e6), 0)
 
     scale, shift = steady(scales) * is_free, steady(shifts) * is_free
-    on_itself = typical([xp.abs(xp.where(diagonal, each, 0).sum(axis=1)) for each in scales])
-    on_itself = put(0 * local, rows, on_itself**2)
+    on_itself = typical([xp.abs(each[xp.arange(len(rows)), rows]) for each in scales])
+    on_itself = put(0 * reach, rows, on_itself**2)
     scale, shift = xp.where(diagonal, 0, scale), xp.where(diagonal, 0, shift)
     # A Gaussian effect bends its scale parameter's density, though not its own. That is a child's
     # doing, unless it bends many others' too.
     is_bent = (on_itself > _BENT * scale.max(axis=0)) | (_num_reached(scale) > _MANY)
     is_bent |= ~put(xp.zeros(dimension, bool), rows, True)
     # The curve of row i in column j was read from row j, so both must have been probed.
-    curve = put(xp.zeros_like(moves.T), rows, steady(curves)[:, rows]).T
+    curve = put(xp.zeros_like(scale.T), rows, steady(curves)[:, rows]).T
     # A parent that sets the scale bends the centre too, but the two experts follow that already.
     curve = xp.where(diagonal | (curve < _PURE_CURVE * scale), 0, curve) * is_free
     scale = xp.where(is_bent, scale, 0)
@@ -146,7 +146,7 @@ def find_generation(
     """The youngest generation among the free coordinates, and the evaluations that it took."""
     xp, dimension = namespace(cloud), len(is_free)
     rows = among(is_free)
-    most = min(max(_MOST_ENTRIES // dimension, 64), len(rows))
+    most = len(rows) if len(rows) * dimension <= _MOST_ENTRIES else min(_SOME_ROWS, len(rows))
     weight, rows = len(rows) / most, rows[np.arange(most) * len(rows) // most]
     effects, cost = _probe(cloud, evaluate, rows, is_free)
 

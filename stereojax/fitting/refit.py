@@ -159,7 +159,9 @@ def _may_flip(family: Family, window: Window, previous: Fit, is_trained: bool) -
     """The candidates in their order, and whether to try each. ``None`` changes no choice."""
     xp, chosen, is_stalled = namespace(window), previous.choices, window.is_stalled
     # Early draws have not spread out, which would flatter a fit without scores.
-    may_flip_scores = window.has_walls | ~window.is_early | ~chosen["scores"]
+    # On a very rough fit the curvature, which only scores show, matters more than the likelihood.
+    is_fair = ~window.is_early & (previous.roughness < judge.VERY_ROUGH)
+    may_flip_scores = window.has_walls | is_fair | ~chosen["scores"]
     may_flip = {
         None: True,
         "training": xp.logical_not(is_stalled) & is_trained,
@@ -214,6 +216,16 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
                 is_due = is_cramped | (window.is_stalled & (best_marks.roughness > MISSED))
                 is_due |= judge.renewal_pays(marks, best_marks)
                 pays = xp.where(is_flipped[None], is_due, pays)
+                is_cheap = [is_flipped[x.name] for x in family.learners if not x.is_last_resort]
+                pays = xp.where(
+                    xp.asarray(is_cheap, bool).any() & ~xp.asarray(window.is_early),
+                    xp.where(
+                        is_added(made),
+                        pays & judge.smooths(marks, best_marks),
+                        pays | ~judge.smooths(best_marks, marks),
+                    ),
+                    pays,
+                )
                 pays |= is_flipped[_ALONE] & judge.keeps_up(marks, best_marks, old)
                 is_tame = horizon.holds(
                     layers[: len(family.learners)], cloud.draws, previous.horizon

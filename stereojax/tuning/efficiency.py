@@ -20,7 +20,7 @@ _STAY = 250  # steps spent in such a place: it takes some ten cautious ones, whi
 _TAIL = 0.1  # of the draws: those beyond the 5 and 95 % quantiles
 _ESCAPE = 4.0  # nats above the median
 _BATCH = 8  # draws whose mean shows the correlations beyond lag one
-_MOST_CHAINS = 64  # that are looked at
+_MOST_DRAWS, _MOST_NUMBERS = 4096, 2**18  # that are looked at
 
 
 class Measured(NamedTuple):
@@ -36,7 +36,8 @@ def measure(trace: Trace) -> Measured:
         failures = (
             ((info.acceptance_rate < _FAILED) & (info.num_nonfinite == 0)).astype(dtype).mean()
         )
-    share = _effective_share(trace.draws[:_MOST_CHAINS], trace.logdensity[:_MOST_CHAINS])
+    count = max(_MOST_DRAWS // trace.draws.shape[1], 16)  # short trials have more chains to show
+    share = _effective_share(trace.draws[:count], trace.logdensity[:count])
     return Measured(share, info.num_evaluations.astype(dtype).mean(), failures)
 
 
@@ -59,15 +60,15 @@ def _effective_share(draws: Array, logdensity: Array) -> Array:
     batches = features[:, : num_draws // size * size].reshape(-1, size, len(variance))
     between = xp.minimum(xp.var(batches.mean(axis=1), axis=0) / variance, 0.999)
     times = xp.maximum(2 / (freshness + 1e-30) - 1, (size - 1) * between / (1 - between))
-    # The slowest few, since the single worst of many noisy estimates would be biased.
-    return 1 / xp.maximum(xp.sort(times)[-1 - len(times) // 100 :].mean(), 1)
+    return 1 / xp.maximum(times.max(), 1)
 
 
 def slice_stay(projection: Projection, trace: Trace) -> Array:
     """The steps that the slice sampler would spend at a draw, where it is slowest to leave."""
-    xp, draws = namespace(projection, trace), trace.draws[:_MOST_CHAINS]
-    logs = projection._image(projection._preimage(draws)).log_jacobian
-    logs = xp.sort((logs + trace.logdensity[:_MOST_CHAINS]).ravel())
+    xp, draws = namespace(projection, trace), trace.draws.reshape(-1, trace.draws.shape[2])
+    stride = -(-draws.size // _MOST_NUMBERS)
+    logs = projection._image(projection._preimage(draws[::stride])).log_jacobian
+    logs = xp.sort(logs + trace.logdensity.ravel()[::stride])
     highest = logs[-1 - int(_TAIL * len(logs)) :] - logs[len(logs) // 2]
     # From higher up, small steps diffuse down to where a uniform try can succeed.
     stays = xp.exp(xp.minimum(highest, _ESCAPE)) * xp.clip(highest / _ESCAPE, 1, 100) ** 2

@@ -44,9 +44,9 @@ class Candidate(Move):
     def may_widen(self) -> bool:
         return any(variant.is_wide for variant in self.variants)
 
-    def evaluations(self, tuning: Tuning) -> Any:
+    def evaluations(self, tuning: Tuning, roughness: Any) -> Any:
         """About how many a step will take."""
-        return 2
+        return 2 + namespace(roughness).nan_to_num(roughness) // 1
 
     def cost(self, evaluations: Array, workload: float) -> Array:
         """Roughly the time of a step. Projecting a point takes 1, and so does drawing noise."""
@@ -71,7 +71,7 @@ class _Walk(Candidate):
 
 @dataclasses.dataclass(frozen=True)
 class _Hamiltonian(Candidate):
-    def evaluations(self, tuning: Tuning) -> Any:
+    def evaluations(self, tuning: Tuning, roughness: Any = None) -> Any:
         # A step may stretch by a quarter, to save a whole evaluation.
         xp = namespace(tuning)
         return xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)

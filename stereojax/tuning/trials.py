@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
@@ -16,7 +15,7 @@ from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRC
 from stereojax.tuning.widen import WIDTH, widen
 
 _NEARLY_INDEPENDENT = 1.5  # evaluations a slice step, which no other kernel could much improve on
-_LONGEST_LOOK = 8  # usual trials' worth of evaluations, for a kernel with few in a step
+_USUAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
 _BRIEF = 2.8  # a stay that costs the slice sampler no more than its gradients cost HMC
 _MARGIN = 0.88  # on a tuned step: just enough to cross that border
 _SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
@@ -105,6 +104,7 @@ class Arena(NamedTuple):
 
     programs: Programs
     projection: Projection
+    roughness: Array
     workload: float  # what an evaluation is charged; see `workload`
 
     def setting(self, move: Candidate, tuning: Tuning) -> Setting:
@@ -114,9 +114,10 @@ class Arena(NamedTuple):
         self, chains: Chains, move: Candidate, tuning: Tuning, steps: int
     ) -> tuple[Chains, Tuning]:
         """Tune the step: quickly, and then finely."""
+        states = None
         for count, gain in ((steps // 3, 0.4), (steps - steps // 3, 0.08)):
-            chains, tuning, *_ = self.programs.take_steps(
-                chains, self.setting(move, tuning), count, gain
+            chains, tuning, *_, states = self.programs.take_steps(
+                chains, self.setting(move, tuning), count, gain, states=states
             )
         # HMC's step settles on the border between two numbers of steps. The larger is the safe one.
         return chains, tuning._replace(step=tuning.step * (_MARGIN if move is HAMILTONIAN else 1))
@@ -150,26 +151,17 @@ class Arena(NamedTuple):
         tuning = select(is_finer + is_longer > 0, at.choice(move), tuning)
         length = xp.where(is_longer > 0, at.needed_stretch(move), length)
         tuning = tuning._replace(step=tuning.step * step, length=tuning.length * length)
-        if not is_traced(chains):  # cheap steps buy a longer look
-            steps *= int(np.clip(_LONGEST_LOOK // move.evaluations(tuning), 1, _LONGEST_LOOK // 2))
+        if not is_traced(chains):  # cheap steps buy a longer look, and dear ones a shorter
+            factor = _USUAL_EVALUATIONS / move.evaluations(tuning, self.roughness)
+            steps = max(int(steps * min(max(factor, 0.5), 4 if self.programs.is_small else 1)), 8)
         steps = min(steps, buffer_rows(*chains.x.shape))
-        chains, _, trace, _ = self.programs.take_steps(chains, self.setting(move, tuning), steps)
+        chains, _, trace, *_ = self.programs.take_steps(chains, self.setting(move, tuning), steps)
         trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
         measured = efficiency.measure(trace)
         merit = efficiency.merit(move, measured, self.workload)
         if SLICE.name in at.best:
             stay = efficiency.slice_stay(self.projection, trace).astype(dtype)
             at = at._replace(slice_stay=xp.maximum(stay, at.slice_stay))
-        import os
-
-        if os.environ.get("J"):
-            print(
-                "    ",
-                move.name,
-                index,
-                steps,
-                f"share {measured.share:.2f} ev {measured.evaluations:.2f} fail {measured.failures:.3f} stay {stay:.3g} merit {merit:.3g}",
-            )
         trial, best = (
             cast(Trial(tuning, measured, merit, xp.asarray(index, dtype)), dtype),
             at.best[move.name],
