@@ -165,6 +165,34 @@ def _two_modes() -> Case:
     return from_reference(logdensity, 5, lambda x: x, generator.normal(sides, 1, (200_000, 5)))
 
 
+def _through(normals_of: Callable[[Any], Any], inverse: Any, dimension: int) -> Case:
+    """The law that a map with a constant Jacobian makes normal; reports every coordinate."""
+    reference = inverse(np.random.default_rng(0).standard_normal((200_000, dimension)))
+    return from_reference(
+        lambda x: -jnp.sum(normals_of(x) ** 2) / 2, dimension, lambda x: x, np.asarray(reference)
+    )
+
+
+def _rotated_bananas() -> Case:
+    """Four bananas, rotated so that no coordinate is another's parent."""
+    root = _rotated(8, 0.3, 3)
+
+    def bent(w: Any, sign: int) -> Any:
+        return jnp.concatenate([w[..., :4], w[..., 4:] + sign * 0.7 * w[..., :4] ** 2], axis=-1)
+
+    return _through(lambda x: bent(np.linalg.inv(root) @ x, -1), lambda w: bent(w, 1) @ root.T, 8)
+
+
+def _swirl() -> Case:
+    """Two thin ellipses that the first two coordinates turn, as a length scale turns a process."""
+
+    def turned(x: Any, sign: int, before: float, after: float) -> Any:
+        plane = (x[..., 2:4] + 1j * before * x[..., 4:]) * jnp.exp(sign * 0.4j * x[..., :2])
+        return jnp.concatenate([x[..., :2], plane.real, after * plane.imag], axis=-1)
+
+    return _through(lambda x: turned(x, -1, 1, 10), lambda w: turned(w, 1, 0.1, 1), 6)
+
+
 ELLIPTICAL: dict[str, Callable[[], Case]] = {
     "gaussian_100": partial(elliptical, 100, np.inf),
     "t100_100": partial(elliptical, 100, 100),
@@ -193,6 +221,8 @@ EXTRA: dict[str, Callable[[], Case]] = {
     "box_5": _box,
     "separated_logistic_3": _separated_logistic,
     "horseshoe_20": _horseshoe,
+    "rotated_bananas_8": _rotated_bananas,
+    "swirl_6": _swirl,
     "two_modes_5": _two_modes,
 }
 NAMED = (*hierarchical.MODELS, *simulated_models.MODELS)  # their truth is in references/

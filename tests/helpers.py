@@ -17,7 +17,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
-from stereojax.fitting import conditional, spline
+from stereojax.fitting import conditional, flow, spline
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
@@ -64,6 +64,19 @@ def hierarchy(d):
         own_weights=weights[2:] * [[[0.3]], [[1]], [[0.02]]],
         has_own=np.True_,
         depth=np.int32(2),
+    )
+
+
+def flowing(d):
+    """A flow layer in which every weight matters."""
+    generator, blank = np.random.default_rng(d), flow.blank(np.zeros(d))
+    inverses = blank.inverses[:, ::-1] + generator.normal(0, 0.1, blank.inverses.shape)
+    return blank.replace(
+        output_weights=generator.normal(0, 0.03, blank.output_weights.shape),
+        offsets=generator.normal(0, 0.3, blank.offsets.shape),
+        matrices=np.linalg.inv(inverses),
+        inverses=inverses,
+        log_determinant=-np.linalg.slogdet(inverses)[1].sum(),
     )
 
 

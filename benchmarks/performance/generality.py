@@ -26,6 +26,7 @@ _LAYERS = {
     "with radial": ("affine", "radial"),
     "with marginal": ("affine", "radial", "marginal"),
     "with conditional": ("affine", "radial", "marginal", "conditional"),
+    "with flow": ("affine", "radial", "marginal", "conditional", "flow"),
 }
 
 
@@ -69,8 +70,7 @@ def _conditions_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 
 def _ablation_settings(setup: Setup) -> dict[str, Any]:
-    names = ["t3_100", "cauchy_100", "t3_50_correlated", "product_cauchy_20", "eight_schools"]
-    names = [name for name in names if _available(setup, name)]
+    names = ["t3_100", "t3_50_correlated", "product_cauchy_20", "funnel_10", "swirl_6"]
     return _common(setup) | {"cases": setup.pick(["t3_2"], names, names)}
 
 

@@ -16,7 +16,8 @@ from stereojax.fitting import radial, tails
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.curvature import fit_curvature, measure_scales
 from stereojax.fitting.family import Family
-from stereojax.fitting.refit import Fit, for_programs, inside, with_probed_tail
+from stereojax.fitting.fit import Fit, for_programs
+from stereojax.fitting.refit import inside, with_probed_tail
 from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.geometry.sphere import direction_and_length
 

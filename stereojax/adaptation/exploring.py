@@ -10,7 +10,7 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Steps, buffer_rows
-from stereojax.fitting.refit import for_programs
+from stereojax.fitting.fit import for_programs
 from stereojax.tuning.moves import HAMILTONIAN, MAX_LEAPFROG_STEPS, QUARTER_CIRCLE, SLICE
 
 OPENING = 4  # windows in which slice steps get the benefit of the doubt

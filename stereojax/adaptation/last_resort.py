@@ -5,8 +5,9 @@ from typing import Any
 from stereojax._staging import namespace
 from stereojax.adaptation.progress import Progress
 from stereojax.fitting.family import Family
+from stereojax.fitting.fit import Fit
+from stereojax.fitting.flips import MISSED
 from stereojax.fitting.judge import FLAT
-from stereojax.fitting.refit import MISSED, Fit
 
 _ROUGH = 0.1  # a roughness at which the slice sampler loses a third of its ESS to long stays
 _FEW = 16  # dimensions, whose tails a window's draws cover

@@ -12,8 +12,9 @@ from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.stopping import judged
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.fit import Fit, Window
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.refit import Fit, Window, refit, with_probed_tail
+from stereojax.fitting.refit import refit, with_probed_tail
 from stereojax.fitting.tails import NUM_RAYS
 from stereojax.geometry.layer import preimage_of
 from stereojax.geometry.sphere import direction_and_length

@@ -7,7 +7,7 @@ from jax import Array
 from stereojax._staging import namespace
 from stereojax.adaptation.plan import Plan
 from stereojax.engine.programs import Chains
-from stereojax.fitting.refit import Fit, first_fit
+from stereojax.fitting.fit import Fit, first_fit
 from stereojax.tuning.trials import Standings, first_standings
 
 MOST_ARRIVALS = 64

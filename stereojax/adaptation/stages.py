@@ -11,7 +11,7 @@ from stereojax.adaptation.arrival import arrive
 from stereojax.adaptation.learning import learn
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
-from stereojax.fitting.refit import for_programs
+from stereojax.fitting.fit import for_programs
 from stereojax.tuning.moves import HAMILTONIAN, SLICE, Candidate
 from stereojax.tuning.trials import Arena
 

@@ -7,7 +7,7 @@ from stereojax.adaptation import last_resort
 from stereojax.adaptation.exploring import MOST_DIFFERENCED
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
-from stereojax.fitting.refit import Window
+from stereojax.fitting.fit import Window
 
 _PERFECT = 0.005  # a roughness at which 95 % of uniform tries succeed
 _GOOD = 0.25  # one at which the chains mix so well that a window's verdict can be believed

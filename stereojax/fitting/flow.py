@@ -27,7 +27,8 @@ _MAX_DIMENSION = 128  # beyond it the flow costs more than the leapfrog steps th
 _NUM_BLOCKS, _MOST_HIDDEN = 4, 32
 _NUM_STEPS, _BATCH, _RATE = 300, 64, 0.05  # in each window, from where the last one ended
 _FLOOR = 0.1  # c: draws with a larger divergence than this count for less
-_LIKELIHOOD = 0.5
+_LIKELIHOOD = 0.5  # its share
+_LARGEST = 1e4  # whitened draw or score, so that one stray cannot overflow the gradient
 _STRIDES = 2.0, 0.5  # standard deviations past the most and the least extreme of the chosen draws
 
 
@@ -67,8 +68,9 @@ def _whitening(cloud: Cloud, flow: Flow) -> Flow:
     loc, diagonal = affine.fit_diagonal(cloud)
     scale: Any
     loc, scale = affine.fit_dense(cloud, loc, diagonal)
+    relative = scale.matrix / diagonal[:, None]
     # The symmetric root keeps each coordinate most like itself, and a funnel's are special.
-    vectors, values, _ = xp.linalg.svd(xp.nan_to_num(scale.matrix / diagonal[:, None]))
+    vectors, values, _ = xp.linalg.svd(xp.where(xp.isfinite(relative), relative, 0))
     matrix = matmul(vectors * values, vectors.T) * diagonal
     inverse = matmul(vectors / values, vectors.T) / diagonal[:, None]
     w, scores = matmul(cloud.draws - loc, inverse), matmul(cloud.scores, matrix.T)
@@ -78,9 +80,11 @@ def _whitening(cloud: Cloud, flow: Flow) -> Flow:
     eye = np.eye(dimension, dtype=loc.dtype)
     swap, riffle = eye[:, ::-1], np.concatenate([eye[:, ::2], eye[:, 1::2]], axis=1)
     turns = [swap if index % 2 == 0 else riffle[:, ::-1] for index in range(_NUM_BLOCKS - 1)][::-1]
+    inverse = inverse[:, order] / size
+    # NumPy raises on a singular matrix, whereas the judge drops a fit with a NaN.
+    inverse = xp.where(xp.isfinite(xp.linalg.slogdet(inverse)[1]), inverse, xp.nan)
     return flow.replace(
-        offsets=xp.stack([*flow.offsets[1:], loc]),
-        inverses=xp.stack([*turns, inverse[:, order] / size]),
+        offsets=xp.stack([*flow.offsets[1:], loc]), inverses=xp.stack([*turns, inverse])
     )
 
 
@@ -132,7 +136,10 @@ def _inward(
 
 
 def gradient(weights: Weights, matrices: Array, w: Array, scores: Array, masses: Array) -> Weights:
-    """That of the loss summed over these draws, in the form that `_inward` gives."""
+    """That of the loss summed over these draws, in the form that `_inward` gives.
+
+    ``masses`` are the draws' weights in the likelihood.
+    """
     xp, ways_back, parts = namespace(weights, w), [], []
     for index in reversed(range(len(matrices))):
         block = Weights(*(field[index] for field in weights))
@@ -154,6 +161,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     # Single precision is enough once the outermost mixing has been taken out.
     draws = matmul(cloud.draws - flow.offsets[-1], flow.inverses[-1])
     scores = matmul(cloud.scores, xp.linalg.inv(flow.inverses[-1]).T)
+    draws, scores = (xp.clip(each, -_LARGEST, _LARGEST) for each in (draws, scores))
     eye = xp.eye(dimension, dtype=draws.dtype)
     start = Weights(
         *flow._blocks[:3],

@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
 from stereojax._staging import cond, is_traced, namespace, repeat
-from stereojax.fitting import affine, horizon, judge, radial, tails
+from stereojax.fitting import affine, flips, horizon, judge, radial, tails
 from stereojax.fitting.cloud import Cloud, Evaluate, evaluate_inside
 from stereojax.fitting.family import Family
+from stereojax.fitting.fit import Fit, Window
 from stereojax.fitting.training import is_trainable, train
 from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.projection import Projection
@@ -21,71 +22,6 @@ from stereojax.geometry.switch import Switched
 # At stationarity the virial, -x·score / d, averages 1. A cloud under this has yet to spread out
 # from a mode, and a sphere of its size would trap it.
 _CRAMPED = 0.6
-_PATIENCE = 3  # losses of a flip, after which it waits for a review
-# Layers that leave this roughness have missed the target's shape, and would only bend it for the
-# last resort. So that is also tried alone.
-MISSED, _ALONE = 1.0, "alone"
-
-
-class Window(NamedTuple):
-    """A window's draws, split by chain, and what is known about them."""
-
-    training: Cloud
-    held_out: Cloud
-    has_walls: Any  # scores mislead at a hard wall
-    is_early: Any
-    is_review: Any = True  # whether to try again the flips that have kept losing
-    has_time: Any = True  # whether to fit the learned layers, and not only reuse them
-    is_stalled: Any = False  # whether the cheap layers have done what they can
-
-
-class Fit(NamedTuple):
-    """A projection, and how it was made."""
-
-    projection: Projection
-    choices: dict[str, Any]  # whether each learner, "correlations" and "scores" went into it
-    num_losses: dict[str, Any]  # how often in a row flipping each choice has not paid
-    is_enlisted: dict[str, Any]  # whether each learner's layer is in the compiled programs
-    tail: tails.Tail  # inside every layer but the radial one
-    horizon: Array  # (d,) how far from the centre a light tail has nothing left; else inf
-    num_draws: Array  # behind it; inf if it comes from the curvature, which has no noise
-    roughness: Array  # on held-out draws; NaN before any fit
-    gain: Array  # over the fit before it, by the judge's cost
-
-
-def first_fit(family: Family, like: Array) -> Fit:
-    xp, nan = namespace(like), namespace(like).asarray(np.nan, like.dtype)
-    choices = {learner.name: False for learner in family.learners}
-    choices |= {
-        "correlations": family.scale in ("dense", "low_rank"),
-        "scores": True,
-        "training": False,
-    }
-    enlisted = {learner.name: xp.asarray(learner.is_wanted is None) for learner in family.learners}
-    choices = {name: xp.asarray(flag) for name, flag in choices.items()}
-    losses = {name: xp.zeros((), int) for name in choices}
-    return Fit(
-        family.plain(like),
-        choices,
-        losses,
-        enlisted,
-        tails.unknown(like),
-        xp.full_like(like, np.inf),
-        xp.zeros_like(nan),
-        nan,
-        nan,
-    )
-
-
-def for_programs(family: Family, fit: Fit) -> Projection:
-    """The fit's projection, less the costly layers that have never been wanted."""
-    if is_traced(fit):
-        return fit.projection
-    wanted = [fit.is_enlisted[learner.name] for learner in family.learners] + [True] * len(
-        family.own
-    )
-    layers = [layer for layer, flag in zip(fit.projection.layers, wanted, strict=True) if flag]
-    return fit.projection.replace(layers=tuple(layers))
 
 
 def inside(layers: tuple[Layer, ...], evaluate: Evaluate) -> Evaluate:
@@ -155,48 +91,19 @@ class _Fitter:
         return Projection._unchecked(loc, scale, radius, layer, None, layers), is_cramped
 
 
-def _may_flip(family: Family, window: Window, previous: Fit, is_trained: bool) -> dict[Any, Any]:
-    """The candidates in their order, and whether to try each. ``None`` changes no choice."""
-    xp, chosen, is_stalled = namespace(window), previous.choices, window.is_stalled
-    # Early draws have not spread out, which would flatter a fit without scores.
-    # On a very rough fit the curvature, which only scores show, matters more than the likelihood.
-    is_fair = ~window.is_early & (previous.roughness < judge.VERY_ROUGH)
-    may_flip_scores = window.has_walls | is_fair | ~chosen["scores"]
-    may_flip = {
-        None: True,
-        "training": xp.logical_not(is_stalled) & is_trained,
-        **{each.name: is_stalled == each.is_last_resort for each in reversed(family.learners)},
-        _ALONE: False,
-        "correlations": family.scale == "auto",
-        "scores": window.training.has_scores & may_flip_scores,
-    }
-    for name, count in previous.num_losses.items():
-        may_flip[name] &= window.is_review | (count < _PATIENCE) | (name == "training")
-    if (last := family.last_resort) is not None:
-        has_others = xp.asarray([chosen[each.name] for each in family.learners]).any()
-        may_flip[_ALONE] = is_stalled & ~chosen[last] & has_others & (previous.roughness > MISSED)
-    return may_flip
-
-
 def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> tuple[Fit, Any]:
     """Fit the previous choices anew, and then try flipping each. Also count the evaluations."""
     xp, dtype = namespace(window), window.training.draws.dtype
     if xp is np:  # on the host, double precision is free
         window, previous = cast((window, previous), np.float64)
     fitter, has_scores = _Fitter(family, window, evaluate, previous), window.training.has_scores
-    may_flip = _may_flip(family, window, previous, fitter.trained is not fitter.own)
+    may_flip = flips.candidates(family, window, previous, fitter.trained is not fitter.own)
 
     def consider(index: Any, carry: tuple[Fit, judge.Marks, Any]) -> tuple[Fit, judge.Marks, Any]:
         best, best_marks, spent = carry
-        is_flipped = {name: xp.asarray(index == place) for place, name in enumerate(may_flip)}
-        choices = {name: flag ^ is_flipped[name] for name, flag in best.choices.items()}
+        flip = flips.Flip(family, {name: xp.asarray(index == i) for i, name in enumerate(may_flip)})
+        choices = flip.of(best.choices)
         choices["scores"] &= has_scores
-        for each in family.learners:
-            flag = choices[each.name]
-            choices[each.name] = xp.where(is_flipped[_ALONE], each.is_last_resort, flag)
-
-        def is_added(choices: dict[str, Any]) -> Any:
-            return xp.any(xp.asarray([flag & is_flipped[name] for name, flag in choices.items()]))
 
         def attempt() -> tuple[Fit, judge.Marks, Any]:
             layers, cloud, cost = fitter.outer(choices)
@@ -206,27 +113,9 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
             def judged() -> tuple[Fit, judge.Marks]:
                 projection, is_cramped = fitter.inner(made, layers, cloud)
                 marks = judge.mark(projection, window.held_out)
-                pays = xp.where(
-                    is_flipped["scores"],
-                    judge.scores_pay(marks, best_marks, is_added(made), window.has_walls),
-                    judge.layer_pays(marks, best_marks, is_added(made) & ~is_flipped["training"]),
-                )
+                pays = flip.pays(flip.adds(made), marks, best_marks, old, window)
                 # A cramped cloud is widened on purpose, which the judge would count against it.
-                # A flow's training must go on, though the old one knew the held-out chains better.
-                is_due = is_cramped | (window.is_stalled & (best_marks.roughness > MISSED))
-                is_due |= judge.renewal_pays(marks, best_marks)
-                pays = xp.where(is_flipped[None], is_due, pays)
-                is_cheap = [is_flipped[x.name] for x in family.learners if not x.is_last_resort]
-                pays = xp.where(
-                    xp.asarray(is_cheap, bool).any() & ~xp.asarray(window.is_early),
-                    xp.where(
-                        is_added(made),
-                        pays & judge.smooths(marks, best_marks),
-                        pays | ~judge.smooths(best_marks, marks),
-                    ),
-                    pays,
-                )
-                pays |= is_flipped[_ALONE] & judge.keeps_up(marks, best_marks, old)
+                pays |= flip.is_of[None] & is_cramped
                 is_tame = horizon.holds(
                     layers[: len(family.learners)], cloud.draws, previous.horizon
                 )
@@ -236,10 +125,10 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
 
             # A layer that was asked for, and found nothing to do, changes nothing.
             return *cond(
-                is_added(made) == is_added(choices), judged, lambda: carry[:2]
+                flip.adds(made) == flip.adds(choices), judged, lambda: carry[:2]
             ), spent + cost
 
-        could_pay = ~is_added(choices) | window.has_walls | (best_marks.roughness > judge.FLAT)
+        could_pay = ~flip.adds(choices) | window.has_walls | (best_marks.roughness > judge.FLAT)
         return cond(xp.asarray([*may_flip.values()])[index] & could_pay, attempt, lambda: carry)
 
     old = judge.mark(previous.projection, window.held_out)

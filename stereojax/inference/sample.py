@@ -80,8 +80,9 @@ def sample(
         initial_positions: one start for each chain, stacked along a leading axis.
         scale: the affine layer's form: ``"auto"``, ``"scalar"``, ``"diagonal"``, ``"low_rank"``
             or ``"dense"``. The default is ``"auto"``, and ``"scalar"`` for ``"sps"``.
-        layers: which of ``"affine"``, ``"radial"``, ``"marginal"`` and ``"conditional"`` may be
-            learned. The default is all, and the affine one alone for ``"sps"`` and ``"gsps"``.
+        layers: which of ``"affine"``, ``"radial"``, ``"flow"``, ``"marginal"`` and
+            ``"conditional"`` may be learned. The default is all, and the affine one alone for
+            ``"sps"`` and ``"gsps"``.
             `Layer` objects among them go outermost and are trained; alone, they keep the default.
         use_gradient: ``False`` never differentiates. The default does where JAX can.
         devices: where the chains run; all of ``jax.devices()`` by default.

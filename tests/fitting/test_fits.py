@@ -9,7 +9,8 @@ from benchmarks.paper.common import student_t_draws
 from stereojax._staging import host_numerics
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.family import LAYERS, make_family
-from stereojax.fitting.refit import Window, first_fit, refit
+from stereojax.fitting.fit import Window, first_fit
+from stereojax.fitting.refit import refit
 from stereojax.fitting.tails import Tail
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
@@ -17,7 +18,7 @@ from stereojax.geometry.switch import settle
 
 def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, evaluate=None):
     """The projection from half of the draws, the others' log density on it, and its choices."""
-    family = make_family("auto", None, LAYERS if evaluate else LAYERS[:-1])
+    family = make_family("auto", None, LAYERS if evaluate else LAYERS[:-1], draws.shape[1])
     count, parts = len(draws) // 2, (draws, logdensity, 0 * draws if scores is None else scores)
     clouds = [
         Cloud(*(part[rows] for part in parts), np.bool_(scores is not None))

@@ -10,7 +10,7 @@ from stereojax.geometry.affine import Affine
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
 from stereojax.geometry.switch import Switched
-from tests.helpers import Banana, hierarchy, layered, splined
+from tests.helpers import Banana, flowing, hierarchy, layered, splined
 
 pytestmark = pytest.mark.oldest
 INF = np.inf
@@ -19,6 +19,7 @@ LAYERS = {
     "marginal": layered(4).marginal,
     "marginal with a spline": splined(4),
     "conditional": hierarchy(4),
+    "flow": flowing(4),
     "switched on": Switched(hierarchy(4), np.True_),
     "switched off": Switched(splined(4), np.False_),
     "bounds": Bounds(

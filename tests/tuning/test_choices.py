@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, yardstick
@@ -56,10 +57,35 @@ def test_the_workload_counts_data_loops_and_callbacks():
 def test_a_dear_density_favours_the_kernel_without_gradients():
     def slice_over_hmc(cost):
         row = efficiency.Measured(*np.array([0.5, 1, 0]))
-        first, second = (efficiency.merit(m, row, cost, 0.0) for m in (SLICE, HAMILTONIAN))
+        first, second = (efficiency.merit(m, row, cost) for m in (SLICE, HAMILTONIAN))
         return first / second
 
     assert slice_over_hmc(0) == pytest.approx(1) and slice_over_hmc(100) > 2
+
+
+def test_the_slice_samplers_stays_are_predicted_from_any_kernels_draws():
+    def stay(logs):
+        x = np.random.default_rng(0).normal(size=(*logs.shape, 3))
+        plain = sj.Projection()
+        on_sphere = plain._image(plain._preimage(x)).log_jacobian
+        return efficiency.slice_stay(plain, sj.Trace(x, logs - on_sphere, None))
+
+    flat, spiked = np.zeros((10, 100)), np.zeros((10, 100))
+    spiked[0, :10] = 3  # a tenth of the top tenth is e³ times as dense
+    assert stay(flat + 7) == pytest.approx(1)
+    assert stay(spiked) == pytest.approx(0.9 + 0.1 * np.exp(3), rel=0.02)
+
+
+def test_a_direction_that_the_sphere_misses_gets_a_longer_trajectory(key):
+    def logdensity(x):  # the sum of the coordinates is 12 times as wide as any difference
+        return -(x @ x - (1 - 1 / 144) * x.sum() ** 2 / len(x)) / 2
+
+    options = {"scale": "scalar", "layers": ("affine",)}
+    result = sj.sample(key, logdensity, np.zeros(200), "shmc", **options)
+    sums = result.draws.sum(axis=2, keepdims=True) / (12 * 200**0.5)
+    score = yardstick.score(cases.independent(None, 1, stats.norm()), sums)
+    # A quarter circle moves the sum by π / 2 of its 12, for an ESS of 16,000 (π / 48)² = 70.
+    assert score.is_right and score.ess > 400
 
 
 def test_an_unknown_compiler_option_is_dropped():
