@@ -67,6 +67,7 @@ def scan(
     """``lax.scan``, or Python's ``for`` when everything is on the host."""
     if namespace(carry, steps) is jnp:
         return jax.lax.scan(body, carry, steps, reverse=reverse)
+    structure: Any
     leaves, structure = jax.tree.flatten(steps)
     order, outputs = slice(None, None, -1 if reverse else 1), []
     for step in [*zip(*leaves, strict=True)][order]:

@@ -29,7 +29,7 @@ _EXTRA = 5  # draws for each point that is carried out so
 _EXPLAINED = 1.0
 _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
 _PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
-_MOST_LEFT = 0.5  # of the cost without parents, for the layer to repay what it adds to a step
+_EXACT = 0.1  # and one above which its parents must also have halved it, to repay their time
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -130,7 +130,7 @@ def _with_hubs(hubs: Array, merit: Array) -> Array:
     return xp.where((hubs < 0) & (merit[best] > 0) & (rank < _MAX_NEW_HUBS), best, hubs)
 
 
-def _misfit_alone(values: Array, scores: Array) -> Array:
+def _misfit_alone(values: Array, scores: Array) -> Any:
     """The cost that `fit_experts` would find for children (child, n) with no parents."""
     scale = np.sqrt(values.std(axis=1, keepdims=True) / scores.std(axis=1, keepdims=True))
     residual = values / scale + scale * scores
@@ -171,7 +171,7 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     # Where a fair sample of a large generation is not worth its fit, the rest are not tried.
     if count > _PATIENCE:
         left, before = blocks[0][1], _misfit_alone(values[children[:size]], scores[children[:size]])
-        if np.median(left) > _WELL_EXPLAINED or left.mean() > _MOST_LEFT * before.mean():
+        if np.median(left) > _WELL_EXPLAINED or left.mean() > max(before.mean() / 2, _EXACT):
             return layer
     blocks += [fit(children[start : start + size]) for start in range(size, len(children), size)]
     weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))

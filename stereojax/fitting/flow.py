@@ -164,7 +164,9 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     draws, scores = (xp.clip(each, -_LARGEST, _LARGEST) for each in (draws, scores))
     eye = xp.eye(dimension, dtype=draws.dtype)
     start = Weights(
-        *flow._blocks[:3],
+        flow.hidden_weights,
+        flow.hidden_biases,
+        flow.output_weights,
         xp.concatenate([flow.offsets[:-1], 0 * eye[:1]]),
         xp.concatenate([flow.inverses[:-1], eye[None]]),
     )
@@ -174,7 +176,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     fans = start.hidden_weights.shape[1] / 4, 1 / 4, 2 * start.hidden_biases.shape[1], 1, dimension
     rates = xp.asarray(_schedule(), np.float32)
 
-    def step(index: Any, carry: tuple[Weights, ...]) -> tuple[Weights, ...]:
+    def step(index: Any, carry: Any) -> Any:
         weights, means, squares = carry
         matrices, rows = xp.linalg.inv(weights.inverses), batches[index]
         slopes = gradient(weights, matrices, draws[rows], scores[rows], masses[rows])
@@ -228,8 +230,8 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]
     masses = xp.exp(xp.minimum(logdensity + log_jacobian + dot(moved, moved) / 2 - usual, 0))
     is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
     stand_ins = tuple(each[np.arange(len(x)) % count] for each in cloud[:3])
-    found = select(is_usable, (x, logdensity, scores), stand_ins)
-    return Cloud(*found, True), xp.where(is_usable, masses, 1)
+    x, logdensity, scores = select(is_usable, (x, logdensity, scores), stand_ins)
+    return Cloud(x, logdensity, scores, True), xp.where(is_usable, masses, 1)
 
 
 def fit_flow(cloud: Cloud, evaluate: Evaluate, last: Flow) -> tuple[Flow, Any]:

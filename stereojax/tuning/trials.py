@@ -18,8 +18,8 @@ _NEARLY_INDEPENDENT = 1.5  # evaluations a slice step, which no other kernel cou
 _USUAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
 _BRIEF = 2.8  # a stay that costs the slice sampler no more than its gradients cost HMC
 _MARGIN = 0.88  # on a tuned step: just enough to cross that border
-_SLOW = 0.35  # effective draws a step, above which a longer trajectory cannot repay its cost
-_BRISK, _STRETCHES = 0.5, (1.5, 3.0)  # the share that a longer one aims at, and its factor's range
+_SLOW = 0.2  # effective draws a step, above which a longer trajectory cannot repay its cost
+_BRISK = 0.5  # and those that it aims at
 _FAILING = 0.004  # of trajectories, below which half the step cannot repay its cost
 _CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
 
@@ -74,9 +74,15 @@ class Standings(NamedTuple):
         return (best.measured.share < _SLOW) & ((index == first) | (best.variant == index - 1))
 
     def needed_stretch(self, move: Candidate) -> Array:
-        """On the best trajectory. The slowest quantity diffuses, so its ESS grows as the square."""
-        xp, share = namespace(self), self.best[move.name].measured.share
-        return xp.clip(xp.sqrt(_BRISK / (share + 1e-9)), *_STRETCHES)
+        """On the best trajectory. The slowest quantity diffuses, so its ESS grows as the square.
+
+        The result is an odd number of quarter circles. An even one would bring the quantities
+        that the sphere fits back to where they were, or to its mirror image.
+        """
+        xp, best = namespace(self), self.best[move.name]
+        quarters = best.tuning.length / self.tunings[move.name].length
+        wanted = quarters * xp.minimum(xp.sqrt(_BRISK / (best.measured.share + 1e-9)), 3)
+        return xp.maximum(2 * xp.round((wanted - 1) / 2) + 1, quarters + 2) / quarters
 
     def may_widen(self, move: Candidate) -> Any:
         return self.tunings[move.name].step < _CROSSING_STEP
