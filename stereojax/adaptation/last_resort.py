@@ -26,8 +26,9 @@ def review(family: Family, at: Progress, may_begin: Any, is_done: Any) -> tuple[
     if (name := family.last_resort) is None:
         return at.is_stalled, is_done
     xp, fit, is_on = namespace(at), at.fit, at.fit.choices[name]
-    # The flow knows the tails only from draws, while a conditional layer that fits is exact there.
-    is_explained = fit.choices.get("conditional", False) & (len(at.scales) > _FEW)
+    # The flow knows the tails only from draws, while a cheap layer that fits is exact there.
+    has_layers = xp.asarray([fit.choices[each.name] for each in family.learners]).any()
+    is_explained = has_layers & (len(at.scales) > _FEW)
     is_rough = fit.roughness > xp.where(is_explained, MISSED, _ROUGH)
     # After it has lost, the other layers get a window.
     begins = ~is_on & ~at.is_stalled & may_begin & is_rough & is_in_store(family, fit)

@@ -65,5 +65,5 @@ def holds(layers: Sequence[Layer], draws: Array, horizon: Array) -> Any:
         return True
     middle, moves = xp.median(draws, axis=0), xp.diag(_RAREST * spread(draws))
     centre = image_of(layers, middle).x
-    far = image_of(layers, middle + xp.concatenate([moves, -moves])).x
+    far = xp.stack([xp.diagonal(image_of(layers, middle + side * moves).x) for side in (1, -1)])
     return ~any_on(layers) | ~xp.any(xp.abs(far - centre) > horizon)

@@ -116,8 +116,11 @@ def refit(family: Family, window: Window, evaluate: Evaluate, previous: Fit) -> 
                 pays = flip.pays(flip.adds(made), marks, best_marks, old, window)
                 # A cramped cloud is widened on purpose, which the judge would count against it.
                 pays |= flip.is_of[None] & is_cramped
+                # The flow, which is innermost, grows only as a power. The others may explode.
+                first = int(family.last_resort is not None)
+                draws = image_of(layers[:first], cloud.draws).x
                 is_tame = horizon.holds(
-                    layers[: len(family.learners)], cloud.draws, previous.horizon
+                    layers[first : len(family.learners)], draws, previous.horizon
                 )
                 size = xp.full_like(best.num_draws, len(cloud.draws))
                 new = best._replace(projection=projection, choices=made, num_draws=size), marks
