@@ -38,7 +38,8 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
     projection, tuning = for_programs(plan.family, at.fit), at.standings.tunings[plan.explorer.name]
     steps, gain = xp.asarray(plan.windows)[index], xp.where(is_early, 0.7, 0.3)
     # The flow needs many draws, and has them at once where they are cheap.
-    steps = xp.where(at.is_stalled & (at.fit.roughness < _MIXING), plan.windows[-1], steps)
+    is_hungry = at.is_stalled & (at.fit.roughness < _MIXING) & plan.may_stop_early
+    steps = xp.where(is_hungry, plan.windows[-1], steps)
     most = MOST_DIFFERENCED if problem.score_cost > 1 else MOST_DRAWS
     most = min(buffer_rows(num_chains, dimension), max(most // num_chains, 2))
 

@@ -35,4 +35,4 @@ def review(family: Family, at: Progress, may_begin: Any, is_done: Any) -> tuple[
     is_untried = begins & (fit.num_losses[name] == 0)
     is_trained = is_done & ((fit.roughness < MISSED) | (at.num_idle >= 2))
     is_trained |= (fit.roughness < FLAT) & (fit.gain < FLAT)
-    return is_on | begins, xp.where(is_on, is_trained, is_done & ~is_untried)
+    return is_on | begins, xp.where(is_on, is_trained, is_done & ~is_untried & ~at.is_stalled)

@@ -26,7 +26,8 @@ class Phase(NamedTuple):
 
 def arena(problem: Problem, at: Progress) -> Arena:
     projection = for_programs(problem.plan.family, at.fit)
-    return Arena(problem.programs, projection, at.fit.roughness, problem.workload)
+    most_factor = 4 if problem.programs.is_small and problem.plan.may_stop_early else 1
+    return Arena(problem.programs, projection, at.fit.roughness, problem.workload, most_factor)
 
 
 def _phases(problem: Problem) -> list[Phase]:

@@ -14,6 +14,7 @@ from stereojax.kernels.base import Info
 QUARTER_CIRCLE = math.pi / 2
 MAX_LEAPFROG_STEPS = 256
 _HARMONIC_ACCEPTANCE = 0.8  # HMC's aim, at which about one trajectory in 100 fails outright
+_JITTER, _LONG_JITTER = 0.2, 0.5  # the longest step is the same under both
 _LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
 _GRADIENT_COST = 2.8  # of a value with its gradient, in values
 _SHORTEST = 1e-18  # of any angle, so that its square is a float32
@@ -69,16 +70,22 @@ class _Walk(Candidate):
         return 1 + evaluations * (1 + workload)
 
 
+def _jitter(tuning: Tuning) -> Array:
+    """A long trajectory must vary more, or some direction would always end where it began."""
+    return namespace(tuning).where(tuning.length > 2 * QUARTER_CIRCLE, _LONG_JITTER, _JITTER)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Hamiltonian(Candidate):
     def evaluations(self, tuning: Tuning, roughness: Any = None) -> Any:
         # A step may stretch by a quarter, to save a whole evaluation.
         xp = namespace(tuning)
-        return xp.clip(xp.ceil(tuning.length / tuning.step - 0.2), 1, tuning.max_steps)
+        count = tuning.length / tuning.step * (1 + _jitter(tuning)) / (1 + _JITTER)
+        return xp.clip(xp.ceil(count - 0.2), 1, tuning.max_steps)
 
     def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
         xp, num_steps = namespace(tuning), self.evaluations(tuning)
-        angle = xp.minimum(tuning.length / num_steps, 1.25 * tuning.step)
+        angle = xp.minimum(tuning.length / num_steps, 1.5 * tuning.step / (1 + _jitter(tuning)))
         angle = angle * 2 / (tuning.width + 1 / tuning.width)  # as far in R^d, on a wide sphere
         return {
             "step_size": angle / math.sqrt(dimension),
@@ -86,6 +93,7 @@ class _Hamiltonian(Candidate):
             # Many steps mean curvature that the projection left, seldom the same everywhere.
             "caution": xp.clip(num_steps / 50, 0.04, 0.15),
             # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
+            "jitter": _jitter(tuning),
             "max_kick": 1.5 * dimension**0.25,
         }
 

@@ -112,6 +112,7 @@ class Arena(NamedTuple):
     projection: Projection
     roughness: Array
     workload: float  # what an evaluation is charged; see `workload`
+    most_factor: int  # on the planned length of a trial
 
     def setting(self, move: Candidate, tuning: Tuning) -> Setting:
         return Setting(move, widen(self.projection, tuning.width), tuning)
@@ -159,7 +160,7 @@ class Arena(NamedTuple):
         tuning = tuning._replace(step=tuning.step * step, length=tuning.length * length)
         if not is_traced(chains):  # cheap steps buy a longer look, and dear ones a shorter
             factor = _USUAL_EVALUATIONS / move.evaluations(tuning, self.roughness)
-            steps = max(int(steps * min(max(factor, 0.5), 4 if self.programs.is_small else 1)), 8)
+            steps = max(int(steps * min(max(factor, 0.5), self.most_factor)), 8)
         steps = min(steps, buffer_rows(*chains.x.shape))
         chains, _, trace, *_ = self.programs.take_steps(chains, self.setting(move, tuning), steps)
         trace = jax.tree.map(lambda leaf: leaf[:, :steps], trace)
