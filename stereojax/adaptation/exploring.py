@@ -71,7 +71,7 @@ def explore(problem: Problem, index: Any, is_early: Any, at: Progress) -> Explor
     needed = 2 ** xp.minimum(tries - _COASTING, 8)
     is_opening = index < OPENING // 2
     # That is worth it, to save compiling HMC, while a much better fit may be in store.
-    is_hopeful = (index < OPENING) | last_resort.is_in_store(plan.family, at.fit)
+    is_hopeful = (index < OPENING) | last_resort.may_spare_hmc(plan.family, at.fit)
     affordable = xp.where(is_hopeful, xp.minimum(2 * plan.windows[-1] / steps, _MOST_REPEATS), 1)
 
     def sliced() -> Explored:

@@ -21,6 +21,17 @@ def is_in_store(family: Family, fit: Fit) -> Any:
     return fit.choices[name] | (has_chance & namespace(fit).isinf(fit.tail.nu))
 
 
+def may_spare_hmc(family: Family, fit: Fit) -> Any:
+    """Whether the flow may flatten the sphere so well that slice steps will do to the end."""
+    return is_in_store(family, fit) & ((len(fit.horizon) <= _FEW) | (fit.roughness < MISSED))
+
+
+def step_margin(family: Family, fit: Fit) -> Any:
+    """A factor on HMC's tuned step. A flow that is still rough is far sharper past its draws."""
+    is_on = family.last_resort is not None and fit.choices[family.last_resort]
+    return namespace(fit).where(is_on & (fit.roughness > MISSED), 0.5, 1).astype(fit.gain.dtype)
+
+
 def review(family: Family, at: Progress, may_begin: Any, is_done: Any) -> tuple[Any, Any]:
     """Whether the next window trains the flow; and ``is_done``, as the flow would have it."""
     if (name := family.last_resort) is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from stereojax._staging import cond, host_numerics, is_traced, namespace
+from stereojax.adaptation import last_resort
 from stereojax.adaptation.arrival import arrive
 from stereojax.adaptation.learning import learn
 from stereojax.adaptation.problem import Problem
@@ -27,7 +28,10 @@ class Phase(NamedTuple):
 def arena(problem: Problem, at: Progress) -> Arena:
     projection = for_programs(problem.plan.family, at.fit)
     most_factor = 4 if problem.programs.is_small and problem.plan.may_stop_early else 1
-    return Arena(problem.programs, projection, at.fit.roughness, problem.workload, most_factor)
+    margin = last_resort.step_margin(problem.plan.family, at.fit)
+    return Arena(
+        problem.programs, projection, at.fit.roughness, problem.workload, most_factor, margin
+    )
 
 
 def _phases(problem: Problem) -> list[Phase]:

@@ -30,6 +30,7 @@ _EXPLAINED = 1.0
 _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
 _PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
 _EXACT = 0.1  # and one above which its parents must also have halved it, to repay their time
+_DEAR_IF_IDLE = 2000  # dimensions, where an idle layer slows a run by more than compiling twice
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -109,6 +110,8 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
 
 
 def is_wanted(cloud: Cloud, evaluate: Evaluate) -> tuple[Any, Any]:
+    if cloud.draws.shape[1] > _DEAR_IF_IDLE:
+        return False, 0
     found, cost = find_generation(cloud, evaluate, np.ones(cloud.draws.shape[1], bool))
     return found.is_child.any(), cost
 

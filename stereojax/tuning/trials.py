@@ -113,6 +113,7 @@ class Arena(NamedTuple):
     roughness: Array
     workload: float  # what an evaluation is charged; see `workload`
     most_factor: int  # on the planned length of a trial
+    margin: Array  # on HMC's tuned step, beyond the usual one
 
     def setting(self, move: Candidate, tuning: Tuning) -> Setting:
         return Setting(move, widen(self.projection, tuning.width), tuning)
@@ -127,7 +128,8 @@ class Arena(NamedTuple):
                 chains, self.setting(move, tuning), count, gain, states=states
             )
         # HMC's step settles on the border between two numbers of steps. The larger is the safe one.
-        return chains, tuning._replace(step=tuning.step * (_MARGIN if move is HAMILTONIAN else 1))
+        margin = _MARGIN * self.margin if move is HAMILTONIAN else 1
+        return chains, tuning._replace(step=tuning.step * margin)
 
     def settle(
         self, move: Candidate, _: Any, steps: int, chains: Chains, at: Standings
