@@ -15,9 +15,9 @@ _PEER_WARMUP = 200
 
 
 def _settings(setup: Setup) -> dict[str, Any]:
-    sizes = [(16, 1000), (1024, 100), (1024, 10), (4096, 10)]
+    sizes = [(16, 1000), (1024, 100), (1024, 10), (4096, 100), (4096, 10)]
     return {
-        "cases": setup.pick(["t3_2"], ["funnel_10"], ["funnel_10", "product_t3_50"]),
+        "cases": setup.pick(["t3_2"], ["funnel_10"], ["funnel_10", "product_t3_50", "swirl_6"]),
         "sizes": setup.pick([(128, 5)], sizes[:3], sizes),
     }
 
