@@ -1,4 +1,4 @@
-"""The two promises. The fixtures are what release 0.1.0 wrote: never write them again."""
+"""The two promises. The fixtures are what each release wrote: never write them again."""
 
 import dataclasses
 import importlib
@@ -12,11 +12,17 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from benchmarks import cases, yardstick
+from stereojax.inference import checkpoint
 from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietly
 
 FIXTURES = ROOT / "tests" / "fixtures"
-INTERFACE = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
-EXPECTED = np.load(FIXTURES / "expected-v1.npz")
+# Each release's file has the names and signatures that it added or widened.
+INTERFACE = [
+    entry
+    for path in sorted(FIXTURES.glob("interface-*.json"))
+    for entry in json.loads(path.read_text()).items()
+]
 pytestmark = pytest.mark.oldest
 ZEROS = np.zeros(3)
 OPTIONAL = ("stereojax.plots", "stereojax.interop")
@@ -45,14 +51,14 @@ def breaks(function, released):
     "module",
     [
         pytest.param(name, marks=[pytest.mark.extras] * name.startswith(OPTIONAL))
-        for name in sorted({entry.partition(":")[0] for entry in INTERFACE})
+        for name in sorted({entry.partition(":")[0] for entry, _ in INTERFACE})
     ],
 )
 def test_every_released_name_and_signature_still_works(module):
     if module.startswith(OPTIONAL):
         pytest.importorskip(module, exc_type=ImportError)
     names = importlib.import_module(module)
-    for entry, released in INTERFACE.items():
+    for entry, released in INTERFACE:
         where, _, path = entry.partition(":")
         if where != module:
             continue
@@ -74,14 +80,16 @@ def test_a_changed_signature_is_noticed():
         assert list(breaks(broken, released))
 
 
-def assert_as_released(result, name):
-    assert_same(result.draws[:, :4], EXPECTED[f"{name}/draws"])
-    leaves = [entry for entry in EXPECTED if entry.startswith(f"{name}/leaf")]
-    assert_same(jax.tree.leaves(result.projection), [EXPECTED[leaf] for leaf in leaves])
-    z = np.linspace(-1, 0.6, 4) / np.linalg.norm(np.linspace(-1, 0.6, 4))
+def assert_as_released(result, name, version=1):
+    expected = np.load(FIXTURES / f"expected-v{version}.npz")
+    assert_same(result.draws[:, :4], expected[f"{name}/draws"])
+    leaves = [entry for entry in expected if entry.startswith(f"{name}/leaf")]
+    assert_same(jax.tree.leaves(result.projection), [expected[leaf] for leaf in leaves])
+    z = np.linspace(-1, 0.6, result.draws.shape[2] + 1)
+    z /= np.linalg.norm(z)
     image, log_jacobian = jax.jit(lambda p: (p.forward(z), p.log_jacobian(z)))(result.projection)
-    np.testing.assert_allclose(image, EXPECTED[f"{name}/image"], rtol=1e-10)
-    np.testing.assert_allclose(log_jacobian, EXPECTED[f"{name}/log_jacobian"], rtol=1e-10)
+    np.testing.assert_allclose(image, expected[f"{name}/image"], rtol=1e-10)
+    np.testing.assert_allclose(log_jacobian, expected[f"{name}/log_jacobian"], rtol=1e-10)
 
 
 def test_results_with_all_layers_and_with_a_low_rank_scale(tmp_path):
@@ -142,3 +150,32 @@ def test_numpy_keys_and_bfloat16_that_version_1_stored_badly(key, copied):
     resumed = quietly(key, family(), ZEROS, **options).draws
     assert_same([resumed[2][:, :4], resumed[10][:, :4]], [stored["2"], stored["10"]])
     assert_same(sj.load(folder).draws, resumed)
+
+
+def test_version_2_with_a_flow_a_spline_a_hierarchy_and_bounds():
+    result = sj.load(FIXTURES / "layers-v2.npz")
+    kinds = [type(layer).__name__ for layer in result.projection.layers]
+    assert kinds == ["Flow", "Marginal", "Conditional", "Bounds"]
+    assert_as_released(result, "layers", 2)
+
+
+@pytest.fixture
+def later_release(monkeypatch):
+    """One that cannot use a checkpoint's private part, and must go on from its core."""
+    monkeypatch.setattr(checkpoint, "__version__", "later")
+
+
+def test_version_2_stopped_in_sampling_goes_on_through_its_flow(copied, later_release):
+    folder, case = copied("sampling-v2"), cases.load("swirl_6")
+    assert_as_released(sj.load(folder), "sampling", 2)
+    result = sj.sample(jax.random.key(2), case.logdensity, np.zeros(6), checkpoint=folder)
+    assert_as_released(result, "sampling", 2)
+    assert yardstick.score(case, result.draws).is_right
+
+
+def test_version_2_stopped_in_warm_up_goes_on(copied, later_release):
+    with pytest.warns(UserWarning, match="warms up again from its stored positions"):
+        result = sj.sample(
+            jax.random.key(2), family(df=2, loc=30), ZEROS, checkpoint=copied("warmup-v2")
+        )
+    assert family_error(result.draws, df=2, loc=30) < MAX_Z

@@ -20,6 +20,7 @@ _CONDITIONS: dict[str, dict[str, Any]] = {
     "default": {},
     "float32": {"dtype": "float32"},
     "no conditional layer": {"layers": ("affine", "radial", "marginal")},
+    "the flow in its place": {"layers": ("affine", "radial", "marginal", "flow")},
 }
 
 
@@ -29,6 +30,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
     keys |= {f"{name}/default": 5 for name in simulated.MODELS}
     keys |= {f"{name}/float32": 2 for name in names}
     keys |= {f"{name}/no conditional layer": 20 for name in names}
+    keys |= {f"{name}/the flow in its place": 10 for name in names[:3]}
     return {
         "keys": setup.pick({"funnel_10/default": 1}, dict.fromkeys(keys, 1), keys),
         "sizes": setup.pick({"num_warmup": 30, "num_draws": 30}, {}, {}),
