@@ -80,7 +80,7 @@ def _first_sphere(
     if not is_traced(x):
         enlisted, more = _wanted_layers(family, evaluate, loc, w - loc, sizes)
         if (last := family.last_resort) is not None:
-            enlisted[last] &= np.isinf(fit.tail.nu)
+            enlisted[last] &= ~fit.is_heavy
         fit, cost = fit._replace(is_enlisted=fit.is_enlisted | enlisted), cost + more
     return fit, cost
 

@@ -14,11 +14,14 @@ _FEW = 16  # dimensions, whose tails a window's draws cover
 
 
 def is_in_store(family: Family, fit: Fit) -> Any:
-    """Whether the flow is in use, or may yet be. It is trained toward light tails."""
+    """Whether the flow is in use, or may yet be.
+
+    A heavy tail rules it out. It would freeze the layers that are still finding that tail.
+    """
     if (name := family.last_resort) is None:
         return False
     has_chance = (fit.num_losses[name] == 0) | (fit.roughness > MISSED)
-    return fit.choices[name] | (has_chance & namespace(fit).isinf(fit.tail.nu))
+    return fit.choices[name] | (has_chance & ~fit.is_heavy)
 
 
 def may_spare_hmc(family: Family, fit: Fit) -> Any:

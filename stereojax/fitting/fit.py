@@ -32,6 +32,7 @@ class Fit(NamedTuple):
     num_losses: dict[str, Any]  # how often in a row flipping each choice has not paid
     is_enlisted: dict[str, Any]  # whether each learner's layer is in the compiled programs
     tail: tails.Tail  # inside every layer but the radial one
+    is_heavy: Any  # whether any probe so far, inside the layers or outside, met a power tail
     horizon: Array  # (d,) how far from the centre a light tail has nothing left; else inf
     num_draws: Array  # behind it; inf if it comes from the curvature, which has no noise
     roughness: Array  # on held-out draws; NaN before any fit
@@ -55,6 +56,7 @@ def first_fit(family: Family, like: Array) -> Fit:
         losses,
         enlisted,
         tails.unknown(like),
+        xp.asarray(False),
         xp.full_like(like, np.inf),
         xp.zeros_like(nan),
         nan,

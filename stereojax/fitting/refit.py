@@ -168,6 +168,10 @@ def with_probed_tail(fit: Fit, evaluate: Evaluate, draws: Array) -> tuple[Fit, A
         )
         # A tail that only the layers make light has ridges that they miss, and no absurd points.
         tail = tail._replace(reach=xp.where(xp.isinf(limits).any(), xp.inf, tail.reach))
-        fit, cost = fit._replace(horizon=limits), cost + more
+        fit, cost = (
+            fit._replace(horizon=limits, is_heavy=fit.is_heavy | xp.isfinite(outer.nu)),
+            cost + more,
+        )
     layer = radial.with_tail(projection.radial, tail, fit.roughness, draws.shape[1])
-    return fit._replace(projection=projection.replace(radial=layer), tail=tail), cost
+    fit = fit._replace(tail=tail, is_heavy=fit.is_heavy | xp.isfinite(tail.nu))
+    return fit._replace(projection=projection.replace(radial=layer)), cost

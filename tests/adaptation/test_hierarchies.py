@@ -37,12 +37,16 @@ def test_the_funnel(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_with_the_layer_off_a_wrong_run_is_not_silent(seed):
-    layers = ("affine", "radial", "marginal")
-    result = quietly(jax.random.key(seed), schools.centred, START, layers=layers)
-    assert result.projection.layers == () and "conditional" not in result.reason
-    assert "narrow region" in result.warnings[0] and "log_tau" in result.warnings[0]
+def test_with_the_layer_off_a_wrong_run_is_not_silent():
+    layers, num_named = ("affine", "radial", "marginal"), 0
+    for seed in range(3):
+        result = quietly(jax.random.key(seed), schools.centred, START, layers=layers)
+        assert result.projection.layers == () and "conditional" not in result.reason
+        is_named = "narrow region" in result.warnings[0] and "log_tau" in result.warnings[0]
+        # A run that took the finer step may get into the neck, and then is only slow.
+        assert is_named or score(result.draws).is_right
+        num_named += is_named
+    assert num_named >= 2
 
 
 @pytest.mark.slow

@@ -216,5 +216,10 @@ def test_bad_arguments(key, changes, error, message):
 def test_a_thousand_short_chains_are_right_and_checked(key):
     result = sj.sample(key, family(df=2), ZEROS, num_chains=1024, num_draws=10)
     assert family_error(result.draws, df=2) < MAX_Z
-    two_modes = family(df=1e4, loc=30, mirror=0)
-    assert "Nested R-hat" in str(quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5))
+    two_modes = family(df=1e4, loc=30, mirror=np.log(3))
+    stuck = quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5, layers=("affine", "radial"))
+    assert "Nested R-hat" in str(stuck)
+    # With the flow, warm-up's chains may cross between the modes, and so get their weights right.
+    result = quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5)
+    error = (np.mean(result.draws[:, 0, 0] < 0) - 3 / 4) / (3 / 16 / 1024) ** 0.5
+    assert "Nested R-hat" in str(result) or abs(error) < MAX_Z
