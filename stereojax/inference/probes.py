@@ -119,7 +119,9 @@ def _lost_mode(problem: Problem, x: np.ndarray, arrivals: np.ndarray) -> Iterato
         # Correlations can differ so much between modes that the sizes alone would mislead.
         scale, factor, _ = fit_curvature("auto", scored(sizes), point, sizes)
         volume = scale.log_det(len(point)) + len(point) * np.log(factor)
-        return float(value[0] + volume), np.abs(score * sizes).max() < 2
+        # A draw lies below its summit by about d / 2, and the slope there says by how much.
+        rise = min(np.sum((factor * scale.transpose(score)) ** 2), len(point)) / 2
+        return float(value[0] + rise + volume), np.abs(score * sizes).max() < 2
 
     some, far = x[:: -(-len(x) // 64)], np.flatnonzero(is_far)
     best = some[problem.values(some)[0].argmax()]
