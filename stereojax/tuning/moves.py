@@ -46,7 +46,7 @@ class Candidate(Move):
         return any(variant.is_wide for variant in self.variants)
 
     def evaluations(self, tuning: Tuning, roughness: Any) -> Any:
-        """About how many a step will take."""
+        """About how many a step will take. A slice step takes more on a rougher sphere."""
         return 2 + namespace(roughness).nan_to_num(roughness) // 1
 
     def cost(self, evaluations: Array, workload: float) -> Array:
@@ -92,8 +92,8 @@ class _Hamiltonian(Candidate):
             "num_steps": num_steps.astype("int32"),
             # Many steps mean curvature that the projection left, seldom the same everywhere.
             "caution": xp.clip(num_steps / 50, 0.04, 0.15),
-            # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
             "jitter": _jitter(tuning),
+            # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
             "max_kick": 1.5 * dimension**0.25,
         }
 
