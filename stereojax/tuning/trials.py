@@ -21,6 +21,7 @@ _MARGIN = 0.88  # on a tuned step: just enough to cross that border
 _SLOW = 0.2  # effective draws a step, above which a longer trajectory cannot repay its cost
 _BRISK = 0.5  # and those that it aims at
 _FAILING = 0.004  # of trajectories, below which half the step cannot repay its cost
+_WALLED = 0.1  # of trajectories, which left the support
 _CROSSING_STEP = 1.45  # an angle with which one leapfrog step nearly crosses the fitted sphere
 
 
@@ -170,7 +171,9 @@ class Arena(NamedTuple):
         merit = efficiency.merit(move, measured, self.workload)
         if SLICE.name in at.best:
             stay = efficiency.slice_stay(self.projection, trace).astype(dtype)
-            at = at._replace(slice_stay=xp.maximum(stay, at.slice_stay))
+            # HMC stays in a wall's corners as long, and no failure shows it, so neither is charged.
+            is_walled = (move is HAMILTONIAN) & ((trace.info.num_nonfinite > 0).mean() > _WALLED)
+            at = at._replace(slice_stay=xp.where(is_walled, 1, xp.maximum(stay, at.slice_stay)))
         trial, best = (
             cast(Trial(tuning, measured, merit, xp.asarray(index, dtype)), dtype),
             at.best[move.name],
