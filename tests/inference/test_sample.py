@@ -1,4 +1,5 @@
 import dataclasses
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +154,8 @@ def test_ctrl_c_returns_the_draws_so_far(key, monkeypatch):
     assert_same(partial.draws, whole.draws[:, :count])
 
 
-def test_the_bar_covers_warm_up_and_is_silent_in_a_log(key, capsys):
+def test_the_bar_covers_warm_up_and_is_silent_in_a_log(key, capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # the notebooks' tests import it
     sj.sample(key, family(), ZEROS)
     assert capsys.readouterr().err == ""
     sj.sample(key, family(), ZEROS, progress=True)
