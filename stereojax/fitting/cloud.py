@@ -33,6 +33,12 @@ class Cloud(NamedTuple):
         draws, logdensity, scores = (a[chains].reshape(-1, *a.shape[2:]) for a in self[:3])
         return Cloud(draws, logdensity, scores, self.has_scores)
 
+    def joined(self, other: "Cloud") -> "Cloud":
+        """These draws and then the other's. Both clouds must have scores."""
+        pairs = zip(self[:3], other[:3], strict=True)
+        draws, logdensity, scores = map(namespace(self, other).concatenate, pairs)
+        return Cloud(draws, logdensity, scores, True)
+
     def outermost(self, count: int) -> Array:
         """The draws of least density, which lie along whatever ridges lead out."""
         return self.draws[namespace(self).argsort(self.logdensity)[:count]]

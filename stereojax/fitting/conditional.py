@@ -52,8 +52,7 @@ def blank(like: Array) -> Conditional:
 def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tuple[Conditional, Any]:
     xp, extremes = namespace(cloud), _beyond(cloud, evaluate, last)
     cloud = cloud.thinned(_num_draws(cloud))
-    pairs = zip(cloud[:3], extremes[:3], strict=True)
-    both = Cloud(*map(xp.concatenate, pairs), True)  # type: ignore[call-arg]
+    both = cloud.joined(extremes)
     loc, scale = xp.median(cloud.draws, axis=0), spread(cloud.draws)
     empty = blank(loc).replace(loc=loc, scale=xp.where(scale > 0, scale, 1))
     earlier = cond(

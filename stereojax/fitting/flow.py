@@ -158,9 +158,10 @@ def gradient(weights: Weights, matrices: Array, w: Array, scores: Array, masses:
 
 def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     xp, (count, dimension) = namespace(flow, cloud), cloud.draws.shape
+    outermost = xp.linalg.inv(flow.inverses[-1])
     # Single precision is enough once the outermost mixing has been taken out.
     draws = matmul(cloud.draws - flow.offsets[-1], flow.inverses[-1])
-    scores = matmul(cloud.scores, xp.linalg.inv(flow.inverses[-1]).T)
+    scores = matmul(cloud.scores, outermost.T)
     draws, scores = (xp.clip(each, -_LARGEST, _LARGEST) for each in (draws, scores))
     eye = xp.eye(dimension, dtype=draws.dtype)
     start = Weights(
@@ -191,7 +192,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
 
     zeros = Weights(*map(xp.zeros_like, start))
     end = cast(repeat(_NUM_STEPS, step, (start, zeros, zeros))[0], cloud.draws.dtype)
-    offset = flow.offsets[-1] + matmul(end.offsets[-1], xp.linalg.inv(flow.inverses[-1]))
+    offset = flow.offsets[-1] + matmul(end.offsets[-1], outermost)
     inverses = xp.concatenate(
         [end.inverses[:-1], matmul(flow.inverses[-1], end.inverses[-1])[None]]
     )
@@ -242,7 +243,7 @@ def fit_flow(cloud: Cloud, evaluate: Evaluate, last: Flow) -> tuple[Flow, Any]:
 
     def again() -> tuple[Flow, Any]:
         extra, masses = _beyond(cloud, evaluate, last)
-        both = Cloud(*map(xp.concatenate, zip(cloud[:3], extra[:3], strict=True)), True)  # type: ignore[call-arg]
+        both = cloud.joined(extra)
         return _trained(last, both, xp.concatenate([ones, masses])), xp.asarray(len(masses), int)
 
     return cond(_is_blank(last), first, again)
