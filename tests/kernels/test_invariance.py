@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax.geometry.flow import Flow
 from stereojax.kernels.base import noise
 from stereojax.kernels.metropolis import accept
 from stereojax.kernels.sbps import SBPS
@@ -12,7 +13,7 @@ from stereojax.kernels.shmc import SHMC
 from stereojax.kernels.smtm import SMTM
 from stereojax.kernels.sps import SPS, propose
 from stereojax.kernels.sss import SSS
-from tests.helpers import MAX_Z, Banana, hierarchy, invariance_error, layered, splined
+from tests.helpers import MAX_Z, Banana, flowing, hierarchy, invariance_error, layered, splined
 
 COV = np.array([[2.0, 0.9, 0.0], [0.9, 1.0, -0.3], [0.0, -0.3, 0.5]])
 TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=COV)
@@ -49,6 +50,21 @@ def test_through_every_kind_of_layer(name):
     count = 500 if name == "sbps" else 2000  # its chains wait for the one in the roughest place
     projection = sj.Projection(radius=1.5, layers=[splined(3), hierarchy(3), Banana(0.05)])
     assert invariance_error(KERNELS[name](TARGET.logdensity, projection), TARGET, count) < MAX_Z
+
+
+def test_through_a_flow_and_not_without_its_jacobian():
+    def error(kind):
+        blank = flowing(3)
+        layer = kind(*vars(blank.replace(output_weights=3 * blank.output_weights)).values())
+        projection = sj.Projection(radius=1.5, layers=[layer])
+        return invariance_error(KERNELS["sps"](TARGET.logdensity, projection), TARGET)
+
+    class Forgetful(Flow):
+        def _expand(self, w):
+            x, log_jacobian, saved = super()._expand(w)
+            return x, 0 * log_jacobian, saved
+
+    assert error(Flow) < MAX_Z < error(Forgetful)
 
 
 @pytest.mark.parametrize("name", ["sps", "sss", "shmc", "smtm local", "sbps"])
