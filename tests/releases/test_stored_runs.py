@@ -1,0 +1,71 @@
+"""What each release stored must open whole, and its checkpoints must finish rightly."""
+
+import shutil
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import stereojax as sj
+from benchmarks import cases, yardstick
+from tests.helpers import ROOT, assert_same, output_of, python
+from tests.releases import runs
+
+RUNS = {run.__name__: run for run in runs.RUNS}
+LIBRARIES = {"numpyro": "numpyro", "constrained": "numpyro", "pymc": "pymc"}
+FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("*.*.*/*"))
+
+
+def library(folder):
+    return LIBRARIES.get(folder.name.partition("_")[0])
+
+
+def label(folder):
+    return f"{folder.parent.name}-{folder.name}"
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize("name", ["result.npz", "sampling"])
+@pytest.mark.parametrize("folder", FOLDERS, ids=label)
+def test_it_opens_whole_and_can_be_saved_again(folder, name, tmp_path):
+    expected = dict(np.load(folder / "expected.npz"))
+    image, log_jacobian = expected.pop("image"), expected.pop("log_jacobian")
+    sj.load(folder / name).save(tmp_path / "again")
+    for path in (folder / name, tmp_path / "again"):
+        result = sj.load(path, layers=[runs.bend()])
+        assert_same(jax.tree.leaves(result.draws), list(expected.values()))
+        found = result.projection._image(runs.on_the_sphere(len(image)))
+        np.testing.assert_allclose(found.x, image, rtol=1e-10)
+        np.testing.assert_allclose(found.log_jacobian, log_jacobian, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FOLDERS, ids=label)
+def test_its_checkpoints_finish_rightly(folder, tmp_path):
+    if library(folder):
+        pytest.importorskip(library(folder))
+    run, results = RUNS[folder.name], {}
+    for stage in ("warmup", "sampling"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*warms up again")
+            result = results[stage] = run(
+                checkpoint=shutil.copytree(folder / stage, tmp_path / stage)
+            )
+        shares = np.dstack(runs.RUNS[run](result.draws))
+        uniform = cases.independent(None, shares.shape[2], stats.uniform())
+        assert shares.shape[1] == 1000 and yardstick.score(uniform, shares).is_right
+        assert_same(sj.load(tmp_path / stage).draws, result.draws)
+    first = jax.tree.map(lambda leaf: leaf[:, : runs.NUM_STORED], results["sampling"].draws)
+    assert_same(first, sj.load(folder / "result.npz").draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "releases").glob("program_*.py")), ids=lambda path: path.stem
+)
+def test_a_program_for_a_release_still_runs(path, tmp_path):
+    for name in ("arviz", "blackjax", "matplotlib", "numpyro", "pymc"):
+        pytest.importorskip(name)
+    assert output_of(python(path.read_text(), tmp_path)).endswith("done\n")
