@@ -1,8 +1,5 @@
 """A user's log density as a pytree, evaluated on flat vectors."""
 
-import functools
-import hashlib
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stereojax._identity import Identified, identified
 from stereojax._position import Layout, Position
 from stereojax._pytree import Pytree, static
-from stereojax._staging import is_traced, namespace
+from stereojax._staging import namespace
 
 LogDensity = Callable[[Position], Any]
 
@@ -39,33 +37,13 @@ def _is_node(function: Any) -> bool:
     return not jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
 
 
-class _Snapshot(Pytree):
-    """A function, and a digest of what it computes now, which keys the compiled programs."""
+def identified_density(logdensity: LogDensity, position: Position) -> Identified:
+    """``logdensity``, tied to the present values of whatever it reads.
 
-    function: Callable[[Position], Any]
-    digest: str = static()
-
-    def __call__(self, position: Position) -> Any:
-        return self.function(position)
-
-
-def snapshot(function: Any, position: Position, is_density: bool = True) -> Any:
-    """``function``, tied to the present values of the globals that it reads.
-
-    JAX would reuse the programs of an earlier call after such a global changed, as it often does
-    in a notebook. A function with its data bound as leaves is taken to be pure.
+    JAX would reuse the programs of an earlier call after a global changed, as it often does in a
+    notebook.
     """
-    if jax.tree.leaves(function):
-        return function
-    call = functools.partial(_scalar, function) if is_density else lambda x: function(x)
-    traced = jax.make_jaxpr(call)(position)
-    if is_traced(traced.consts):
-        return function
-    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(traced.jaxpr)).encode())
-    for constant in traced.consts:
-        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return _Snapshot(function, digest.hexdigest())
+    return identified(logdensity, position, _scalar)
 
 
 def _scalar(logdensity: LogDensity, position: Position) -> Array:
@@ -104,7 +82,8 @@ class FlatDensity(Pytree):
         return cls(logdensity, Layout.of(position))
 
     def _raw(self, x: Array) -> Array:
-        return _call(self.logdensity, self.layout.unflatten(x))
+        call = _call if isinstance(self.logdensity, Identified) else _scalar
+        return call(self.logdensity, self.layout.unflatten(x))
 
     def __call__(self, x: Array) -> Array:
         return finite_or_impossible(self._raw(x))

@@ -30,8 +30,14 @@ def arrive(problem: Problem, _: Any, at: Progress) -> Progress:
     w, sizes, cost = climb(lambda sizes: problem.scored(evaluate, sizes), preimage_of(layers, x))
     x, projection = image_of(layers, w).x, at.fit.projection
     if problem.bounds is not None:
-        bounds, x = projection.layers[-1].around(x)  # type: ignore[attr-defined]
-        projection = projection.replace(layers=(*projection.layers[:-1], bounds))
+        bounds: Any = projection.layers[-1]
+        # A user's layer expects the plain map, and so does a projection that learns no centre.
+        may_shift = len(layers) == 1 and problem.plan.family.scale != "none"
+        bounds = bounds.turned_to(x).anchored(namespace(x).median(x, axis=0), may_shift)
+        x, projection = (
+            bounds.inside(x),
+            projection.replace(layers=(*projection.layers[:-1], bounds)),
+        )
     logdensity = problem.values(x)[0]
     at = at._replace(fit=at.fit._replace(projection=projection))
     if problem.plan.family.scale != "none":

@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array
 
 from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, NotDifferentiableError, as_pytree, snapshot
+from stereojax._density import (
+    FlatDensity,
+    LogDensity,
+    NotDifferentiableError,
+    as_pytree,
+    identified_density,
+)
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import is_traced
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, MIN_CHAINS, Plan, make_plan
@@ -105,7 +111,7 @@ def make_problem(request: Request) -> Problem:
     )
     family = family._replace(own=family.own + make_bounds(request.bounds, request.period, like))
 
-    density = FlatDensity(snapshot(logdensity, like), layout, starts.dtype)
+    density = FlatDensity(identified_density(logdensity, like), layout, starts.dtype)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
     has_gradient, cost = _has_gradient(density, point, request), workload(density, point)
     # Under a transformation the caller decides where arrays live.

@@ -10,6 +10,8 @@ from stereojax._position import Layout, Position, is_number_list
 from stereojax._staging import is_traced, namespace
 from stereojax.geometry.bounds import Bounds
 
+_FAR = 1e3  # times the start, from where a bound would cost the search for the bulk three digits
+
 
 def _filled(name: str, given: Any, like: Position, default: float) -> Position:
     """``given`` in the shapes of ``like``. It may stop short at any node, and omit dict keys."""
@@ -62,7 +64,7 @@ def make_bounds(bounds: Any, period: Any, like: Position) -> tuple[Bounds, ...]:
             ("period", period, np.inf),
         )
     )
-    xp = namespace(low, high, period)
+    xp = namespace(low, high, period, like if is_traced(like) else None)
     is_periodic = xp.isfinite(period)
     if not is_traced((low, high, period)):
         for is_bad, message in (
@@ -73,11 +75,10 @@ def make_bounds(bounds: Any, period: Any, like: Position) -> tuple[Bounds, ...]:
             if is_bad.any():
                 raise ValueError(f"{message}; see {layout.names()[is_bad.argmax()]}")
     low = xp.where(is_periodic & xp.isinf(low), -period / 2, low)
-    return (
-        Bounds(
-            low,
-            xp.where(is_periodic, low + xp.where(is_periodic, period, 0), high),
-            is_periodic,
-            xp.zeros_like(low),
-        ),
-    )
+    high = xp.where(is_periodic, low + xp.where(is_periodic, period, 0), high)
+    with np.errstate(over="ignore"):  # such bounds exclude no number that the dtype has
+        is_open = xp.isfinite(low) & xp.isfinite(high) & xp.isinf(high - low)
+    low, high = xp.where(is_open, -np.inf, low), xp.where(is_open, np.inf, high)
+    start = layout.flatten(like)
+    is_far = xp.minimum(start - low, high - start) > _FAR * xp.maximum(xp.abs(start), 1)
+    return (Bounds(low, high, is_periodic, xp.zeros_like(low)).anchored(start, is_far, True),)

@@ -1,85 +1,187 @@
 """The bounds layer: a fixed map onto half-lines, intervals and circles that the user declares."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 
 from stereojax._staging import namespace
-from stereojax.geometry.layer import Layer
+from stereojax.geometry.layer import ArrayLayer
+
+# While the log of the slope changes by less than this, four nodes integrate it to a double's
+# precision, and as many Newton steps invert the integral.
+_NEAR = 0.1
+_NODES, _WEIGHTS = (each.tolist() for each in np.polynomial.legendre.leggauss(4))
 
 
-class Bounds(Layer):
+class _Kinds(NamedTuple):
+    """For each coordinate."""
+
+    has_two: Array  # bounds
+    has_one: Array
+    width: Array  # 1 unless it has two
+    edge: Array  # its lower bound, or its only one
+    side: Array  # 1 if it lies above that, and -1 if below
+
+
+class Bounds(ArrayLayer):
     """The exponential for one bound, and the normal distribution function for two.
 
     The second makes a flat density exactly Gaussian. A periodic coordinate is an interval that is
     turned by ``turn`` and wrapped, so that its two ends can meet where there is least mass.
+
+    Those functions measure x from a bound, which rounds it coarsely if the bound is far away. So
+    they are taken at ``offset + unit * w``, where w = 0 is the point ``anchor`` among the draws,
+    and near it x is the anchor plus the integral of the slope. Files of version 2 have no anchor.
     """
 
     low: Array
     high: Array
     is_periodic: Array
     turn: Array
+    anchor: Any = None
+    offset: Any = None
+    unit: Any = None
 
-    learning_rate = 0.0
+    def _kinds(self, xp: Any) -> _Kinds:
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        edge = xp.where(has_low, self.low, xp.where(has_high, self.high, 0))
+        width = xp.where(has_low & has_high, self.high - self.low, 1)
+        side = xp.where(has_high & ~has_low, -1, 1).astype(edge.dtype)
+        return _Kinds(has_low & has_high, has_low ^ has_high, width, edge, side)
 
-    def _parts(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Which coordinates have two bounds and one; the widths; that one bound, and its side."""
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        both, one = has_low & has_high, has_low ^ has_high
-        edge = jnp.where(has_low, self.low, jnp.where(has_high, self.high, 0))
-        return both, one, jnp.where(both, self.high - self.low, 1), edge, jnp.where(has_low, 1, -1)
+    def _log_slope(self, v: Array, kinds: _Kinds) -> Array:
+        xp = namespace(v, kinds)
+        between = xp.log(kinds.width) - (v**2 + math.log(2 * math.pi)) / 2
+        return xp.where(kinds.has_two, between, xp.where(kinds.has_one, v, 0))
 
-    def forward(self, w: Array) -> Array:
-        both, one, width, edge, side = self._parts()
+    def _slope(self, v: Array, kinds: _Kinds) -> Array:
+        return kinds.side * namespace(v, kinds).exp(self._log_slope(v, kinds))
+
+    def _from_anchor(self, w: Array, kinds: _Kinds) -> tuple[Array, Array]:
+        """Whether ``offset + w`` is near the anchor, and then how far x is from it."""
+        xp = namespace(self, w)
+        is_near = xp.abs(w) * (1 + kinds.has_two * xp.abs(self.offset)) < _NEAR
+        half = xp.where(is_near, w / 2, 0)
+        slopes = (self._slope(self.offset + half * (1 + node), kinds) for node in _NODES)
+        return is_near, half * sum(a * b for a, b in zip(_WEIGHTS, slopes, strict=True))
+
+    @np.errstate(all="ignore")  # in the branches that are left out
+    def _expand(self, w: Array) -> tuple[Array, Array, Any]:
+        xp = namespace(self, w)
+        has_two, has_one, width, edge, side = kinds = self._kinds(xp)
+        v = w if self.anchor is None else self.offset + self.unit * w
         # From the nearer end, which keeps the precision that numbers have there.
-        gap = width * ndtr(jnp.where(w > 0, -w, w))
-        between = jnp.where(w > 0, jnp.where(both, self.high, 0) - gap, edge + gap)
-        wrapped = edge + jnp.mod(between - edge + self.turn, width)
-        beyond = edge + side * jnp.exp(jnp.where(one, w, 0))
-        return jnp.where(
-            self.is_periodic, wrapped, jnp.where(both, between, jnp.where(one, beyond, w))
+        gap = width * _special(xp).ndtr(xp.where(v > 0, -v, v))
+        between = xp.where(v > 0, xp.where(has_two, self.high, 0) - gap, edge + gap) + self.turn
+        x = xp.where(has_two, between, xp.where(has_one, edge + side * xp.exp(v * has_one), v))
+        log_slope = self._log_slope(v, kinds)
+        if self.anchor is not None:
+            log_slope = log_slope + xp.log(self.unit)
+            is_near, distance = self._from_anchor(self.unit * w, kinds)
+            x = xp.where(is_near & (has_two | has_one), self.anchor + distance, x)
+        return self.inside(x), log_slope.sum(axis=-1), v
+
+    def _pull_back(self, saved: Any, score: Array) -> Array:
+        xp = namespace(self, score)
+        kinds, unit = self._kinds(xp), 1 if self.anchor is None else self.unit
+        bend = xp.where(kinds.has_two, -saved, kinds.has_one)
+        return score * (unit * self._slope(saved, kinds)) + unit * bend
+
+    @np.errstate(all="ignore")
+    def _preimage(self, x: Array) -> Array:
+        xp = namespace(self, x)
+        has_two, has_one, width, edge, side = kinds = self._kinds(xp)
+        unturned = xp.where(self.is_periodic, edge + xp.mod(x - edge - self.turn, width), x)
+        # A point on a bound must still have a finite place.
+        tiny = float(xp.finfo(x.dtype).tiny)
+        below, above = (
+            xp.maximum(g / width, tiny) for g in (unturned - edge, self.high - unturned)
         )
+        depth = _special(xp).ndtri(xp.minimum(below, above).clip(max=0.5))
+        beyond = xp.log(xp.maximum(side * (x - edge), tiny))
+        v = xp.where(has_two, xp.where(below > above, -depth, depth), xp.where(has_one, beyond, x))
+        if self.anchor is None:
+            return v
+        distance = self._shortest(x - self.anchor)
+        w = distance / self._slope(self.offset, kinds)
+        for _ in _NODES:
+            is_near, reached = self._from_anchor(w, kinds)
+            step = (distance - reached) / self._slope(self.offset + w, kinds)
+            w = xp.where(is_near, w + step, w)
+        return xp.where(is_near & (has_two | has_one), w, v - self.offset) / self.unit
 
-    def inverse(self, x: Array) -> Array:
-        both, one, width, edge, side = self._parts()
-        x = jnp.where(self.is_periodic, edge + jnp.mod(x - edge - self.turn, width), x)
-        # A draw can round onto a bound, and must still have a finite place.
-        tiny = jnp.finfo(x.dtype).tiny
-        below, above = (jnp.maximum(gap / width, tiny) for gap in (x - edge, self.high - x))
-        between = jnp.where(below > above, -1, 1) * ndtri(jnp.minimum(below, above).clip(max=0.5))
-        beyond = jnp.log(jnp.maximum(side * (x - edge), tiny))
-        return jnp.where(both, between, jnp.where(one, beyond, x))
+    def _shortest(self, distance: Array) -> Array:
+        """``distance``, the short way round each circle."""
+        xp = namespace(self, distance)
+        period = xp.where(self.is_periodic, self.high - self.low, 1)
+        return distance - xp.where(self.is_periodic, period * xp.round(distance / period), 0)
 
-    def log_jacobian(self, w: Array) -> Array:
-        both, one, width, *_ = self._parts()
-        between = jnp.log(width / (2 * jnp.pi) ** 0.5) - w**2 / 2
-        return jnp.where(both, between, jnp.where(one, w, 0)).sum()
+    def inside(self, x: Array) -> Array:
+        """``x``, wrapped onto each circle, and moved off a bound onto which it has rounded."""
+        xp = namespace(self, x)
+        has_two, _, width, edge, _ = self._kinds(xp)
+        is_around = self.is_periodic & ((x < self.low) | (x >= self.high))
+        # Compiled code takes the numbers below ``tiny`` for zero.
+        tiny = float(xp.finfo(x.dtype).tiny)
+        low, high = (
+            xp.where(end == 0, sign * tiny, xp.nextafter(end, sign * xp.inf).astype(x.dtype))
+            for end, sign in ((self.low.astype(x.dtype), 1), (self.high.astype(x.dtype), -1))
+        )
+        x = xp.where(is_around, edge + xp.mod(x - edge, width), x)
+        return xp.where(xp.isfinite(x) | has_two, xp.clip(x, low, high), x)
 
     def guarded(self, evaluate: Any, x: Array) -> tuple[Array, Array]:
-        """``evaluate(x)``, with -inf for the points beyond a bound, which it never sees."""
+        """``evaluate(x)``, with -inf for the points beyond a bound. It never sees one, or a bound."""
         xp = namespace(self, x)
         is_beyond = ((x < self.low) | (x > self.high)) & ~self.is_periodic
-        middle = self._expand(xp.zeros_like(x[0]))[0]
-        logdensity, scores = evaluate(xp.where(is_beyond, middle, x))
+        points = xp.where(is_beyond, self.anchor, x).astype(self.low.dtype)
+        logdensity, scores = evaluate(self.inside(points).astype(x.dtype))
         return xp.where(is_beyond.any(axis=-1), -xp.inf, logdensity), scores
 
     def unrolled(self) -> "Bounds":
         """The same, but with each circle as the whole line, on which its density repeats."""
         xp, periodic = namespace(self), self.is_periodic
         low, high = xp.where(periodic, -xp.inf, self.low), xp.where(periodic, xp.inf, self.high)
-        return Bounds(low, high, xp.zeros_like(periodic), self.turn)
+        turn, is_periodic = xp.zeros_like(low), xp.zeros_like(periodic)
+        return self.replace(low=low, high=high, is_periodic=is_periodic, turn=turn)
 
-    def around(self, x: Array) -> tuple["Bounds", Array]:
-        """Each circle turned so that the points (n, d) are far from its ends; and they, wrapped."""
-        xp = namespace(self, x)
-        low, width = (xp.where(self.is_periodic, v, 1) for v in (self.low, self.high - self.low))
-        angles = 2 * xp.pi * (x - low) / width
+    def anchored(self, point: Array, where: Any, keeps_units: bool = False) -> "Bounds":
+        """The same, with w = 0 at ``point`` in some coordinates; circles are left as they are.
+
+        With ``keeps_units`` the slope there is 1, as if there were no bounds.
+        """
+        xp, plain = namespace(self, point), self.replace(anchor=None)
+        if self.anchor is None:
+            zeros = xp.zeros_like(point)
+            self = self.replace(anchor=plain.forward(zeros), offset=zeros, unit=zeros + 1)
+        where &= (self.low < point) & (point < self.high) & ~self.is_periodic
+        where &= xp.isfinite(self.low) | xp.isfinite(self.high)
+        offset = xp.where(where, plain.inverse(point), self.offset)
+        unit = xp.where(
+            where & keeps_units, 1 / abs(self._slope(offset, self._kinds(xp))), self.unit
+        )
+        return self.replace(anchor=xp.where(where, point, self.anchor), offset=offset, unit=unit)
+
+    def turned_to(self, x: Array) -> "Bounds":
+        """Each circle turned so that the points (n, d) are far from its ends."""
+        xp, periodic = namespace(self, x), self.is_periodic
+        low, width = (xp.where(periodic, v, 1) for v in (self.low, self.high - self.low))
+        angles = 2 * xp.pi * (x - x[0]) / width
         mean = xp.arctan2(xp.sin(angles).mean(axis=0), xp.cos(angles).mean(axis=0))
-        turn = xp.where(self.is_periodic, (mean / (2 * xp.pi) - 0.5) * width, 0)
-        return self.replace(turn=turn), xp.where(self.is_periodic, low + xp.mod(x - low, width), x)
+        anchor = xp.where(periodic, self.inside(x[0] + mean / (2 * xp.pi) * width), self.anchor)
+        return self.replace(turn=xp.where(periodic, anchor - low - width / 2, 0), anchor=anchor)
 
     def _describe(self, names: Sequence[str]) -> str:
         return f"It keeps to your {'bounds and periods' if self.is_periodic.any() else 'bounds'}."
+
+
+def _special(xp: Any) -> Any:
+    if xp is not np:
+        return jax.scipy.special
+    from scipy import special  # slow to import
+
+    return special

@@ -15,7 +15,7 @@ import numpy as np
 from stereojax._position import leaf_names
 from stereojax.fitting import family  # noqa: F401, defines every learned layer
 from stereojax.fitting.tails import TailReport
-from stereojax.geometry.bounds import Bounds
+from stereojax.geometry import bounds  # noqa: F401
 from stereojax.geometry.layer import ArrayLayer, Layer, Unloaded
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
@@ -26,7 +26,6 @@ from stereojax.kernels.chains import Trace
 # These classes' names, in snake case, and their fields' names are in users' files. Changing one
 # needs a new format version and a migration.
 _STORED = (
-    Bounds,
     DenseScale,
     DiagonalScale,
     Info,

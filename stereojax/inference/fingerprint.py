@@ -36,7 +36,7 @@ def settings_of(problem: Problem, thin: int, kept: Any) -> dict[str, Any]:
         "scale": family.scale,
         "layers": None if request.layers is None or (own and not names) else sorted(set(names)),
         "layers of your own": [_digest(type(each).__name__, each) for each in own] or None,
-        "bounds or period": problem.bounds and _digest("", problem.bounds),
+        "bounds or period": problem.bounds and _digest("", jax.tree.leaves(problem.bounds)[:4]),
         "keep": kept,
         "devices (chains after padding)": len(centres),
     }

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax._density import snapshot
+from stereojax._identity import identified
 from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
@@ -28,7 +28,7 @@ class Recorder:
         self.num_chains, self.num_draws = problem.num_chains, num_draws
         self._layout = problem.programs.density.layout
         self.one_draw = self._layout.unflatten(problem.centres[0])
-        self._keep = None if keep is None else snapshot(keep, self.one_draw, is_density=False)
+        self._keep = None if keep is None else identified(keep, self.one_draw)
         if keep is not None:
             self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self._keep, self.one_draw)
         if not jax.tree.leaves(self.one_draw):

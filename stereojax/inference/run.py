@@ -8,6 +8,7 @@ from jax import Array
 
 from stereojax import _checks
 from stereojax._density import as_pytree
+from stereojax._identity import identified
 from stereojax.kernels.base import Kernel, State
 from stereojax.kernels.chains import Keep, Span, Trace, advance
 
@@ -49,7 +50,9 @@ def run(
         raise TypeError(f"states must come from jax.vmap(kernel.init), got {type(states).__name__}")
     if np.ndim(states.logdensity) != 1:
         raise ValueError("states must have one leading chain axis; use jax.vmap(kernel.init)")
-    keep = None if keep is None else as_pytree(keep, "keep")
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states.position)
+    kernel = kernel._identified(like)
+    keep = None if keep is None else identified(as_pytree(keep, "keep"), like)
     num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
     return _run(_checks.typed_key(key), kernel, states, keep, num_draws, thin)
 

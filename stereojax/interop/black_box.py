@@ -1,9 +1,12 @@
 """Sample a plain Python function that JAX cannot trace."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -33,19 +36,53 @@ def black_box(function: Callable[[Any], Any], batched: bool = False) -> LogDensi
     def logdensity(position: Position) -> Array:
         layout = Layout.of(position)
         x = layout.flatten(position)
-
-        def on_host(points: Array) -> np.ndarray:
-            rows = np.array(points, float).reshape(-1, points.shape[-1])
-            values, is_finite = np.full(len(rows), -np.inf), np.isfinite(rows).all(axis=1)
-            if is_finite.any():
-                values[is_finite] = _values(function, batched, layout, rows[is_finite])
-            with np.errstate(over="ignore"):
-                return values.reshape(points.shape[:-1]).astype(points.dtype)
-
-        shape = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(on_host, shape, x, vmap_method="expand_dims")
+        return _evaluate(_OnHost(function, batched, layout, x.dtype), x)
 
     return logdensity
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OnHost:
+    """The callback. It is equal from trace to trace, so that the compiled programs are reused.
+
+    Numbers cross as 32-bit words. JAX may call it on a thread of its own, which would round them
+    to float32 if only the caller's thread has ``enable_x64``.
+    """
+
+    function: Callable[[Any], Any]
+    batched: bool
+    layout: Layout
+    dtype: Any
+
+    def _key(self) -> tuple[Any, ...]:
+        return id(self.function), self.batched, self.layout, self.dtype
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and self._key() == other._key()
+
+    def __call__(self, words: Array) -> np.ndarray:
+        points = np.ascontiguousarray(words).view(self.dtype)[..., 0]
+        rows = points.astype(float).reshape(-1, points.shape[-1])
+        values, is_finite = np.full(len(rows), -np.inf), np.isfinite(rows).all(axis=1)
+        if is_finite.any():
+            values[is_finite] = _values(self.function, self.batched, self.layout, rows[is_finite])
+        with np.errstate(over="ignore"):
+            return values.astype(self.dtype).reshape(*points.shape[:-1], 1).view(np.uint32)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _evaluate(on_host: _OnHost, x: Array) -> Array:
+    words = jnp.asarray(x)[:, None].view(np.uint32)
+    shape = jax.ShapeDtypeStruct(words.shape[1:], np.uint32)
+    return jax.pure_callback(on_host, shape, words, vmap_method="expand_dims").view(x.dtype)[0]
+
+
+@_evaluate.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError("a black box has no derivative")  # that of its words would pass for zero
 
 
 def _values(function: Any, batched: bool, layout: Layout, rows: np.ndarray) -> np.ndarray:

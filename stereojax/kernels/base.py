@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, finite_or_impossible
+from stereojax._density import FlatDensity, LogDensity, finite_or_impossible, identified_density
 from stereojax._position import Layout, Position, as_position
 from stereojax._pytree import Pytree
 from stereojax.geometry.layer import Image
@@ -87,11 +87,16 @@ class Kernel(Pytree, abc.ABC):
 
     def init(self, key: Array, position: Position) -> State:
         """The state of a chain that starts at ``position``."""
-        return _init(self, _checks.typed_key(key), as_position(position))
+        key, position = _checks.typed_key(key), as_position(position)
+        return _init(self._identified(position), key, position)
 
     @abc.abstractmethod
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One transition."""
+
+    def _identified(self, position: Position) -> Self:
+        """This kernel, for a compiled program that must not outlive a change in the density."""
+        return self.replace(logdensity=identified_density(self.logdensity, position))
 
     def _launch(self, key: Array, state: State) -> State:
         """Add what this kernel keeps beyond an evaluated point."""

@@ -133,6 +133,7 @@ def skeleton(key: Array, kernel: BouncyKernel, state: State, num_events: int) ->
         raise TypeError(f"kernel must come from sbps or bps, got {type(kernel).__name__}")
     if not isinstance(state, State) or state.velocity is None or np.ndim(state.logdensity):
         raise ValueError("state must be one chain's, from kernel.init; use jax.vmap for many")
+    kernel = kernel._identified(state.position)
     return _simulate(_checks.typed_key(key), kernel, state, _checks.count("num_events", num_events))
 
 

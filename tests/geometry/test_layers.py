@@ -30,6 +30,9 @@ LAYERS = {
     ),
     "a user's": Banana(np.array(0.7)),
 }
+LAYERS["anchored bounds"] = (
+    LAYERS["bounds"].anchored(np.array([30, -20, 4, 0.0]), True, True).turned_to(np.ones((1, 4)))
+)
 each_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 POINTS = np.random.default_rng(0).normal(size=(70, 4))
 
