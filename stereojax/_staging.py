@@ -5,14 +5,12 @@ milliseconds, whereas compiling the same code takes longer than the rest of the 
 ``jit`` or ``vmap`` that code is traced instead, with no callback to the host.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 
 T = TypeVar("T")
 
@@ -98,14 +96,3 @@ def add_at(array: Any, columns: Any, values: Any) -> Any:
     places = np.arange(0, array.size, width)[:, None] + columns % width
     sums = np.bincount(places.ravel(), values.ravel(), array.size)
     return array + sums.reshape(array.shape).astype(array.dtype)
-
-
-@contextlib.contextmanager
-def host_numerics() -> Iterator[None]:
-    """NumPy as the fits need it: silent about overflow, which they check for, and on one thread.
-
-    Threads make small factorisations many times slower on a busy machine, and would let the
-    number of cores change the draws.
-    """
-    with np.errstate(all="ignore"), threadpoolctl.threadpool_limits(1, user_api="blas"):
-        yield

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, as_pytree
+from stereojax._density import FlatDensity, LogDensity, as_pytree, identified_density
 from stereojax._position import Layout
 from stereojax.fitting.tails import TailReport, measure_tails
 from stereojax.geometry.projection import Projection, resolve
@@ -71,6 +71,8 @@ def tails(logdensity: LogDensity, draws: Any, projection: Projection | None = No
     values = as_columns(draws)[1]
     pooled = values.reshape(-1, values.shape[2])
     chosen = pooled[np.linspace(0, len(pooled) - 1, _NUM_RAYS).astype(int)]
-    evaluate = jax.jit(jax.vmap(FlatDensity(as_pytree(logdensity), Layout.of(draws, 2))))
+    layout = Layout.of(draws, 2)
+    density = identified_density(as_pytree(logdensity), layout.unflatten(chosen[0]))
+    evaluate = jax.jit(jax.vmap(FlatDensity(density, layout)))
     layers = settle(jax.device_get(resolve(projection)))
     return measure_tails(lambda x: np.asarray(evaluate(x)), layers, chosen)

@@ -177,3 +177,10 @@ def output_of(process, timeout=600):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def is_uniform(*shares):
+    """Whether each quantity, (chain, draw) or (chain, draw, k), is uniform on (0, 1)."""
+    columns = np.dstack(shares)
+    uniform = independent(None, columns.shape[2], stats.uniform())
+    return yardstick.score(uniform, columns).is_right

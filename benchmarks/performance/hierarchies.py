@@ -10,7 +10,7 @@ from benchmarks import cases, simulated
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.performance.contest import median_rate
 from benchmarks.runner import ours
-from stereojax._staging import host_numerics
+from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.fitting import conditional
 from stereojax.fitting.cloud import Cloud

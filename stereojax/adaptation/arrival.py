@@ -9,7 +9,7 @@ from stereojax._pytree import cast, select
 from stereojax._staging import cond, is_traced, namespace
 from stereojax.adaptation.climb import climb
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import MOST_ARRIVALS, Progress
+from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.start import outer_layers
 from stereojax.engine.move import Setting
 from stereojax.fitting import radial, tails
@@ -53,7 +53,7 @@ def arrive(problem: Problem, _: Any, at: Progress) -> Progress:
     if layers:  # later differences are taken in the user's own coordinates
         moved = image_of(layers, w + sizes / 2).x - image_of(layers, w - sizes / 2).x
         sizes = namespace(x).median(abs(moved), axis=0)
-    return at._replace(chains=chains, arrivals=x[:MOST_ARRIVALS], scales=sizes)
+    return at._replace(chains=chains, scales=sizes)
 
 
 def _first_sphere(

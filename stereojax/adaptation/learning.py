@@ -11,6 +11,7 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.stopping import judged
 from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.fitting import laplace
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.fit import Fit, Window
 from stereojax.fitting.quantiles import spread
@@ -41,14 +42,20 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     scores, scales = _scores(problem, at.scales, draws)
     has_scores = xp.mean(xp.any(scores != 0, axis=-1)) > 0.5
     # A straggler takes the place of another chain, in the fit as well.
-    is_behind = find_stragglers(draws, logdensity, scores) & has_scores
-    is_lost = is_behind & (index >= OPENING) & ~is_arriving
+    whole, scored = (
+        Cloud(draws, logdensity, scores, has_scores),
+        problem.scored(problem.values, scales),
+    )
+    is_behind, is_lost, cost = find_stragglers(
+        whole,
+        (index >= OPENING) & ~is_arriving,
+        scored if laplace.is_affordable(draws.shape[2], problem.score_cost) else None,
+    )
     source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
     source = xp.where(is_lost, source, xp.arange(len(draws)))
     chains = chains._replace(x=chains.x[source], logdensity=chains.logdensity[source])
     # Each window holds out another quarter of the chains.
     order, quarter = xp.roll(source, -index * (len(draws) // 4)), len(draws) // 4
-    whole = Cloud(draws, logdensity, scores, has_scores)
     held_out = whole.pooled(order[:quarter]).thinned(MOST_DRAWS // 4)
     training = whole.pooled(order[quarter:]).thinned(MOST_DRAWS)
     num_draws = xp.minimum(len(training.draws), steps * len(draws) // 2)
@@ -57,7 +64,7 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
     window = Window(
         training, held_out, has_walls, is_early, is_review, has_time | at.is_stalled, at.is_stalled
     )
-    fit, probes = refit(plan.family, window, problem.scored(problem.values, scales), at.fit)
+    fit, probes = refit(plan.family, window, scored, at.fit)
     # Each stride of a probe waits for the device, and a fit that hardly changed has the same tail.
     is_flipped = xp.asarray([fit.choices[name] != old for name, old in at.fit.choices.items()])
     fit, rays = cond(
@@ -66,8 +73,8 @@ def learn(problem: Problem, index: Any, at: Progress) -> Progress:
         lambda: (fit, 0),
     )
     fit = select(is_early & is_arriving & ~has_scores, _keep_covering(fit, at), fit)
-    chains = chains.charged((logdensity.size + probes) * problem.score_cost + rays)
-    at = at._replace(chains=chains, fit=fit, scales=scales, num_moved=at.num_moved + is_lost.sum())
+    chains = chains.charged((logdensity.size + probes + cost) * problem.score_cost + rays)
+    at = at._replace(chains=chains, fit=fit, scales=scales, was_moved=at.was_moved | is_lost)
     is_arriving |= is_behind.mean() > _NOTICED
     return judged(problem, index, is_arriving, num_draws, at, window)
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from stereojax._blas import host_numerics
 from stereojax._pytree import Pytree, static
-from stereojax._staging import host_numerics, is_traced, namespace
+from stereojax._staging import is_traced, namespace
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import explain, method_name

@@ -1,7 +1,7 @@
 """Check the arguments that `warmup` and `sample` share."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +45,7 @@ class Request:
     bounds: Any = None
     period: Any = None
     devices: Sequence[Any] | None = None
-    labels: dict[str, str] | None = None  # a bridge's names for the position's leaves
+    labels: Mapping[str, str] | None = None  # a bridge's names for the position's leaves
 
 
 class Problem(NamedTuple):
@@ -89,6 +89,10 @@ class Problem(NamedTuple):
     def scored(self, evaluate: Evaluate, scales: Array) -> Evaluate:
         """``evaluate``, with differences over ``scales`` if they must stand in for a gradient."""
         return differences.with_differences(evaluate, scales) if self.score_cost > 1 else evaluate
+
+    def with_method(self, method: str) -> "Problem":
+        request = dataclasses.replace(self.request, method=method)
+        return self._replace(request=request, plan=_plan(request, self.plan.family, self.programs))
 
     def without_gradient(self, note: str) -> "Problem":
         programs = self.programs._replace(has_gradient=False)

@@ -10,21 +10,18 @@ from stereojax.engine.programs import Chains
 from stereojax.fitting.fit import Fit, first_fit
 from stereojax.tuning.trials import Standings, first_standings
 
-MOST_ARRIVALS = 64
-
 
 class Progress(NamedTuple):
     """Each stage is a pure function from one of these to the next. Its shapes never change."""
 
     chains: Chains
-    arrivals: Array  # where the climb left some chains, which may be in modes that they later leave
     fit: Fit
     standings: Standings
     scales: Array  # over which the density changes along each coordinate, for differences
     num_idle: Any  # windows in a row that have not improved the fit
     is_stalled: Any  # whether the cheap layers have done what they can, and left a rough fit
     is_learned: Any
-    num_moved: Any  # chains that were taken from a region of negligible mass
+    was_moved: Array  # for each chain, whether it was taken from a region of negligible mass
 
 
 def first_progress(plan: Plan, chains: Chains) -> Progress:
@@ -33,12 +30,11 @@ def first_progress(plan: Plan, chains: Chains) -> Progress:
     fit = first_fit(plan.family, like)
     return Progress(
         chains,
-        chains.x[:MOST_ARRIVALS],
         fit,
         standings,
         xp.ones_like(like),
         zero,
         xp.asarray(False),
         xp.asarray(False),
-        zero,
+        xp.zeros(len(chains.x), bool),
     )

@@ -33,9 +33,10 @@ def explain(problem: Problem, at: Progress, winner: Any) -> str:
     if is_traced(at):
         return "Chosen under a JAX transformation, where the measurements cannot be read."
     sentences = [_learned(problem, at), _chosen(problem, at, winner), *problem.notes]
-    if at.num_moved:
+    if at.was_moved.any():
         sentences.append(
-            f"Warm-up moved {at.num_moved} of its chains out of regions of negligible mass."
+            f"Warm-up moved {at.was_moved.sum()} of its {len(at.was_moved)} chains out of regions "
+            "of negligible mass."
         )
     if problem.plan.may_stop_early and not at.is_learned:
         sentences.append(

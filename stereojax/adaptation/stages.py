@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from stereojax._staging import cond, host_numerics, is_traced, namespace
+from stereojax._blas import host_numerics
+from stereojax._staging import cond, is_traced, namespace
 from stereojax.adaptation import last_resort
 from stereojax.adaptation.arrival import arrive
 from stereojax.adaptation.learning import learn

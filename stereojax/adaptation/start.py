@@ -1,15 +1,16 @@
 """Give each chain a start where the density is finite."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from stereojax._blas import host_numerics
 from stereojax._position import listed
 from stereojax._pytree import cast, select
-from stereojax._staging import host_numerics, is_traced, namespace, to_host, while_loop
+from stereojax._staging import is_traced, namespace, to_host, while_loop
+from stereojax._warn import warn_caller
 from stereojax.adaptation.plan import GRADIENT_METHODS, MANY_CHAINS, num_superchains
 from stereojax.adaptation.problem import Problem
 from stereojax.engine.programs import Chains
@@ -24,6 +25,10 @@ from stereojax.geometry.layer import Layer, image_of, preimage_of
 _RADII = (1, 1, 0.5, 0.25, 0.05, 5e-3, 5e-4, 5e-6, 5e-9, 0) + (0.5, 1, 1, 5, 50) * 40
 _USUAL_DISTANCE = 2.0
 _MOST_SCALES = 30.0  # of the density's own, beyond which it may be flat or overflow
+
+
+class NoStartError(ValueError):
+    """No point with a finite density was found."""
 
 
 def outer_layers(problem: Problem) -> tuple[Layer, ...]:
@@ -51,7 +56,7 @@ def start(problem: Problem) -> tuple[Problem, Chains]:
             + (", or that lies outside the bounds" if problem.bounds else "")
         )
     if not is_traced(found) and not found.any():
-        raise ValueError(
+        raise NoStartError(
             "logdensity is NaN or infinite at position, and at every point tried near it. "
             "Give a position inside the support."
         )
@@ -78,7 +83,7 @@ def _checked(problem: Problem, x: Array, scores: Array) -> Problem:
     if problem.request.use_gradient or problem.request.method in GRADIENT_METHODS:
         raise ValueError(f"{cause} Or use method='auto', which can do without it.")
     note = f"{cause} Meanwhile the run went on without gradients, which is right but can be slow."
-    warnings.warn(note, stacklevel=5)
+    warn_caller(note)
     return problem.without_gradient(note)
 
 

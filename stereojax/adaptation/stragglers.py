@@ -1,26 +1,65 @@
-"""Find chains that are left in a region of negligible mass."""
+"""Find chains that lag behind the rest, and those of them whose region has negligible mass."""
 
+from typing import Any, NamedTuple
+
+import numpy as np
 from jax import Array
 
-from stereojax._staging import namespace
+from stereojax._staging import is_traced, namespace
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.laplace import Gaussian, HostEvaluate, fit_gaussian
 
 _NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
+_MOST_FITS = 16  # in one window
 
 
-def find_stragglers(draws: Array, logdensity: Array, scores: Array) -> Array:
-    """A flag for each chain, from a window with leading axes (chain, draw).
+class Stragglers(NamedTuple):
+    """A flag for each chain."""
 
-    A region's mass is about its density times its volume, and the scores give the volume. So
-    neither the neck of a funnel nor a low, wide second mode counts as negligible.
+    is_behind: Array
+    is_negligible: Array
+    cost: int  # the points at which scores were asked for
+
+
+def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None) -> Stragglers:
+    """From a window with leading axes (chain, draw). With ``evaluate``, Gaussians may be fitted.
+
+    A region's mass is about its density times its volume. The scores give the least that the
+    volume can be, since they see no correlation. That only makes a chain a suspect: its region is
+    negligible if it is so with the most that the volume can be, or with the volume measured.
     """
+    draws, logdensity, scores, _ = window
     xp, half, dimension = namespace(draws), logdensity.shape[1] // 2, draws.shape[2]
     # Where the density is flat, the range of all the draws stands in.
-    steepness = xp.abs(scores) + 1 / (xp.ptp(draws, axis=(0, 1)) + 1e-30)
-    log_mass = xp.mean(logdensity - xp.log(steepness).sum(axis=2), axis=1)
-    has_scores = xp.all(xp.any(scores != 0, axis=2), axis=1)
+    extent = xp.ptp(draws, axis=(0, 1)) + 1e-30
+    steepness = xp.abs(scores) + 1 / extent
+    least = xp.mean(logdensity - xp.log(steepness).sum(axis=2), axis=1)
+    has_scores = xp.all(xp.any(scores != 0, axis=2), axis=1) & window.has_scores
     # The best of thousands of noisy figures would be far too high, so take one in sixteen.
-    best = xp.sort(xp.where(has_scores, log_mass, -xp.inf))[-max(len(draws) // 16, 1)]
-    deficit = best - log_mass
+    leader = xp.argsort(xp.where(has_scores, least, -xp.inf))[-max(len(draws) // 16, 1)]
+    deficit, margin = least[leader] - least, _NEGLIGIBLE + dimension / 4
     # One that is still climbing may be on its way to a mode of its own.
     rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
-    return (deficit > _NEGLIGIBLE + dimension / 4) & (rise < deficit / 10) & has_scores
+    is_behind = (deficit > margin) & (rise < deficit / 10) & has_scores & has_scores[leader]
+    slopes = xp.abs(scores).mean(axis=1)
+    widths = xp.maximum(extent, 1 / xp.where(slopes > 0, slopes, xp.inf))
+    most = logdensity.max(axis=1) + xp.log(widths).sum(axis=1)
+    is_suspect = is_behind & may_move
+    is_negligible, cost = is_suspect & (most < least[leader] - margin), 0
+    if evaluate is None or is_traced(is_suspect) or (is_suspect == is_negligible).all():
+        return Stragglers(is_behind, is_negligible, cost)
+
+    def fitted(chain: Any) -> tuple[Gaussian, int]:
+        best = draws[chain, logdensity[chain].argmax()]
+        return fit_gaussian(evaluate, Gaussian.around(best, 1 / steepness[chain].mean(axis=0)))
+
+    # The leader's draws lie d / 2 below their summit, so this errs against moving a chain.
+    gaussian, cost = fitted(leader)
+    bar = max(least[leader], logdensity[leader].mean() + gaussian.log_volume) - margin
+    for chain in np.flatnonzero(is_suspect & ~is_negligible)[:_MOST_FITS]:
+        gaussian, more = fitted(chain)
+        cost += more + 1
+        if not evaluate(gaussian.centre[None])[0][0] + gaussian.log_volume < bar:
+            break  # the others are likely to share its region
+        is_negligible[chain] = True  # type: ignore[index]
+    return Stragglers(is_behind, is_negligible, cost)

@@ -13,8 +13,19 @@ from stereojax.geometry.bounds import Bounds
 _FAR = 1e3  # times the start, from where a bound would cost the search for the bulk three digits
 
 
-def _filled(name: str, given: Any, like: Position, default: float) -> Position:
-    """``given`` in the shapes of ``like``. It may stop short at any node, and omit dict keys."""
+def as_pair(bounds: Any) -> tuple[Any, Any]:
+    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+        raise TypeError(f"bounds must be a pair (low, high), got {bounds!r}")
+    return (None, None) if bounds is None else (bounds[0], bounds[1])
+
+
+def filled(name: str, given: Any, like: Position, default: float) -> Position:
+    """``given`` in the structure of ``like``. It may stop short at any node, and omit dict keys."""
+    leaves = jax.tree.leaves(_filled(name, given, like, default))
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _filled(name: str, given: Any, like: Position, default: float) -> Any:
     given = default if given is None else given
     if isinstance(given, Mapping) and isinstance(like, Mapping):
         if unknown := [key for key in given if key not in like]:
@@ -53,11 +64,9 @@ def make_bounds(bounds: Any, period: Any, like: Position) -> tuple[Bounds, ...]:
     """The layer for these arguments, if they ask for one."""
     if bounds is None and period is None:
         return ()
-    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
-        raise TypeError(f"bounds must be a pair (low, high), got {bounds!r}")
-    layout, (lows, highs) = Layout.of(like), bounds or (None, None)
+    layout, (lows, highs) = Layout.of(like), as_pair(bounds)
     low, high, period = (
-        layout.flatten(_filled(name, given, like, default))
+        layout.flatten(filled(name, given, like, default))
         for name, given, default in (
             ("bounds", lows, -np.inf),
             ("bounds", highs, np.inf),

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from stereojax._blas import users_code
 from stereojax._density import LogDensity
 from stereojax._position import Position
 from stereojax.adaptation.outcome import Conclusion, Tuned, conclude
@@ -57,6 +58,7 @@ def warmup(
     return warm_up(request).tuned
 
 
+@users_code()
 def warm_up(request: Request, uniform_structure: bool = False) -> Conclusion:
     problem, chains = start(make_problem(request))
     at = run_stages(problem, first_progress(problem.plan, chains))

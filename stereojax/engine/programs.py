@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from stereojax._blas import users_code
 from stereojax._density import FlatDensity
 from stereojax._staging import is_traced, namespace, to_host
 from stereojax.engine import devices
@@ -62,6 +63,7 @@ class Programs(NamedTuple):
     mesh: Mesh | None
     compiling: dict[Move, Future[Any]]
 
+    @users_code()
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The log densities and scores at points (n, d); the scores are zero with no gradient."""
         xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
@@ -117,10 +119,11 @@ class Programs(NamedTuple):
         if states is None:
             states = self.seat(setting, chains.x, chains.logdensity)
             seating = 0 if states.gradient is None else len(chains.x)
-        tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
-        tuning, x, values, recording = to_host(
-            (tuning, states.position, states.logdensity, recording)
-        )
+        with users_code():
+            tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
+            tuning, x, values, recording = to_host(
+                (tuning, states.position, states.logdensity, recording)
+            )
         trace = recording.unpack(span.thin)
         cost = chains.num_evaluations + seating + trace.info.num_evaluations.sum()
         moved = Chains(x, values, chains.num_steps + steps * repeats, cost)
@@ -131,6 +134,7 @@ class Programs(NamedTuple):
         _, states, recording = self._run(setting, states, SAMPLING, span, 0)
         return states, to_host(recording).unpack(span.thin)
 
+    @users_code()
     def compile_ahead(self, setting: Setting, x: Array) -> None:
         """Start compiling a move on another thread, while this one traces or fits."""
         states = self.seat(setting, x, x[:, 0], score=x)  # only shapes matter

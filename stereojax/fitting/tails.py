@@ -116,7 +116,7 @@ class TailReport(Pytree):
 
     Attributes:
         index: the smallest ν found, as in a Student t; moments from ν on do not exist. It is
-            inf for tails lighter than any power, and at most zero for an improper density.
+            inf for tails lighter than any power, and zero for an improper density.
         growth: the steepest slope, toward the North Pole, of the log density on the sphere
             against the plain projection's log radius.
     """
@@ -177,4 +177,4 @@ def measure_tails(
 
             rays, axis = least_indices(np.asarray(preimage_of(layers, draws)), inside)  # type: ignore[arg-type]
     last_slope = 1 if projection.radial is None else float(projection.radial.slopes[-1])
-    return TailReport(index, dimension - min(rays, axis + 1 - dimension) * last_slope)
+    return TailReport(max(index, 0.0), dimension - min(rays, axis + 1 - dimension) * last_slope)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stereojax._blas import users_code
 from stereojax._staging import namespace, to_host
 from stereojax.fitting.cloud import Cloud
 from stereojax.geometry.layer import Layer, image_of, preimage_of
@@ -22,6 +23,7 @@ def is_trainable(layers: tuple[Layer, ...]) -> bool:
     return any(each.learning_rate and any(map(_is_float, jax.tree.leaves(each))) for each in layers)
 
 
+@users_code()
 def train(layers: tuple[Layer, ...], cloud: Cloud) -> tuple[Layer, ...]:
     """Layers inside which the cloud is nearer to independent Gaussians, of any size and place."""
     # Every window has the same number of rows here, so that one program serves them all.

@@ -135,7 +135,7 @@ class Bounds(ArrayLayer):
         return xp.where(xp.isfinite(x) | has_two, xp.clip(x, low, high), x)
 
     def guarded(self, evaluate: Any, x: Array) -> tuple[Array, Array]:
-        """``evaluate(x)``, with -inf for the points beyond a bound. It never sees one, or a bound."""
+        """``evaluate(x)``, with -inf beyond a bound. It sees only points strictly inside."""
         xp = namespace(self, x)
         is_beyond = ((x < self.low) | (x > self.high)) & ~self.is_periodic
         points = xp.where(is_beyond, self.anchor, x).astype(self.low.dtype)

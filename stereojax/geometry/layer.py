@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stereojax._blas import users_code
 from stereojax._pytree import Pytree, static
 from stereojax._staging import namespace
 
@@ -172,6 +173,7 @@ def _mapped(function: Any, layer: Layer, *rows: Array) -> Any:
     return jax.vmap(lambda *vectors: function(layer, *vectors))(*rows)
 
 
+@users_code()
 def _each_row(function: Any, layer: Layer, *arrays: Array) -> Any:
     leading, dimension = arrays[0].shape[:-1], arrays[0].shape[-1]
     if not leading and namespace(arrays) is jnp:

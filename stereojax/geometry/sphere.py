@@ -1,5 +1,7 @@
 """Operations on the unit sphere S^d. Points and tangents are vectors of length d + 1."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +64,9 @@ def depth(point: Array) -> Array:
     """``1 - z[d]``, how far below the North Pole a point lies, without cancellation."""
     head, height = point[..., :-1], point[..., -1]
     return namespace(point).where(height > 0, dot(head, head) / (1 + abs(height)), 1 - height)
+
+
+def log_area(dimension: int) -> float:
+    """Of the unit sphere S^d."""
+    half = (dimension + 1) / 2
+    return math.log(2) + half * math.log(math.pi) - math.lgamma(half)

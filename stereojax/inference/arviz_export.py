@@ -17,10 +17,15 @@ _CONVENTIONAL = {
 }
 
 
+def _plain(name: Any) -> Any:
+    """NetCDF and xarray take a slash for a path."""
+    return name.replace("/", ".") if isinstance(name, str) else name
+
+
 def _variables(draws: Any, dims: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The leaves and their dims, under names that xarray and NetCDF accept."""
     given, leaves = leaf_names(draws), jax.tree.leaves(draws)
-    plain = [name.replace("/", ".") for name in given]
+    plain = [_plain(name) for name in given]
     # xarray would take a variable that is named as an axis for that axis's labels.
     axes = {"chain", "draw", *(axis for name in given for axis in dims.get(name, ()))}
     for name, leaf in zip(plain, leaves, strict=True):
@@ -34,10 +39,17 @@ def _variables(draws: Any, dims: dict[str, Any]) -> tuple[dict[str, Any], dict[s
 
 def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, Any]) -> Any:
     arviz = require("arviz", "arviz")
-    posterior, dims = _variables(trace.draws, dims or {})
+    given = {name: [_plain(axis) for axis in axes] for name, axes in (dims or {}).items()}
+    coords = coords and {_plain(axis): labels for axis, labels in coords.items()}
+    posterior, dims = _variables(trace.draws, given)
     stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
     groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
-    groups |= {name: jax.device_get(dict(values)) for name, values in data.items() if values}
+    for group, values in data.items():
+        if values:
+            names = distinct([_plain(name) for name in values])
+            groups[group] = dict(zip(names, jax.device_get(list(values.values())), strict=True))
+            pairs = zip(names, values, strict=True)
+            dims = {new: given[old] for new, old in pairs if old in given} | dims
     if arviz.__version__.startswith("0."):
         tree = arviz.from_dict(**groups, coords=coords, dims=dims)
     else:

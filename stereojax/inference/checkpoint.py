@@ -21,8 +21,10 @@ from stereojax._version import __version__
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Move, Setting
-from stereojax.inference import fingerprint, storage
-from stereojax.inference.encoding import with_layers
+from stereojax.geometry.bounds import Bounds
+from stereojax.inference import storage
+from stereojax.inference.encoding import stored_leaves, with_layers
+from stereojax.inference.fingerprint import Fingerprint
 from stereojax.inference.lock import exclusive
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
@@ -35,26 +37,40 @@ _SAVE_SHARE = 0.01  # of the draws so far, which a kill may lose; so files grow 
 class Checkpoint:
     """Reads a run's folder, and adds to it. With several hosts, all read and the first writes."""
 
-    def __init__(self, folder: Path, problem: Problem, settings: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, problem: Problem, fingerprint: Fingerprint) -> None:
         self.folder, self._problem, self._last_save = folder, problem, time.monotonic()
-        self.saved: dict[str, Any] = {
-            "settings": settings,
-            "defaulted": [],
-            "files": [],
-            "findings": [],
-        }
+        self.saved: dict[str, Any] = {"defaulted": [], "files": [], "earlier_findings": []}
         self.saved |= dict.fromkeys(
-            ["positions", "logdensity", "kernel", "about", "states", "private"]
+            [
+                "positions",
+                "logdensity",
+                "visited",
+                "kernel",
+                "about",
+                "states",
+                "findings",
+                "private",
+            ]
         )
         if (folder / _STATE).exists():
             self.saved = read_state(folder)
-            if difference := fingerprint.difference(self.saved, settings, problem):
+            if difference := fingerprint.difference(self.saved, self._last_draws()):
                 raise ValueError(
                     f"checkpoint {folder} belongs to a run with {difference}. Repeat that call, "
                     "or give another folder."
                 )
         elif any(folder.glob("draws-*.npz")):
             raise ValueError(f"checkpoint {folder} is damaged: {_STATE} is missing")
+        # An older file keeps its settings as they were, since its chunks are tied to them.
+        self.saved.setdefault("settings", fingerprint.settings)
+        self.saved.setdefault("version", storage.FORMAT_VERSION)
+        self.saved["signatures"] = fingerprint.signatures
+
+    def _last_draws(self) -> list[Any] | None:
+        if not self.saved["files"]:
+            return None
+        draws = _read_chunk(self.folder, self.saved["files"][-1])["trace"].draws
+        return [leaf[:, -1:] for leaf in stored_leaves(draws)]
 
     def progress(self, first: Progress) -> tuple[int, Progress] | None:
         """The stages done and their outcome, if this release's warm-up stored them."""
@@ -74,15 +90,19 @@ class Checkpoint:
         """The stored fields of the result, with the user's layers as objects again."""
         return with_layers(self.saved["about"], self._problem.plan.family.own)
 
+    def has_bounds(self) -> bool:
+        return any(isinstance(layer, Bounds) for layer in self.saved["about"]["projection"].layers)
+
     def setting(self) -> Setting:
         """The stored kernel."""
         name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
         return Setting(Move(name, tuple(arguments.items())), self.about()["projection"])
 
-    def save_warmup(self, stages_done: int, at: Progress) -> None:
+    def save_warmup(self, stages_done: int, at: Progress, visited: np.ndarray) -> None:
         leaves, x = [np.asarray(leaf) for leaf in jax.tree.leaves(at)], at.chains.x
         private = {"stamp": self._stamp(at), "stages_done": stages_done, "leaves": leaves}
-        self._commit(positions=x, logdensity=self._problem.programs.evaluate(x)[0], private=private)
+        logdensity = self._problem.programs.evaluate(x)[0]
+        self._commit(positions=x, logdensity=logdensity, visited=visited, private=private)
 
     def save_kernel(self, setting: Setting, states: State, about: dict[str, Any]) -> None:
         """Mark the end of warm-up; ``about`` is what the result will say of it."""
@@ -95,14 +115,15 @@ class Checkpoint:
         is_enough = num_drawn - num_saved >= _SAVE_SHARE * num_drawn
         return is_enough and time.monotonic() - self._last_save > _SAVE_SECONDS
 
-    def save_draws(self, first: int, trace: Trace, states: State) -> None:
+    def save_draws(self, first: int, trace: Trace, witnesses: Any, states: State) -> None:
         """Add the draws from number ``first`` on."""
         name, key = f"draws-{first:09d}.npz", self.saved["settings"]["key"]
-        self._write(name, "chunk", {"first": first, "key": key, "trace": trace})
+        chunk = {"first": first, "key": key, "trace": trace, "witnesses": witnesses}
+        self._write(name, "chunk", chunk)
         self._commit(files=[*self.saved["files"], name], states=states)
 
     def save_findings(self, findings: list[str]) -> None:
-        """Keep what only the density could show, for `load` and for a call that draws no more."""
+        """Keep what only the density could show, for `load`."""
         if findings != self.saved["findings"]:
             self._commit(findings=findings)
 
@@ -117,7 +138,7 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def opened(folder: Any, problem: Problem, settings: dict[str, Any]) -> Iterator[Checkpoint]:
+def opened(folder: Any, problem: Problem, fingerprint: Fingerprint) -> Iterator[Checkpoint]:
     """The checkpoint in ``folder``, which no other job can open meanwhile."""
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
@@ -125,7 +146,7 @@ def opened(folder: Any, problem: Problem, settings: dict[str, Any]) -> Iterator[
         raise ValueError(f"checkpoint must be a folder, but {path} is a file")
     path.mkdir(parents=True, exist_ok=True)
     with exclusive(path):
-        yield Checkpoint(path, problem, settings)
+        yield Checkpoint(path, problem, fingerprint)
 
 
 def read_state(folder: Path) -> dict[str, Any]:
@@ -134,14 +155,18 @@ def read_state(folder: Path) -> dict[str, Any]:
     return storage.read(folder / _STATE, "checkpoint")
 
 
-def read_draws(folder: Path, saved: dict[str, Any]) -> Iterator[Trace]:
+def _read_chunk(folder: Path, name: str) -> dict[str, Any]:
+    if not (folder / name).exists():
+        raise ValueError(f"checkpoint {folder} is damaged: {name} is missing")
+    return storage.read(folder / name, "chunk")
+
+
+def read_chunks(folder: Path, saved: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The stored chunks, in order."""
     first = 0
     for name in saved["files"]:
-        if not (folder / name).exists():
-            raise ValueError(f"checkpoint {folder} is damaged: {name} is missing")
-        chunk = storage.read(folder / name, "chunk")
+        chunk = _read_chunk(folder, name)
         if (chunk["first"], chunk["key"]) != (first, saved["settings"]["key"]):
             raise ValueError(f"checkpoint {folder} is damaged: {name} is from another run")
         first += chunk["trace"].logdensity.shape[1]
-        yield chunk["trace"]
+        yield chunk

@@ -1,6 +1,7 @@
 """The normalising constant, by a bridge between the chains and the uniform law on the sphere."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -10,9 +11,15 @@ import numpy as np
 from jax import Array
 
 from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, as_pytree, finite_or_impossible
+from stereojax._blas import host_numerics, users_code
+from stereojax._density import (
+    FlatDensity,
+    LogDensity,
+    as_pytree,
+    finite_or_impossible,
+    identified_density,
+)
 from stereojax._position import Layout
-from stereojax._staging import host_numerics
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
@@ -22,6 +29,11 @@ from stereojax.inference.trust import warn
 _BATCH = 16  # points at once, as in sampling, so that the density's memory is the same
 _MOST_NUMBERS = 2**24  # in the positions that are used
 _LEAST_SHARED = 100  # effective draws in the overlap, below which the error is itself unsure
+_NOT_WHOLE = (
+    "evidence needs whole positions, and the draws of this loaded result are not those of "
+    "logdensity: it was made with keep=, by a bridge, or from another density. Call evidence on "
+    "the result that sample returns, before saving it."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +51,7 @@ class Evidence:
     warnings: tuple[str, ...] = ()
 
 
+@users_code()
 def evidence(
     key: Array,
     result: Result,
@@ -54,7 +67,8 @@ def evidence(
     Args:
         key: a random key.
         result: from `sample` or a bridge.
-        logdensity: the run's density. Only a loaded result needs it, since files hold no code.
+        logdensity: the run's density, or that plus a constant, whose evidence is then given. Only
+            a loaded result needs it, since files hold no code. Any other density is refused.
         num_draws: uniform points to evaluate; by default as many as ``result`` has draws.
 
     >>> result = sj.sample(jax.random.key(0), lambda x: -jnp.sum(jnp.abs(x)), jnp.zeros(2))
@@ -71,62 +85,99 @@ def evidence(
     count = (
         result.logdensity.size if num_draws is None else _checks.count("num_draws", num_draws, 2)
     )
-    function = result.kernel.logdensity if logdensity is None else as_pytree(logdensity)  # type: ignore[union-attr]
     for_chains, for_points = jax.random.split(_checks.typed_key(key))
-    density, x, values = _positions(for_chains, result, function)
+    layout, x, values = _positions(for_chains, result)
+    own = result.kernel and FlatDensity(result.kernel.logdensity, layout)
+    density: Any = own
+    if logdensity is not None:
+        given = identified_density(as_pytree(logdensity), layout.unflatten(x[0, 0]))
+        density = FlatDensity(given, layout)
+    # A function that was not given can have changed only behind a callback, which a few draws show.
+    checked = slice(-1 if logdensity is None else 0, None)
+    again = _in_batches(_at_position, density, np.concatenate(x[:, checked]))
+    shift = _constant_shift(values[:, checked].ravel(), again, result)
+
     projection, dimension = result.fitted_projection or result.projection, x.shape[2]
     with host_numerics():
         at_draws = values + projection._image(projection._preimage(x)).log_jacobian
     keys = jax.random.split(for_points, count)
-    at_points = np.asarray(_on_sphere(density, projection, keys, x[0, 0]), float)
-    log_area = (
-        math.log(2) + (dimension + 1) / 2 * math.log(math.pi) - math.lgamma((dimension + 1) / 2)
-    )
+    at_points = _in_batches(_on_sphere, (density, projection, x[0, 0]), keys).astype(float) - shift
+    log_area = sphere.log_area(dimension)
     estimate, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
+    if own and logdensity is not None:  # the two may differ where there is no draw
+        of_run = _in_batches(_on_sphere, (own, projection, x[0, 0]), keys)
+        matters = np.maximum(of_run, at_points) > at_draws.min()
+        _constant_shift(np.append(of_run[matters], 0), np.append(at_points[matters], 0), result)
     problems = [f"It rests on draws with a warning: {text}" for text in result.warnings[:1]]
+    problems += [
+        f"It is the integral of the model's density, and no marginal likelihood: {text}"
+        for text in result._unnormalised
+    ]
     if not shared >= _LEAST_SHARED:
         problems.append(
             f"The learned projection overlaps the target too little: they share about {shared:.2g} "
             f"effective draws, and {_LEAST_SHARED} are needed. Raise num_draws here and in sample."
         )
     warn("This evidence", problems)
-    return Evidence(estimate, error, tuple(problems))
+    return Evidence(estimate + shift, error, tuple(problems))
 
 
-def _positions(key: Array, result: Result, function: Any) -> tuple[FlatDensity, Any, Any]:
-    """The flat density, and whole positions (chain, draw, d) with their log densities."""
+def _positions(key: Array, result: Result) -> tuple[Layout, Any, Any]:
+    """Whole, flat positions (chain, draw, d), with their layout and their log densities."""
     dimension, num_draws = len(result.projection.loc), result.logdensity.shape[1]  # type: ignore[arg-type]
     stride = -(-result.logdensity.size * dimension // _MOST_NUMBERS)
     layout = Layout.of(result.draws, leading=2)
-    is_alike = result.states is None or layout == Layout.of(result.states.position, leading=1)
-    if is_alike and len(layout.names()) == dimension:
+    # What keep= stored may still be the positions. In a file the density's values must show it.
+    is_whole = len(layout.names()) == dimension and (result._has_positions or not result.kernel)
+    if is_whole:
         x = layout.flatten(jax.tree.map(lambda leaf: leaf[:, ::stride], result.draws))
-        density, values = FlatDensity(function, layout), result.logdensity[:, ::stride]
-        again = jax.vmap(density)(x[:_BATCH, -1].astype(values.dtype))
-        tolerance = np.finfo(values.dtype).eps ** 0.5
-        if np.allclose(again, values[:_BATCH, -1], rtol=tolerance / 10, atol=10 * tolerance):
-            return density, x, values
+        return layout, x.astype(result.logdensity.dtype), result.logdensity[:, ::stride]
     if result.kernel is None or result.states is None:
-        raise ValueError(
-            "evidence needs whole positions, and the draws of this loaded result are not those of "
-            "logdensity: it was made with keep=, by a bridge, or from another density. Call "
-            "evidence on the result that sample returns, before saving it."
-        )
+        raise ValueError(_NOT_WHOLE)
     trace = jax.device_get(
         run(key, result.kernel, result.states, max(num_draws // stride, 1), stride)[1]
     )
     layout = Layout.of(trace.draws, leading=2)
-    return FlatDensity(function, layout), layout.flatten(trace.draws), trace.logdensity
+    return layout, layout.flatten(trace.draws), trace.logdensity
 
 
-@jax.jit
-def _on_sphere(density: FlatDensity, projection: Projection, keys: Array, like: Array) -> Array:
-    def at_uniform_point(key: Array) -> Array:
-        image = projection._image(sphere.uniform(key, len(like), like.dtype))
-        return finite_or_impossible(density(image.x) + image.log_jacobian)
+def _constant_shift(of_run: np.ndarray, given: np.ndarray, result: Result) -> float:
+    """By how much the given log density exceeds the run's, which must be the same everywhere."""
+    with np.errstate(all="ignore"):
+        differences, sizes = given.astype(float) - of_run, np.abs(given) + np.abs(of_run)
+        eps = np.finfo(result.logdensity.dtype).eps
+        tolerance = np.maximum(10 * eps**0.5, 32 * eps * sizes)
+        # Without whole positions for certain, a constant may come from a shift of the draws.
+        shift = np.median(differences) if result._has_positions is not False or result.kernel else 0
+        if np.isfinite(differences).all() and np.all(np.abs(differences - shift) <= tolerance):
+            return float(shift)
+    if not result._has_positions and not result.kernel:
+        raise ValueError(_NOT_WHOLE)
+    raise ValueError(
+        "logdensity is another density than the one that this result was drawn from: the two "
+        "differ by more than a constant. Sample it, and call evidence on that result."
+    )
 
-    batches = jnp.resize(jnp.arange(len(keys)), (-(-len(keys) // _BATCH), _BATCH))
-    return jax.lax.map(jax.vmap(at_uniform_point), keys[batches]).ravel()[: len(keys)]
+
+def _at_position(density: FlatDensity, x: Array) -> Array:
+    return density(x)
+
+
+def _on_sphere(shared: tuple[FlatDensity, Projection, Array], key: Array) -> Array:
+    density, projection, like = shared
+    image = projection._image(sphere.uniform(key, len(like), like.dtype))
+    return finite_or_impossible(density(image.x) + image.log_jacobian)
+
+
+def _in_batches(function: Any, shared: Any, rows: Any) -> np.ndarray:
+    return np.asarray(_mapped(function, shared, rows))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(function: Any, shared: Any, rows: Array) -> Array:
+    batches = jnp.resize(jnp.arange(len(rows)), (-(-len(rows) // _BATCH), _BATCH))
+    values = jax.lax.map(jax.vmap(functools.partial(function, shared)), rows[batches])
+    return values.ravel()[: len(rows)]
 
 
 def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, float]:

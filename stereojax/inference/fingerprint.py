@@ -5,26 +5,80 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from stereojax import _checks
+from stereojax._identity import has_changed, identified, signature
 from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry.bounds import Bounds
+from stereojax.inference.recorder import Recorder
+
+_HARMLESS = 0.01  # a change in the log density, in nats
 
 
-def settings_of(problem: Problem, thin: int, kept: Any) -> dict[str, Any]:
-    """Whatever decides the draws, by argument name. ``kept`` is what ``keep`` makes of a start.
+class Fingerprint:
+    """A call's settings, and the signatures of its functions."""
+
+    def __init__(self, problem: Problem, thin: int, recorder: Recorder) -> None:
+        self._problem, self._recorder = problem, recorder
+        self._density: Any = problem.programs.density.logdensity
+        self.settings = _settings(problem, thin)
+        keep: Any = recorder.keep or identified(Partial(lambda x: x), recorder.one_draw)
+        self.signatures = {"logdensity": signature(self._density), "keep": signature(keep)}
+
+    def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None:
+        """How a stored run differs from this call, if it does."""
+        for name, value in self.settings.items():
+            stored = saved["settings"].get(name)
+            if stored != value and not self._is_excused(name, saved):
+                return f"a different {name}: {stored} then, {value} now"
+        if saved["positions"].shape[1] != self._problem.centres.shape[1]:
+            return "a different position"
+        for name, now in self.signatures.items():
+            if has_changed(saved["signatures"].get(name), now):
+                return f"a different {name}: its code or its data have changed"
+        # Other versions of the libraries trace a function apart, and a callback hides its code.
+        is_known = saved["signatures"] == self.signatures and not self._density.identity.opaque
+        values = self._problem.programs.evaluate(saved["positions"])[0]
+        if not _close(saved["logdensity"], values, np.inf if is_known else _HARMLESS):
+            return "a different logdensity: its values at the stored positions have changed"
+        if last_draws is not None and not self._keeps_the_same(saved["states"], last_draws):
+            return "a different keep"
+        return None
+
+    def _is_excused(self, name: str, saved: dict[str, Any]) -> bool:
+        """Whether a setting may differ for the same call."""
+        is_bridge, is_older = self._recorder.model.constrain is not None, saved["version"] < 3
+        if is_bridge and name == "position":  # a library's own start may change with its version
+            return is_older or not self.settings["initial_positions"]
+        if is_bridge and is_older and name in ("key", "key type"):
+            return saved["settings"][name] == _key(self._problem.programs.key)[name]
+        if is_bridge and name == "bounds or period":  # version 1 left a model's angles unwrapped
+            return name not in saved["settings"] and self._problem.request.bounds is None
+        return self.settings[name] is None and name in saved["defaulted"]
+
+    def _keeps_the_same(self, states: Any, last_draws: list[Any]) -> bool:
+        now = self._recorder.kept(states.position[: self._problem.num_chains, None])
+        leaves = jax.tree.leaves(now)
+        return len(last_draws) == len(leaves) and all(map(_close, last_draws, leaves))
+
+
+def _key(key: Any) -> dict[str, Any]:
+    return {"key": np.asarray(jax.random.key_data(key)).tolist(), "key type": str(key.dtype)}
+
+
+def _settings(problem: Problem, thin: int) -> dict[str, Any]:
+    """Whatever decides the draws, by argument name.
 
     An argument whose default may change with the release is recorded as it was given.
     """
     request, family, centres = problem.request, problem.plan.family, np.asarray(problem.centres)
-    key, has_starts = _checks.given_key(request.key), request.initial_positions is not None
+    has_starts = request.initial_positions is not None
     names = [layer for layer in request.layers or () if isinstance(layer, str)]
     own = [layer for layer in family.own if not isinstance(layer, Bounds)]
     labels = _labels(problem.programs.density.layout)
-    return {
-        "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "key type": str(key.dtype),
+    return _key(_checks.given_key(request.key)) | {
         "method": request.method,
         "num_chains": problem.num_chains,
         "dtype": str(centres.dtype),
@@ -37,8 +91,6 @@ def settings_of(problem: Problem, thin: int, kept: Any) -> dict[str, Any]:
         "layers": None if request.layers is None or (own and not names) else sorted(set(names)),
         "layers of your own": [_digest(type(each).__name__, each) for each in own] or None,
         "bounds or period": problem.bounds and _digest("", jax.tree.leaves(problem.bounds)[:4]),
-        "keep": kept,
-        "devices (chains after padding)": len(centres),
     }
 
 
@@ -61,26 +113,16 @@ def _digest(text: str, tree: Any) -> str:
     return hashlib.sha256(text.encode() + numbers).hexdigest()[:16]
 
 
-def difference(saved: dict[str, Any], settings: dict[str, Any], problem: Problem) -> str | None:
-    """How the stored run differs from this one, if it does."""
-    for name, value in settings.items():
-        stored = saved["settings"].get(name)
-        if name == "keep":
-            if not _close(stored, value):
-                return "a different keep"
-        elif stored != value and not (value is None and name in saved["defaulted"]):
-            return f"a different {name}: {stored} then, {value} now"
-    if not _close(saved["logdensity"], problem.programs.evaluate(saved["positions"])[0]):
-        return "a different logdensity: its values at the stored positions have changed"
-    return None
+def _close(stored: Any, now: Any, enough: float = np.inf) -> bool:
+    """Equal but for the rounding that another machine might bring.
 
-
-def _close(stored: Any, now: Any) -> bool:
-    """Equal but for the rounding that another machine might bring."""
-    if stored is None or now is None or np.shape(stored) != np.shape(now):
-        return stored is now
-    stored, now = (
-        each.astype(np.float32) if each.dtype.isbuiltin == 2 else each for each in (stored, now)
-    )
-    tolerance = 64 * np.finfo(np.result_type(now, np.float32)).eps
-    return bool(np.allclose(stored, now, rtol=tolerance, atol=16 * tolerance, equal_nan=True))
+    A difference of ``enough`` counts even so, if the dtype can show it.
+    """
+    if np.shape(stored) != np.shape(now):
+        return False
+    eps = float(jax.numpy.finfo(now.dtype).eps) if now.dtype.kind in "fcV" else 0
+    stored, now = (each.astype(complex) for each in (stored, now))
+    size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0))
+    tolerance = np.minimum(64 * min(eps, 1e-6) * (size + 16), enough)
+    tolerance = np.maximum(tolerance, 4 * eps * size)
+    return bool(np.all(np.isclose(stored, now, 0, tolerance, equal_nan=True)))

@@ -1,13 +1,15 @@
 """One call of `sample`: warm up, draw and check, from wherever its checkpoint left off."""
 
 import time
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from stereojax._blas import host_numerics
+from stereojax._warn import warn_caller
 from stereojax.adaptation.outcome import conclude
+from stereojax.adaptation.plan import MIN_CHAINS
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress, first_progress
 from stereojax.adaptation.stages import run_stages
@@ -17,12 +19,18 @@ from stereojax.engine.move import Setting
 from stereojax.engine.programs import buffer_rows
 from stereojax.fitting.tails import NUM_RAYS, measure_tails
 from stereojax.geometry.switch import settle
-from stereojax.inference.checkpoint import Checkpoint, read_draws
+from stereojax.inference.checkpoint import Checkpoint, read_chunks
+from stereojax.inference.mixing import find_split
 from stereojax.inference.probes import probe_density
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.trust import Run, find_problems
+from stereojax.inference.trust import Run, apart, find_problems
+from stereojax.inference.witnesses import Witnesses
 from stereojax.kernels.base import State
+from stereojax.kernels.chains import Trace
+
+_MOST_VISITED = 2**21  # numbers, in the places of warm-up's chains that are kept for the checks
+_VISITORS = 256  # chains whose places those are
 
 
 class Job:
@@ -32,75 +40,96 @@ class Job:
         self.problem, self.recorder, self.thin = problem, recorder, thin
         self.store, self.bar = store, bar
         self.num_running = devices.padded(problem.num_chains, problem.programs.mesh)
-        self.arrivals = np.asarray(problem.centres[:0])
+        stored = store.saved["visited"] if store else None
+        self.visited = np.asarray(problem.centres[:0]) if stored is None else stored
 
-    def run(self, fields: dict[str, Any]) -> Result:
-        """``fields`` are those of the result that a bridge knows."""
-        setting, states, about, last = self._warm_up(fields)
+    def run(self) -> Result:
+        setting, states, about, last = self._warm_up()
         store, recorder, problem = self.store, self.recorder, self.problem
-        recorder.reached = 0, states
-        for chunk in read_draws(store.folder, store.saved) if store else ():
-            recorder.restore(chunk, states)
-        num_restored = recorder.reached[0]
+        recorder.reached, num_stored = (0, _with_rows(states, self.num_running)), 0
+        for chunk in read_chunks(store.folder, store.saved) if store else ():
+            recorder.restore(chunk, recorder.reached[1])
+            num_stored += chunk["trace"].logdensity.shape[1]
         problems, seconds = self._draw(setting)
 
-        trace, positions = recorder.trace(), recorder.positions()
-        run = Run(trace, about["tails"], recorder.names())
-        if self.num_running < len(last):
-            run = run._replace(spare=recorder.columns(last[self.num_running :]))
-        stored = store.saved["findings"] if store else []
-        if positions is None or (stored and recorder.reached[0] == num_restored):
-            run = run._replace(findings=stored)
-        else:
-            findings, suspects = probe_density(problem, positions, trace.info, self.arrivals)
-            run = run._replace(findings=findings, suspects=suspects)
-            if store:
-                store.save_findings(findings)
-        problems += find_problems(run)
-        states = jax.tree.map(
-            lambda x: x[: problem.num_chains], jax.device_get(recorder.reached[1])
-        )
+        trace = recorder.trace()
+        findings, suspects = self._probe(trace, about, last[problem.num_chains :])
+        if store and recorder.reached[0] >= num_stored:
+            store.save_findings(findings)
+        findings = [*(store.saved["earlier_findings"] if store else ()), *findings]
+        problems += find_problems(Run(trace, about["tails"], recorder.names(), findings, suspects))
+        states = _with_rows(jax.device_get(recorder.reached[1]), problem.num_chains)
         density = problem.programs.density
         return Result(
             **vars(trace),
-            **about,
-            warnings=tuple(problems),
+            **about | self._fields(),
+            warnings=tuple(dict.fromkeys(problems)),
             sampling_seconds=seconds,
             kernel=setting.build(density.logdensity).replace(projection=about["projection"]),
             states=states.replace(position=density.layout.unflatten(states.position)),
         )
 
-    def _warm_up(self, fields: dict[str, Any]) -> tuple[Setting, State, dict[str, Any], np.ndarray]:
+    def _fields(self) -> dict[str, Any]:
+        return {**self.recorder.model.fields, "_has_positions": self.recorder.keep is None}
+
+    def _probe(
+        self, trace: Trace, about: dict[str, Any], spare: np.ndarray
+    ) -> tuple[list[str], Any]:
+        recorder = self.recorder
+        rows, positions = recorder.witnesses()
+        if not len(rows):
+            return [], list
+        seen = Witnesses(
+            self.problem,
+            positions,
+            trace.logdensity[:, rows],
+            trace.logdensity.size,
+            about.get("fitted_projection") or about["projection"],
+            recorder.on_users_scale,
+        )
+        findings, suspects = probe_density(
+            seen, trace.info, self.visited, spare, recorder.model.logits
+        )
+        # The chains may differ only in what was not kept.
+        with host_numerics():
+            if recorder.hides_parameters and (split := find_split(positions)):
+                findings.append(apart(self.problem.names, split))
+        return findings, suspects
+
+    def _warm_up(self) -> tuple[Setting, State, dict[str, Any], np.ndarray]:
         """The kernel, its states, the result's fields so far, and where warm-up's chains ended."""
         self.problem, chains = start(self.problem)
-        store, problem, at = self.store, self.problem, first_progress(self.problem.plan, chains)
+        store, has_kernel = self.store, bool(self.store and self.store.saved["kernel"])
+        if store and has_kernel and self.problem.bounds and not store.has_bounds():
+            # Version 1 left a model's angles unwrapped. The draws to come must match the stored.
+            self.problem, has_kernel = self.problem.with_method(store.about()["method"]), False
+        problem, at = self.problem, first_progress(self.problem.plan, chains)
         resumed = store.progress(at) if store else None
-        if store and store.saved["kernel"]:
-            self.arrivals = np.asarray(resumed[1].arrivals) if resumed else self.arrivals
+        if store and has_kernel:
             # Warm-up's own form of the kernel runs in the programs that an unbroken run uses.
             setting = conclude(problem, resumed[1]).setting if resumed else store.setting()
-            return setting, store.saved["states"], store.about() | fields, store.saved["positions"]
+            return setting, store.saved["states"], store.about(), store.saved["positions"]
         if store and not resumed and store.saved["positions"] is not None:
             note = (
-                "Another release left this checkpoint in the middle of warm-up, so the run warms "
-                "up again from its stored positions."
+                "Another release, or a run on other devices, left this checkpoint, so the run "
+                "warms up again from its stored positions."
             )
-            warnings.warn(note, stacklevel=4)
+            warn_caller(note)
             problem = problem._replace(notes=(*problem.notes, note))
-            x, logdensity = store.saved["positions"], store.saved["logdensity"]
-            at = at._replace(chains=chains._replace(x=x, logdensity=logdensity))
+            x = _with_rows(store.saved["positions"], len(chains.x))
+            x = x if problem.bounds is None else problem.bounds.inside(x)
+            at = at._replace(chains=chains._replace(x=x, logdensity=problem.values(x)[0]))
         if not resumed:
             self._after_stage(0, at)
         num_done, at = resumed or (0, at)
         at = run_stages(problem, at, num_done, self._after_stage)
 
-        self.arrivals = np.asarray(at.arrivals)
         tuned, setting, states = conclude(problem, at)
         projection: Any = tuned.kernel.projection
         rays = np.asarray(at.chains.x[:NUM_RAYS])
         if problem.bounds is not None:  # a circle has no tail
             rays = np.where(problem.bounds.is_periodic, rays[0], rays)
-        about = fields | {
+        about = self._fields() | {
             "method": tuned.method,
             "reason": tuned.reason,
             "projection": projection,
@@ -108,14 +137,16 @@ class Job:
             "tails": measure_tails(lambda x: problem.values(x)[0], projection, rays),
             "num_warmup_evaluations": int(tuned.num_evaluations),
         }
-        states = jax.tree.map(lambda leaf: leaf[: self.num_running], states)
+        states = _with_rows(states, self.num_running)
         if store:
             store.save_kernel(setting, states, about)
         return setting, states, about, np.asarray(at.chains.x)
 
     def _after_stage(self, num_done: int, at: Progress) -> None:
+        room = max(_MOST_VISITED // at.chains.x.shape[1], 2 * MIN_CHAINS) - len(self.visited)
+        self.visited = np.concatenate([self.visited, at.chains.x[: min(room, _VISITORS)]])
         if self.store:
-            self.store.save_warmup(num_done, at)
+            self.store.save_warmup(num_done, at, self.visited)
         if num_done:
             self.bar.set_description_str("warm-up", refresh=False)
             self.bar.update(
@@ -133,7 +164,8 @@ class Job:
             nonlocal num_saved
             count, states = recorder.reached
             if store and count > num_saved:
-                store.save_draws(num_saved, recorder.trace(num_saved), states)
+                witnesses = recorder.witnesses(num_saved) if recorder.keep else None
+                store.save_draws(num_saved, recorder.trace(num_saved), witnesses, states)
                 num_saved = count
 
         def after_chunk(count: int) -> None:
@@ -157,3 +189,8 @@ class Job:
         seconds = time.perf_counter() - started
         save()
         return problems, seconds
+
+
+def _with_rows(tree: Any, count: int) -> Any:
+    """So many chains. Those that only fill the devices evenly are dropped, or copied."""
+    return jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], tree)

@@ -9,9 +9,18 @@ from stereojax.inference.summary import convergence
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16
+_BLOCK = 64  # columns
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SHORT = 100  # draws a chain, up to which many chains are judged as an ensemble
-_FROZEN = 0.9  # of an indicator's variance, that lies between chains
+_FROZEN = 0.1  # chains that cross a cut, for each that stays on its emptier side
+_LEAST_BEYOND = 100  # draws of those that stay
+
+
+class Split(NamedTuple):
+    """Chains that stay apart from the others."""
+
+    column: int
+    num_chains: int
 
 
 class Mixing(NamedTuple):
@@ -23,13 +32,70 @@ class Mixing(NamedTuple):
     ess: float = np.inf
     ess_column: int = 0
     is_nested: bool = False
+    split: Split | None = None
 
 
 def measure_mixing(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     """Over the columns of ``values`` (chain, draw, column), and the log density after them."""
-    num_chains, num_draws = logdensity.shape
-    blocks = [values[..., start : start + 64] for start in range(0, values.shape[2], 64)]
-    blocks.append(logdensity[..., None])
+    mixing = _by_r_hat(values, logdensity)
+    if mixing.r_hat > mixing.r_hat_limit:
+        return mixing
+    # R-hat is an average over the chains, in which a few that are apart count for little.
+    splits = find_split(values), find_split(logdensity[..., None])
+    for split, offset in zip(splits, (0, values.shape[2]), strict=True):
+        if split:
+            split = split._replace(column=split.column + offset)
+            return mixing._replace(r_hat=np.inf, r_hat_column=split.column, split=split)
+    return mixing
+
+
+def _blocks(values: np.ndarray) -> list[np.ndarray]:
+    return [values[..., start : start + _BLOCK] for start in range(0, values.shape[2], _BLOCK)]
+
+
+def find_split(values: np.ndarray) -> Split | None:
+    """A cut that hardly a chain crosses: in one column, or in a combination of several."""
+    num_chains, num_draws, _ = values.shape
+    least = -(-_LEAST_BEYOND // num_draws)
+    if num_draws < 4 or num_chains < 2 * least:
+        return None
+    for number, block in enumerate(_blocks(values)):
+        combined, leading = _most_separating(block)
+        lows, highs = (
+            np.column_stack([extreme(block, axis=1), extreme(combined, axis=1)]).astype(float)
+            for extreme in (np.min, np.max)
+        )
+        # Pass the ends of the chains' ranges in order, and count where the chains then are.
+        is_high = np.argsort(np.vstack([lows, highs]), axis=0, kind="stable") >= num_chains
+        below, above = np.cumsum(is_high, axis=0), num_chains - np.cumsum(~is_high, axis=0)
+        fewer = np.minimum(below, above)
+        counts = np.where(num_chains - below - above <= _FROZEN * fewer, fewer, 0).max(axis=0)
+        if counts.max() >= least:
+            column = counts.argmax()
+            is_combined = column == block.shape[2]
+            return Split(number * _BLOCK + int(leading if is_combined else column), counts.max())
+    return None
+
+
+def _most_separating(block: np.ndarray) -> tuple[np.ndarray, int]:
+    """Fisher's discriminant between the chains, (chain, draw); and the column that leads in it."""
+    some = block[:, :: -(-block.shape[1] // 50)].astype(float)
+    means, width = some.mean(axis=1), block.shape[2]
+    within = (some - means[:, None]).reshape(-1, width)
+    sizes = np.sqrt(np.mean(within**2, axis=0))
+    is_used = np.isfinite(sizes) & (sizes > 0)
+    if is_used.sum() < 2 or len(within) - len(means) < 4 * width:
+        return block[..., 0], 0
+    within, means = (each[:, is_used] / sizes[is_used] for each in (within, means))
+    variances, axes = np.linalg.eigh(within.T @ within / len(within))
+    whiten = axes / np.sqrt(np.maximum(variances, 1e-8))
+    weights = whiten @ np.linalg.eigh(np.cov(means @ whiten, rowvar=False))[1][:, -1]
+    leading = np.flatnonzero(is_used)[np.abs(weights).argmax()]
+    return block[..., is_used] @ (weights / sizes[is_used]), leading
+
+
+def _by_r_hat(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
+    (num_chains, num_draws), blocks = logdensity.shape, [*_blocks(values), logdensity[..., None]]
     if num_chains >= MANY_CHAINS and num_draws <= _SHORT:
         r_hat, ess = np.concatenate([_of_ensemble(block) for block in blocks], axis=1)
         return Mixing(r_hat.max(), 1.01, r_hat.argmax(), ess.min(), ess.argmin(), is_nested=True)
@@ -41,7 +107,8 @@ def measure_mixing(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     columns = [values[..., i] if i < values.shape[2] else logdensity for i in doubtful]
     found = convergence(np.stack(columns, axis=-1))
     r_hat = np.nan_to_num(found["r_hat"], nan=1, posinf=np.inf)
-    ess = np.nan_to_num(np.minimum(found["ess_bulk"], found["ess_tail"]), nan=np.inf)
+    # A quantity of two values may lack some figures. One with no ESS at all does not pass.
+    ess = np.nan_to_num(np.fmin(found["ess_bulk"], found["ess_tail"]), nan=0)
     # Chains that agree still have an R-hat of about 1 + chains / ESS.
     limit = np.clip(1 + num_chains / MIN_ESS, 1.01, 1.05)
     return Mixing(r_hat.max(), limit, doubtful[r_hat.argmax()], ess.min(), doubtful[ess.argmin()])
@@ -77,7 +144,7 @@ def _of_ensemble(values: np.ndarray) -> np.ndarray:
     The chains of a superchain began at one point, so their mean keeps any memory of it, however
     short each is (Margossian and others, arXiv 2110.13017).
     """
-    num_chains, num_draws, width = values.shape
+    num_chains, _, width = values.shape
     count = num_superchains(num_chains)
     size, r_hat, ess = num_chains // count, np.ones(width), np.full(width, np.inf)
     for below in _indicators(values):
@@ -87,9 +154,6 @@ def _of_ensemble(values: np.ndarray) -> np.ndarray:
         # What sampling noise explains is let off, with room for the noise in that noise.
         noise = (1 + 5 * (2 / count) ** 0.5) * nested.var(axis=0, ddof=1).mean(axis=0) / size
         between = np.maximum(nested.mean(axis=0).var(axis=0, ddof=1) - noise, 0)
-        # Chains from starts of their own form no superchains, but those that never cross show.
-        is_frozen = (num_draws >= 10) & (means.var(axis=0) > _FROZEN * variance)
-        between = np.where(is_frozen, means.var(axis=0), between)
         r_hat = np.maximum(r_hat, np.sqrt(1 + between / np.maximum(variance - between, 1e-12)))
         ess = np.fmin(ess, num_chains * variance / means.var(axis=0))
     return np.stack([r_hat, ess])

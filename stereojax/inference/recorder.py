@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from stereojax._blas import users_code
 from stereojax._identity import identified
 from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
+from stereojax.inference.described import Described
 from stereojax.inference.encoding import stored_leaves
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Keep, Span, Trace
@@ -24,19 +27,30 @@ _CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow 
 class Recorder:
     """The draws so far, in arrays that are allocated once, and the states that follow them."""
 
-    def __init__(self, problem: Problem, num_draws: int, keep: Keep | None) -> None:
-        self.num_chains, self.num_draws = problem.num_chains, num_draws
+    def __init__(
+        self, problem: Problem, num_draws: int, keep: Keep | None, model: Described
+    ) -> None:
+        self.num_chains, self.num_draws, self.model = problem.num_chains, num_draws, model
         self._layout = problem.programs.density.layout
-        self.one_draw = self._layout.unflatten(problem.centres[0])
-        self._keep = None if keep is None else identified(keep, self.one_draw)
+        self.one_draw = like = self._layout.unflatten(problem.centres[0])
+        self._constrain: Any = (
+            None if model.constrain is None else identified(Partial(model.constrain), like)
+        )
+        self.keep: Any = None if model.keeps_positions else self._constrain
+        self.hides_parameters = keep is not None
         if keep is not None:
-            self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self._keep, self.one_draw)
+            composed = Partial(_composed, keep, self._constrain) if self._constrain else keep
+            self.keep = identified(composed, like)
+        if self.keep is not None:
+            self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self.keep, like)
         if not jax.tree.leaves(self.one_draw):
             raise ValueError("keep must return at least one array")
         memory.check_fits(self.one_draw, self.num_chains, num_draws)
         self._start, self._problem = np.asarray(problem.centres[0]), problem
         most = min(_MOST_WITNESSES, _MAX_BLOCK // self._start.size + 1)
-        self._stride, self._witnesses = -(-num_draws * self.num_chains // most), list[np.ndarray]()
+        # A power of two, so that a longer run's witnesses are among those of its beginning.
+        self._stride = 1 << (-(-num_draws * self.num_chains // most) - 1).bit_length()
+        self._witnesses: dict[int, np.ndarray] = {}  # (chain, d), by the number of the draw
         self._arrays: list[np.ndarray] = []
         self._structure: Any = None
         # One attribute, so that an interrupt cannot leave the count and the states out of step.
@@ -44,43 +58,62 @@ class Recorder:
 
     def kept(self, x: np.ndarray) -> Any:
         """Flat positions (chain, draw, d) as the user wants them stored."""
-        if self._keep is None:
+        return self._mapped(self.keep, x)
+
+    def _mapped(self, function: Any, x: np.ndarray) -> Any:
+        if function is None:
             return self._layout.unflatten(x)
         # Blocks of one size compile once, and bound the device memory of a large ``keep``.
         each = sum(leaf.size for leaf in jax.tree.leaves(self.one_draw)) + x.shape[2]
         size, count = max(1, min(64, _MAX_BLOCK // (len(x) * each))), x.shape[1]
         rows = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
-        blocks = [
-            jax.device_get(_keep_all(self._keep, self._layout.unflatten(x[:, r]))) for r in rows
-        ]
+        with users_code():
+            blocks = [
+                jax.device_get(_keep_all(function, self._layout.unflatten(x[:, r]))) for r in rows
+            ]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *blocks)
 
-    def columns(self, x: np.ndarray) -> np.ndarray:
-        """What is stored of flat positions (n, d), as (n, column)."""
-        kept = self.kept(x[None])
-        return Layout.of(kept, leading=2).flatten(kept)[0]
+    def _columns(self, function: Any, x: np.ndarray, keys: Any = None) -> tuple[Layout, np.ndarray]:
+        """What a function makes of positions (n, d), or some of its keys, as (n, column)."""
+        chains = self.num_chains
+        padded = np.resize(x, (chains, -(-len(x) // chains), x.shape[1]))
+        tree = self._mapped(function, padded)
+        tree = tree if keys is None else {name: tree[name] for name in keys}
+        layout = Layout.of(tree, leading=2)
+        return layout, np.concatenate(layout.flatten(tree))[: len(x)]
 
-    def probe(self) -> tuple[np.ndarray, np.ndarray]:
-        """An arbitrary point and what is stored of it, to tell one ``keep`` from another."""
-        point = self._start + np.linspace(0.1, 0.9, self._start.size, dtype=self._start.dtype)
-        return point, self.columns(point[None])
+    def on_users_scale(self, x: np.ndarray) -> tuple[list[str], np.ndarray]:
+        """The names of the parameters, and their values at flat positions (n, d)."""
+        if self._constrain is None:
+            return self._problem.names, x
+        layout, values = self._columns(self._constrain, x, self.model.parameters)
+        return layout.names(), values
 
     def names(self) -> list[str]:
         """The user's name for each stored column. A nameless copy of a parameter takes its name."""
-        layout = Layout.of(self.one_draw)
-        if self._keep is None:
+        if self.keep is None:
             return self._problem.names
-        point, (columns,) = self.probe()
-        copied = dict(zip(point.tolist(), self._problem.names, strict=True))
+        point = self._start + np.linspace(0.1, 0.9, self._start.size, dtype=self._start.dtype)
+        layout, (columns,) = self._columns(self.keep, point[None])
+        names, (values,) = self.on_users_scale(point[None])
+        copied = dict(zip(values.tolist(), names, strict=True))
         pairs = zip(layout.names("keep(...)"), columns.tolist(), strict=True)
         return [copied.get(v, name) if name.startswith("keep(...)") else name for name, v in pairs]
 
-    def positions(self) -> np.ndarray | None:
-        """Flat positions (n, d) from all over the run; ``None`` if none are at hand."""
-        if self._keep is not None:
-            return np.concatenate(self._witnesses) if self._witnesses else None
-        draws = jax.tree.map(lambda leaf: leaf[:, :: self._stride], self.trace().draws)
-        return self._layout.flatten(draws).reshape(-1, self._start.size)
+    def witnesses(self, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of evenly spaced draws from ``first`` on, and their flat positions."""
+        rows = np.arange(0, self.reached[0], self._stride)
+        if self.keep is None:
+            draws = jax.tree.map(lambda leaf: leaf[:, :: self._stride], self.trace().draws)
+            return rows, self._layout.flatten(draws)
+        rows = rows[(rows >= first) & np.isin(rows, list(self._witnesses))]
+        shape = len(rows), self.num_chains, self._start.size
+        positions = np.array([self._witnesses[int(row)] for row in rows], self._start.dtype)
+        return rows, positions.reshape(shape).swapaxes(0, 1)
+
+    def _witness(self, rows: np.ndarray, positions: np.ndarray) -> None:
+        for index in np.flatnonzero(rows % self._stride == 0) if self.keep is not None else ():
+            self._witnesses[int(rows[index])] = positions[: self.num_chains, index].copy()
 
     def add(self, chunk: Trace, count: int, states: State) -> None:
         first = self.reached[0]
@@ -94,11 +127,13 @@ class Recorder:
             array[:, first : first + count] = leaf[: self.num_chains, :count]
         self.reached = first + count, states
 
-    def restore(self, chunk: Trace, states: State) -> None:
+    def restore(self, chunk: dict[str, Any], states: State) -> None:
         """Add a stored chunk, whose draws may have lost the user's classes."""
-        leaves = stored_leaves(chunk.draws)
-        draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), leaves)
-        self.add(chunk.replace(draws=draws), chunk.logdensity.shape[1], states)
+        trace = chunk["trace"]
+        draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), stored_leaves(trace.draws))
+        if chunk.get("witnesses"):
+            self._witness(*chunk["witnesses"])
+        self.add(trace.replace(draws=draws), trace.logdensity.shape[1], states)
 
     def trace(self, first: int = 0) -> Trace:
         return self._structure.unflatten([a[:, first : self.reached[0]] for a in self._arrays])
@@ -117,14 +152,17 @@ class Recorder:
         while (first := self.reached[0]) < self.num_draws:
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
-            if self._keep is not None:
-                some = chunk.draws[:, -first % self._stride : count : self._stride]
-                self._witnesses.append(np.array(some).reshape(-1, self._start.size))
-            self.add(chunk.replace(draws=self.kept(chunk.draws[:, :count])), count, states)
+            self._witness(first + np.arange(count), chunk.draws)
+            kept = self.kept(chunk.draws[: self.num_chains, :count])
+            self.add(chunk.replace(draws=kept), count, states)
             if by_clock:
                 pace = count / (time.perf_counter() - started)
                 size = min(math.ceil(pace * _CHUNK_SECONDS), most)
             after_chunk(count)
+
+
+def _composed(keep: Keep, constrain: Keep, position: Any) -> Any:
+    return keep(constrain(position))
 
 
 @jax.jit

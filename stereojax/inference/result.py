@@ -20,6 +20,10 @@ from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
 
 _NOT_SAVED = ("kernel", "states")  # they hold the user's function and classes
+_UNCHECKED = (
+    "The run has not ended, so the checks that need its density are still to come. Repeat the call "
+    "to finish it."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,6 +67,9 @@ class Result:
     fitted_projection: Projection | None = None
     kernel: Kernel | None = None
     states: State | None = None
+    # For `evidence`: whether the draws are whole positions, and what the density leaves out.
+    _has_positions: bool | None = None
+    _unnormalised: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
         """Quantiles, R-hat and ESS of every scalar quantity."""
@@ -91,7 +98,7 @@ class Result:
         )
         tails = (
             []
-            if np.isinf(self.tails.index)
+            if np.isinf(self.tails.index) or any("improper" in text for text in self.warnings)
             else [
                 f"The tails are heavy, of index {self.tails.index:.3g}: no moment of that order or "
                 "higher exists."
@@ -123,10 +130,12 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     saved = checkpoint.read_state(path)
     if not saved["files"]:
         raise ValueError(f"checkpoint {path} has no draws yet; repeat the call to finish warm-up")
-    chunks = list(checkpoint.read_draws(path, saved))
+    chunks = [chunk["trace"] for chunk in checkpoint.read_chunks(path, saved)]
     parts = zip(*map(stored_leaves, chunks), strict=True)
     # The last chunk has the structure in its newest form.
     trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
-    problems = find_problems(Run(trace, saved["about"]["tails"], findings=saved["findings"]))
+    findings = [*saved["earlier_findings"], *(saved["findings"] or ())]
+    problems = find_problems(Run(trace, saved["about"]["tails"], findings=findings))
+    problems += [_UNCHECKED] * (saved["findings"] is None)
     about = with_layers(saved["about"], layers)
     return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)

@@ -1,39 +1,34 @@
 """From a log density to checked draws, in one call."""
 
 import contextlib
+import dataclasses
+import inspect
 import os
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from stereojax import _checks
+from stereojax._blas import users_code
 from stereojax._density import LogDensity, as_pytree
 from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.inference import checkpoint as checkpoints
 from stereojax.inference.bar import progress_bar
+from stereojax.inference.described import Described
 from stereojax.inference.encoding import encode
-from stereojax.inference.fingerprint import settings_of
+from stereojax.inference.fingerprint import Fingerprint
 from stereojax.inference.job import Job
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.trust import SamplingWarning, warn
+from stereojax.inference.trust import warn
 from stereojax.kernels.chains import Keep
 
 _MAX_STEPS = 2**31 - 1  # steps are numbered in int32
-
-
-class Described(NamedTuple):
-    """A log density from a bridge, with what its model knows."""
-
-    logdensity: LogDensity
-    labels: dict[str, str]  # the model's name for each leaf of the position, where that differs
-    fields: dict[str, Any]  # of the `Result`
 
 
 def sample(
@@ -96,49 +91,37 @@ def sample(
     >>> result.draws.shape, round(result.tails.index)
     ((16, 1000, 10), 1)
     """
-    described = logdensity if isinstance(logdensity, Described) else Described(logdensity, {}, {})
-    for name, tree in (("position", position), ("initial_positions", initial_positions)):
-        check_pytree(tree, name)
-    if is_traced((key, described.logdensity, position, initial_positions, layers, bounds, period)):
-        raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
-    num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
-    request = Request(
-        key=key,
-        logdensity=described.logdensity,
-        position=position,
-        method=method,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        initial_positions=initial_positions,
-        scale=scale,
-        layers=layers,
-        use_gradient=use_gradient,
-        bounds=bounds,
-        period=period,
-        devices=devices,
-        labels=described.labels,
-    )
-    problem = make_problem(request)
-    recorder = Recorder(problem, num_draws, None if keep is None else as_pytree(keep, "keep"))
-    if num_draws * thin > _MAX_STEPS:
-        raise ValueError(f"num_draws * thin must be at most {_MAX_STEPS:,}")
-    with contextlib.ExitStack() as stack:
-        store = None
-        if checkpoint is not None:
-            encode(
-                jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw), {}
-            )  # or refuse now
-            settings = settings_of(problem, thin, recorder.probe()[1])
-            store = stack.enter_context(checkpoints.opened(checkpoint, problem, settings))
-        bar = stack.enter_context(
-            progress_bar(progress, problem.plan.usual_steps + num_draws * thin)
-        )
-        result = Job(problem, recorder, thin, store, bar).run(described.fields)
+    arguments = dict(locals())
+    result = sample_quietly(Described(arguments.pop("logdensity")), **arguments)
     warn("These draws", result.warnings)
     return result
 
 
-def sample_quietly(*arguments: Any, **options: Any) -> Result:
-    """`sample` for a caller that raises the warning itself, at its own caller's line."""
-    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-        return sample(*arguments, **options)
+@users_code()
+def sample_quietly(model: Described, **options: Any) -> Result:
+    """`sample`, with its arguments by name, for a caller that raises the warning itself."""
+    call = inspect.signature(sample).bind(logdensity=model.logdensity, **options)
+    call.apply_defaults()
+    given = call.arguments
+    for name in ("position", "initial_positions"):
+        check_pytree(given[name], name)
+    names = {field.name for field in dataclasses.fields(Request)} & given.keys()
+    request = Request(**{name: given[name] for name in names}, labels=model.labels)
+    if is_traced(vars(request) | {"labels": None}):
+        raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
+    num_draws, thin = (_checks.count(name, given[name]) for name in ("num_draws", "thin"))
+    problem = make_problem(request)
+    keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")
+    recorder = Recorder(problem, num_draws, keep, model)
+    if num_draws * thin > _MAX_STEPS:
+        raise ValueError(f"num_draws * thin must be at most {_MAX_STEPS:,}")
+    with contextlib.ExitStack() as stack:
+        store = None
+        if (folder := given["checkpoint"]) is not None:
+            no_draws = jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw)
+            encode(no_draws, {})  # refuses now what could not be stored later
+            fingerprint = Fingerprint(problem, thin, recorder)
+            store = stack.enter_context(checkpoints.opened(folder, problem, fingerprint))
+        total = problem.plan.usual_steps + num_draws * thin
+        bar = stack.enter_context(progress_bar(given["progress"], total))
+        return Job(problem, recorder, thin, store, bar).run()

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from stereojax.inference.encoding import decode, encode
-from stereojax.inference.version_1 import migrate_checkpoint
+from stereojax.inference.migrations import migrate_checkpoint
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(path: Path, kind: str, tree: Any) -> None:
@@ -49,9 +49,7 @@ def read(path: Path, kind: str) -> Any:
                 version, found = header["version"], header["kind"]
                 if version <= FORMAT_VERSION and found == kind:
                     tree = decode(header["tree"], archive)
-                    return (
-                        migrate_checkpoint(tree) if (version, kind) == (1, "checkpoint") else tree
-                    )
+                    return migrate_checkpoint(tree, version) if kind == "checkpoint" else tree
         except MemoryError:
             raise
         except Exception as error:  # each decompressor and parser has errors of its own

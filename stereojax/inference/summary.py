@@ -2,7 +2,6 @@
 
 import dataclasses
 import html
-import warnings
 from typing import Any
 
 import jax
@@ -75,22 +74,22 @@ def as_columns(draws: Any) -> tuple[list[str], np.ndarray]:
 
 
 def convergence(values: np.ndarray) -> dict[str, np.ndarray]:
-    """R-hat, bulk and tail ESS for values (chain, draw, name); NaN with fewer than 4 draws."""
-    if values.shape[1] < 4:
-        return {column: np.full(values.shape[2], np.nan) for column in _FORMATS}
+    """R-hat, bulk and tail ESS for values (chain, draw, name); NaN if constant or too short."""
+    found = {column: np.full(values.shape[2], np.nan) for column in _FORMATS}
+    series = np.moveaxis(values, 2, 0).astype(float)
+    varies = series.min(axis=(1, 2)) < series.max(axis=(1, 2))  # false with a NaN too
+    if values.shape[1] < 4 or not varies.any():
+        return found
     from arviz_stats.base import array_stats  # a second or two
 
-    series = np.moveaxis(values, 2, 0).astype(float)
-    half = series.shape[2] // 2
+    series, half = series[varies], series.shape[2] // 2
     # The library's R-hat wants two chains; one chain's halves stand in for them.
     chains = series if values.shape[0] > 1 else series[..., : 2 * half].reshape(-1, 2, half)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)  # a constant column is simply NaN
-        return {
-            "r_hat": np.asarray(array_stats.rhat(chains)),
-            "ess_bulk": np.asarray(array_stats.ess(series, method="bulk")),
-            "ess_tail": np.asarray(array_stats.ess(series, method="tail", prob=(0.05, 0.95))),
-        }
+    with np.errstate(all="ignore"):
+        found["r_hat"][varies] = array_stats.rhat(chains)
+        found["ess_bulk"][varies] = array_stats.ess(series, method="bulk")
+        found["ess_tail"][varies] = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
+    return found
 
 
 def summary(draws: Any) -> Summary:

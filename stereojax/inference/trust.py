@@ -1,15 +1,16 @@
 """Reasons not to trust a run: first the causes that it has evidence for, and then the symptoms."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from stereojax._blas import host_numerics
+from stereojax._warn import warn_caller
 from stereojax.fitting.tails import TailReport
-from stereojax.inference.mixing import MIN_ESS, Mixing, measure_mixing
+from stereojax.inference.mixing import MIN_ESS, Mixing, Split, measure_mixing
 from stereojax.inference.narrows import narrow_region
-from stereojax.inference.probes import use_float64
+from stereojax.inference.rounding import use_float64
 from stereojax.inference.summary import as_columns
 from stereojax.kernels.chains import Trace
 
@@ -18,13 +19,11 @@ class SamplingWarning(UserWarning):
     """The draws should not be trusted. The message says why, and what to try."""
 
 
-def warn(subject: str, problems: Sequence[str], depth: int = 1) -> None:
-    """Raise one warning for any problems, at the line ``depth`` calls above the caller."""
+def warn(subject: str, problems: Sequence[str]) -> None:
+    """Raise one warning for any problems."""
     if problems:
         text = "".join(f"\n- {problem}" for problem in problems)
-        warnings.warn(
-            f"{subject} should not be trusted:{text}", SamplingWarning, stacklevel=2 + depth
-        )
+        warn_caller(f"{subject} should not be trusted:{text}", SamplingWarning)
 
 
 class Run(NamedTuple):
@@ -33,25 +32,26 @@ class Run(NamedTuple):
     trace: Trace
     tails: TailReport
     names: list[str] | None = None  # of the columns of the draws, if not the draws' own
-    spare: np.ndarray | None = None  # those columns, for the chains of warm-up that were not kept
     findings: Sequence[str] = ()  # from `probe_density`, like the next
     suspects: Callable[[], list[str]] = list
 
 
-@np.errstate(all="ignore")  # runaway draws overflow, and are reported as such
+@host_numerics()  # runaway draws overflow, and are reported as such
 def find_problems(run: Run) -> list[str]:
     """Every finding, the likeliest cause first."""
     trace, (own_names, values) = run.trace, as_columns(run.trace.draws)
     names = [*(run.names or own_names), "the log density"]
-    causes = [*run.findings]
+    # Modes or a wall can pass for a neck, so that is the cause only if they are not.
+    narrow = [text for text in run.findings if "narrow region" in text]
+    causes = [text for text in run.findings if text not in narrow]
     if not any("improper" in text for text in causes):
         causes += _improper(run.tails)
     causes += [*_coarse(trace.logdensity), *_nonfinite(names, values), *_kernel_flags(trace)]
-    causes += _elsewhere(names, values, run.spare)
     if (count := values.shape[1]) < 4:
-        return [*causes, f"{count} draws a chain are too few for R-hat or ESS. Raise num_draws."]
+        few = f"{count} draws a chain are too few for R-hat or ESS. Raise num_draws."
+        return [*causes, *narrow, few]
     mixing = measure_mixing(values, trace.logdensity)
-    stuck, narrow = list(_stuck(trace)), list(narrow_region(names, values, trace.info))
+    stuck, narrow = list(_stuck(trace)), narrow or list(narrow_region(names, values, trace.info))
     symptoms = [*stuck, *_unmixed(names, mixing)]
     if (symptoms or narrow) and not causes:
         column = (
@@ -107,18 +107,6 @@ def _nonfinite(names: list[str], values: np.ndarray) -> Iterator[str]:
         yield f"Some draws of {names[finite.argmin()]} are not finite. Check how it is computed."
 
 
-def _elsewhere(names: list[str], values: np.ndarray, spare: np.ndarray | None) -> Iterator[str]:
-    if spare is None or values.shape[1] < 100:
-        return
-    low, high = values.min(axis=(0, 1)).astype(float), values.max(axis=(0, 1)).astype(float)
-    counts = ((spare < low - (high - low) / 2) | (spare > high + (high - low) / 2)).sum(axis=0)
-    if counts.max() >= 2:
-        yield (
-            f"There may be another mode: {counts.max()} spare chains of warm-up ended far from "
-            f"every draw of {names[counts.argmax()]}. Run 16 chains or more to see it."
-        )
-
-
 def _modes(name: str, column: np.ndarray, least_gap: float) -> Iterator[str]:
     """A stretch with few draws, between two that are many times denser."""
     edges = np.quantile(column.astype(float), np.linspace(0.01, 0.99, 99))
@@ -152,8 +140,17 @@ def _stuck(trace: Trace) -> Iterator[str]:
         )
 
 
+def apart(names: list[str], split: Split) -> str:
+    return (
+        f"The chains disagree: {split.num_chains} of them stay apart from the rest, most of all in "
+        f"{names[split.column]}. If these are separate modes, their weights are unknown."
+    )
+
+
 def _unmixed(names: list[str], mixing: Mixing) -> Iterator[str]:
-    if mixing.r_hat > mixing.r_hat_limit:
+    if mixing.split:
+        yield apart(names, mixing.split)
+    elif mixing.r_hat > mixing.r_hat_limit:
         kind = "Nested R-hat" if mixing.is_nested else "R-hat"
         yield f"{kind} is {mixing.r_hat:.3f} for {names[mixing.r_hat_column]}: the chains disagree."
     if mixing.ess < MIN_ESS:

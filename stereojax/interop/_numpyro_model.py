@@ -1,18 +1,21 @@
 """Read a NumPyro model: its density, its starts, its angles, its plates and its data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stereojax._density import LogDensity
 from stereojax._extras import require
+from stereojax.inference.described import Described
 from stereojax.interop._models import refuse_discrete
 
 numpyro = require("numpyro", "numpyro")
+
+_REPLAY = "_stereojax_replay"
 
 
 class Prepared(NamedTuple):
@@ -20,12 +23,41 @@ class Prepared(NamedTuple):
 
     start: dict[str, Array]  # with a leading axis, if starts for several chains were asked for
     potential: Callable[..., Any]  # the model's arguments -> a function of a position
-    constrain: Callable[..., Any]  # likewise
+    replay: Callable[..., Any]  # likewise
     sites: dict[str, Any]
 
-    def logdensity(self, args: Any, kwargs: Any) -> LogDensity:
-        potential = self.potential(*args, **kwargs)
-        return jax.tree_util.Partial(lambda position: -potential(position))
+    def describe(self, args: Any, kwargs: Any, direct: Collection[str] = ()) -> Described:
+        """With the ``direct`` sites on their own scale."""
+        potential, replay = self.potential(*args, **kwargs), self.replay(*args, **kwargs)
+        direct = {self.leaves[name] for name in direct}
+
+        def call(function: Any, position: dict[str, Array]) -> Any:
+            if not direct:
+                return function(position)
+            with numpyro.handlers.substitute(data={site: position[site] for site in direct}):
+                return function({k: v for k, v in position.items() if k not in direct})
+
+        def constrain(position: dict[str, Array]) -> dict[str, Array]:
+            values = call(replay, position) | {site: position[site] for site in direct}
+            return {name: value for name, value in values.items() if name != _REPLAY}
+
+        return Described(
+            jax.tree_util.Partial(lambda position: -call(potential, position)),
+            constrain,
+            parameters=tuple(self.leaves),
+            labels=self.angles,
+            logits=tuple(
+                site
+                for site in self.start.keys() - direct
+                if is_logit(self.sites[site]["fn"].support)
+            ),
+        )
+
+    @property
+    def leaves(self) -> dict[str, str]:
+        """The site that is sampled for each parameter."""
+        angles = self.angles
+        return {angles.get(site, site): site for site in self.start}
 
     @property
     def angles(self) -> dict[str, str]:
@@ -41,8 +73,8 @@ class Prepared(NamedTuple):
     def period(self) -> dict[str, float] | None:
         return dict.fromkeys(self.angles, 2 * math.pi) or None
 
-    def for_arviz(self) -> dict[str, Any]:
-        """The fields ``dims`` and ``observed_data`` of a result."""
+    def fields(self) -> dict[str, Any]:
+        """Those of a result that the model knows."""
         kept = {
             name: site
             for name, site in self.sites.items()
@@ -51,7 +83,37 @@ class Prepared(NamedTuple):
         }
         observed = {n: np.asarray(s["value"]) for n, s in kept.items() if s.get("is_observed")}
         dims = {name: axes for name, site in kept.items() if (axes := _dims(name, site))}
-        return {"dims": dims or None, "observed_data": observed or None}
+        improper = tuple(
+            f"the prior of {name} is improper."
+            for name in sorted(self.start.keys() - self.angles.keys())
+            if _is_improper(self.sites[name]["fn"])
+        )
+        return {"dims": dims or None, "observed_data": observed or None, "_unnormalised": improper}
+
+
+def _is_improper(law: Any) -> bool:
+    if isinstance(law, numpyro.distributions.MaskedDistribution):
+        return True
+    if hasattr(law, "base_dist"):
+        return _is_improper(law.base_dist)
+    return isinstance(law, numpyro.distributions.ImproperUniform)
+
+
+def entrywise(support: Any) -> Any:
+    """The constraint on each entry, or ``None`` if the entries constrain one another."""
+    if hasattr(support, "base_constraint"):
+        return entrywise(support.base_constraint)
+    return support if support.event_dim == 0 else None
+
+
+def is_logit(support: Any) -> bool:
+    return all(hasattr(entrywise(support), end) for end in ("lower_bound", "upper_bound"))
+
+
+def unconstrained(support: Any, value: Any) -> Array:
+    """NaN outside the support, where NumPyro's own inverse may clip."""
+    free = numpyro.distributions.biject_to(support).inv(jnp.asarray(value))
+    return jnp.where(jnp.all(support(value)), free, jnp.nan)
 
 
 def _dims(name: str, site: dict[str, Any]) -> list[str] | None:
@@ -95,12 +157,19 @@ def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any =
         "with dist.MixtureSameFamily, or with infer={'enumerate': 'parallel'}, which needs "
         'funsor: pip install ".[funsor]".',
     )
+
+    def replayed(*args: Any, **kwargs: Any) -> Any:
+        # With such a site NumPyro runs the model to constrain each draw. Otherwise it may freeze a
+        # support that depends on another site.
+        numpyro.deterministic(_REPLAY, jnp.zeros(()))
+        return model(*args, **kwargs)
+
     defaults = infer.init_to_uniform, infer.init_to_feasible, infer.init_to_median
     for strategy in defaults if init_strategy is None else (init_strategy,):
         try:
             start, potential, constrain, _ = infer.util.initialize_model(
                 key,
-                model,
+                replayed,
                 init_strategy=strategy,
                 dynamic_args=True,
                 model_args=args,

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from stereojax import _checks
+from stereojax._density import identified_density
+from stereojax._identity import signature
 from stereojax._staging import is_traced
 from stereojax.adaptation.problem import Request
 from stereojax.adaptation.warmup import warm_up
-from stereojax.inference.sample import Described, sample_quietly
+from stereojax.inference.sample import sample_quietly
 from stereojax.inference.trust import warn
 from stereojax.interop._numpyro_model import Prepared, numpyro, prepare
 from stereojax.kernels.base import Kernel, State
@@ -40,12 +42,16 @@ class _Pilot(NamedTuple):
     positions: Any  # with one leading axis
     logdensity: np.ndarray
     warnings: tuple[str, ...]
+    signature: dict[str, str] | None = None  # of its density
 
     def suits(self, prepared: Prepared, logdensity: Any) -> bool:
         """Whether it was run on this very density."""
         first = jax.tree.map(lambda leaf: leaf[0], self.positions)
         if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, prepared.start):
             return False
+        if self.signature != signature(identified_density(logdensity, first)):
+            return False
+        # A callback can change behind its signature.
         tolerance = 100 * np.finfo(self.logdensity.dtype).eps
         return bool(np.isclose(logdensity(first), self.logdensity[0], tolerance, 10 * tolerance))
 
@@ -110,11 +116,11 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
 
     def _run_pilot(self, key: Array, args: Any, kwargs: Any, **starts: Any) -> _Pilot:
         prepared = self._prepared
-        model: Any = Described(prepared.logdensity(args, kwargs), prepared.angles, {})
+        model = prepared.describe(args, kwargs)._replace(keeps_positions=True)
         result = sample_quietly(
-            key,
             model,
-            prepared.start,
+            key=key,
+            position=prepared.start,
             progress=False,
             period=prepared.period,
             **self._options | starts,
@@ -124,7 +130,10 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             (result.draws, result.logdensity),
         )
         kernel: Any = result.kernel
-        return _Pilot(kernel.replace(logdensity=None), positions, logdensity, result.warnings)
+        known = signature(kernel.logdensity)
+        return _Pilot(
+            kernel.replace(logdensity=None), positions, logdensity, result.warnings, known
+        )
 
     def _from_pilot(self, key: Array, keys: Array, args: Any, kwargs: Any) -> tuple[Kernel, State]:
         def on_host(key: Any, is_double: bool) -> _Pilot:
@@ -133,7 +142,9 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
                 self._prepared = prepared = prepare(
                     key, self.model, args, kwargs, self._init_strategy
                 )
-                if self._pilot and self._pilot.suits(prepared, prepared.logdensity(args, kwargs)):
+                if self._pilot and self._pilot.suits(
+                    prepared, prepared.describe(args, kwargs).logdensity
+                ):
                     return self._pilot
                 starts = jax.tree.map(lambda x: np.stack([x] * 16), prepared.start)
                 given = {"initial_positions": starts} if self._init_strategy else {}
@@ -146,7 +157,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         else:
             self._pilot = pilot = on_host(key, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         warn("The draws of Stereo's pilot run, and so those to come,", pilot.warnings)
-        kernel = pilot.kernel.replace(logdensity=self._prepared.logdensity(args, kwargs))
+        kernel = pilot.kernel.replace(logdensity=self._prepared.describe(args, kwargs).logdensity)
 
         def start(key: Array) -> State:
             for_place, for_kernel = jax.random.split(jax.random.fold_in(key, -2 % 2**32))
@@ -171,7 +182,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             warn("The draws of Stereo's pilot run, and so those to come,", pilot.warnings)
         request = Request(
             key=key,
-            logdensity=prepared.logdensity(args, kwargs),
+            logdensity=prepared.describe(args, kwargs).logdensity,
             position=prepared.start,
             num_chains=count,
             initial_positions=starts,
@@ -183,7 +194,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         return tuned.kernel, tuned.states
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        logdensity = self._prepared.logdensity(model_args, model_kwargs or {})
+        logdensity = self._prepared.describe(model_args, model_kwargs or {}).logdensity
         kernel = state.kernel.replace(logdensity=logdensity)
 
         def step(key: Array, number: Array, chain: State) -> tuple[State, Any]:
@@ -205,4 +216,4 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Any:
         if self._prepared is None:
             return lambda position: position
-        return self._prepared.constrain(*model_args, **(model_kwargs or {}))
+        return self._prepared.describe(model_args, model_kwargs or {}).constrain

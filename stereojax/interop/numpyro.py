@@ -1,6 +1,7 @@
 """Sample a NumPyro model, or a plain density under NumPyro's constraints."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,12 +11,13 @@ from jax import Array
 from stereojax import _checks
 from stereojax._density import LogDensity
 from stereojax._position import as_position
+from stereojax._staging import is_traced
 from stereojax.adaptation.plan import MIN_CHAINS
+from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import Described
-from stereojax.interop._models import sample_model
+from stereojax.interop._models import Bridge, sample_model
+from stereojax.interop._numpyro_model import entrywise, is_logit, prepare, unconstrained
 from stereojax.interop._numpyro_model import numpyro as _numpyro
-from stereojax.interop._numpyro_model import prepare
 from stereojax.interop._stereo import Stereo
 
 __all__ = ["Stereo", "sample", "sample_constrained"]
@@ -42,26 +44,51 @@ def sample(
         model_kwargs: its keyword arguments.
         init_strategy: one of NumPyro's, such as ``init_to_value``, to start each chain. By default
             they are dispersed around a uniform start, or else a feasible one.
-        **options: those of `stereojax.sample`.
+        **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
+            ``initial_positions`` are by the sites' names and on their own scales.
     """
     if not isinstance(model_args, tuple | list):
         raise TypeError("model_args must be a tuple; write (data,) for one argument")
-    key, kwargs = _checks.typed_key(key), dict(model_kwargs or {})
-    init_keys, has_starts = key, options.get("initial_positions") is not None
+    kwargs, init_keys = dict(model_kwargs or {}), _checks.typed_key(key)
     if init_strategy is not None:
-        if has_starts:
+        if options.get("initial_positions") is not None:
             raise ValueError("give init_strategy or initial_positions, not both")
         count = options.get("num_chains")
         init_keys = jax.random.split(
-            key, MIN_CHAINS if count is None else _checks.count("num_chains", count)
+            init_keys, MIN_CHAINS if count is None else _checks.count("num_chains", count)
         )
     prepared = prepare(init_keys, model, model_args, kwargs, init_strategy)
-    starts = {"position" if init_strategy is None else "initial_positions": prepared.start}
-    described = Described(
-        prepared.logdensity(model_args, kwargs), prepared.angles, prepared.for_arviz()
-    )
-    options = {"period": prepared.period} | options | starts
-    return sample_model(key, described, prepared.constrain(*model_args, **kwargs), options)
+    leaves, starts = prepared.leaves, None if init_strategy is None else prepared.start
+    start = prepared.start if starts is None else jax.tree.map(lambda leaf: leaf[0], starts)
+
+    def describe(direct: Collection[str]) -> Described:
+        return prepared.describe(model_args, kwargs, direct)._replace(fields=prepared.fields())
+
+    def supports(values: dict[str, Array]) -> dict[str, Any]:
+        handlers, data = _numpyro.handlers, {leaves[name]: values[name] for name in leaves}
+        fixed = handlers.substitute(handlers.seed(model, 0), data)
+        sites = handlers.trace(fixed).get_trace(*model_args, **kwargs)
+        return {name: sites[site]["fn"].support for name, site in leaves.items()}
+
+    def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
+        return {leaves[n]: unconstrained(kind, values[n]) for n, kind in supports(values).items()}
+
+    @functools.cache
+    def intervals() -> set[str]:
+        found: set[str] = set()
+
+        def look(position: dict[str, Array]) -> None:
+            # Under vmap only what depends on a site is traced.
+            for name, kind in supports(describe(()).constrain(position)).items():  # type: ignore[misc]
+                if entrywise(kind) is not None and not is_traced(kind):
+                    found.add(name)
+
+        jax.vmap(look)(jax.tree.map(lambda leaf: leaf[None], start))
+        return found
+
+    angles = prepared.angles.values()
+    bridge = Bridge(leaves, start, describe, unconstrain, lambda name: name in intervals(), angles)
+    return sample_model(key, bridge, options, starts)
 
 
 def sample_constrained(
@@ -73,7 +100,8 @@ def sample_constrained(
 ) -> Result:
     """Sample a plain density whose parameters are positive, bounded, a simplex, and so on.
 
-    The density, the start and the draws are all on the constrained scale; Jacobians are added.
+    The density, the starts, any bounds and the draws are all on the constrained scale.
+    Jacobians are added.
 
     Args:
         key: a random key.
@@ -86,21 +114,33 @@ def sample_constrained(
         raise TypeError("position must be a dict, so that constraints can name its entries")
     if unknown := constraints.keys() - position.keys():
         raise ValueError(f"constraints names {min(unknown)!r}, which position does not have")
-    free = as_position(dict(position))
-    maps = {name: _numpyro.distributions.biject_to(kind) for name, kind in constraints.items()}
-    for name, bijection in maps.items():
-        inside, free[name] = constraints[name](free[name]), bijection.inv(jnp.asarray(free[name]))
-        if not (jnp.all(inside) and jnp.all(jnp.isfinite(free[name]))):
+
+    def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
+        return values | {n: unconstrained(kind, values[n]) for n, kind in constraints.items()}
+
+    start = unconstrain(as_position(dict(position)))
+    for name in constraints:
+        if not jnp.all(jnp.isfinite(start[name])):
             raise ValueError(f"position[{name!r}] must lie strictly inside its constraint")
 
-    def constrain(free: dict[str, Array]) -> dict[str, Array]:
-        return free | {name: bijection(free[name]) for name, bijection in maps.items()}
+    def describe(direct: Collection[str]) -> Described:
+        kinds = {name: kind for name, kind in constraints.items() if name not in direct}
+        maps = {name: _numpyro.distributions.biject_to(kind) for name, kind in kinds.items()}
 
-    def with_jacobians(free: dict[str, Array]) -> Array:
-        values = constrain(free)
-        terms = (f.log_abs_det_jacobian(free[name], values[name]) for name, f in maps.items())
-        return logdensity(values) + sum(jnp.sum(term) for term in terms)
+        def constrain(free: dict[str, Array]) -> dict[str, Array]:
+            return free | {name: bijection(free[name]) for name, bijection in maps.items()}
 
-    return sample_model(
-        key, Described(with_jacobians, {}, {}), constrain, options | {"position": free}
-    )
+        def with_jacobians(free: dict[str, Array]) -> Array:
+            values = constrain(free)
+            terms = (f.log_abs_det_jacobian(free[name], values[name]) for name, f in maps.items())
+            return logdensity(values) + sum(jnp.sum(term) for term in terms)
+
+        logits = tuple(name for name, kind in kinds.items() if is_logit(kind))
+        return Described(with_jacobians, constrain, tuple(start), logits=logits)
+
+    def has_interval(name: str) -> bool:
+        return name not in constraints or entrywise(constraints[name]) is not None
+
+    leaves = {name: name for name in start}
+    bridge = Bridge(leaves, start, describe, unconstrain, has_interval, is_model=False)
+    return sample_model(key, bridge, options, None)

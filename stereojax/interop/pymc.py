@@ -1,5 +1,6 @@
 """Sample a PyMC model through its JAX log density."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from stereojax._extras import require
+from stereojax._position import listed
 from stereojax.adaptation.plan import MIN_CHAINS
+from stereojax.adaptation.start import NoStartError
+from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import Described
-from stereojax.interop._models import refuse_discrete, sample_model
+from stereojax.interop import _pymc_graphs as graphs
+from stereojax.interop._models import Bridge, refuse_discrete, sample_model
 
 __all__ = ["sample"]
 
 _pymc = require("pymc", "pymc")
-_pymc_jax = require("pymc.sampling.jax", "pymc")
-_CircularTransform = require("pymc.logprob.transforms", "pymc").CircularTransform
 
 
 def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: Any) -> Result:
@@ -30,45 +32,69 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
         model: a ``pm.Model``; by default that of the enclosing ``with`` block.
         initvals: where the chains start, on the variables' own scales: a dict, or a list with one
             for each chain. By default they are dispersed around the model's initial point.
-        **options: those of `stereojax.sample`.
+        **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
+            ``initial_positions`` are by the variables' names and on their own scales.
     """
     model = _pymc.modelcontext(model)
     refuse_discrete(
         [variable.name for variable in model.discrete_value_vars],
         "with pm.Mixture, or with pymc_extras.marginalize.",
     )
-    names = [variable.name for variable in model.value_vars]
-    if not names:
+    if not model.value_vars:
         raise ValueError("model has no free variable to sample")
-    reported = list(_pymc.util.get_default_varnames(model.unobserved_value_vars, False))
-    logp = _pymc_jax.get_jaxified_logp(model)
-    transform = _pymc_jax.get_jaxified_graph(inputs=model.value_vars, outputs=reported)
+    variables = {rv.name: rv for rv in model.free_RVs}
+    leaves = {name: model.rvs_to_values[rv].name for name, rv in variables.items()}
+    fields = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
 
-    def logdensity(position: dict[str, Array]) -> Array:
-        return logp([position[name] for name in names])
+    @functools.cache
+    def describe(direct: frozenset[str]) -> Described:
+        logdensity, constrain = graphs.in_jax(graphs.without_transforms(model, direct))
+        logits = (n for n in variables.keys() - direct if graphs.is_logit(model, variables[n]))
+        labels = {leaf: name for name, leaf in leaves.items()}
+        return Described(
+            logdensity, constrain, tuple(leaves), labels, tuple(leaves[n] for n in logits), fields
+        )
 
-    def constrain(position: dict[str, Array]) -> dict[str, Array]:
-        values = transform(*(position[name] for name in names))
-        return {variable.name: value for variable, value in zip(reported, values, strict=True)}
-
-    transforms = {
-        model.rvs_to_values[rv].name: model.rvs_to_transforms[rv] for rv in model.free_RVs
-    }
-    angles = [name for name in names if isinstance(transforms[name], _CircularTransform)]
-    labels = {model.rvs_to_values[rv].name: rv.name for rv in model.free_RVs}
-    options = {"period": dict.fromkeys(angles, 2 * np.pi) or None} | options
-    starts = _starts(model, initvals, options)
-    return sample_model(
-        key, Described(logdensity, labels, _for_arviz(model)), constrain, options | starts
+    describe(frozenset())  # a model with no JAX form is refused before its start is looked at
+    starts = None if initvals is None else _starts(model, initvals, options)
+    bridge = Bridge(
+        leaves,
+        _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()},
+        lambda direct: describe(frozenset(direct)),
+        lambda values: graphs.unconstrain(model, values),
+        lambda name: graphs.has_interval(model, variables[name]),
+        [name for name, rv in variables.items() if graphs.kind(model, rv) == "circular"],
     )
+    try:
+        return sample_model(key, bridge, options, starts)
+    except NoStartError as error:
+        logps = model.point_logps(bridge.start)
+        if not (names := [name for name, value in logps.items() if not np.isfinite(value)]):
+            raise
+        raise ValueError(
+            f"The log density of {listed(names)} is not finite at the model's initial point, nor "
+            "was any near it. Check the data against its support, or give initvals."
+        ) from error
+
+
+def _initial_point(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    point, start = model.initial_point(random_seed=0), {}
+    given = {*(options.get("position") or ()), *(options.get("initial_positions") or ())}
+    for rv in model.free_RVs:
+        leaf = model.rvs_to_values[rv].name
+        if not np.isfinite(point[leaf]).all() and not given & {leaf, rv.name}:
+            raise ValueError(
+                f"The model's initial point for {rv.name} is not strictly inside its support. Give "
+                f"it an initval=, or pass initvals={{{rv.name!r}: ...}}; for an ordered vector, "
+                "values that increase."
+            )
+        start[leaf] = np.where(np.isfinite(point[leaf]), point[leaf], 0)
+    return {variable.name: start[variable.name] for variable in model.value_vars}
 
 
 def _starts(model: Any, initvals: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The argument of `sample` that says where the chains start."""
+    """A position for each chain, stacked."""
     names = [variable.name for variable in model.value_vars]
-    if initvals is None:
-        point = model.initial_point(random_seed=0)
-        return {"position": {name: point[name] for name in names}}
     if options.get("initial_positions") is not None:
         raise ValueError("give initvals or initial_positions, not both")
     is_shared = isinstance(initvals, Mapping)
@@ -92,9 +118,13 @@ def _starts(model: Any, initvals: Any, options: dict[str, Any]) -> dict[str, Any
     )
     points = [make(seed) for seed, make in enumerate(makers)]
     stacked = {name: np.stack([point[name] for point in points]) for name in names}
-    if not all(np.isfinite(leaf).all() for leaf in stacked.values()):
-        raise ValueError("initvals must lie strictly inside each variable's support")
-    return {"initial_positions": stacked}
+    for rv in model.free_RVs:
+        if not np.isfinite(stacked[model.rvs_to_values[rv].name]).all():
+            raise ValueError(
+                f"initvals must lie strictly inside each variable's support, and the start of "
+                f"{rv.name} does not"
+            )
+    return stacked
 
 
 def _for_arviz(model: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
-from stereojax._staging import host_numerics
+from stereojax._blas import host_numerics
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.family import LAYERS, make_family
 from stereojax.fitting.fit import Window, first_fit

@@ -7,7 +7,7 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax._staging import host_numerics
+from stereojax._blas import host_numerics
 from stereojax.fitting import flow
 from stereojax.fitting.cloud import Cloud
 from tests.helpers import assert_same, flowing

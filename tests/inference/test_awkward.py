@@ -201,7 +201,7 @@ def test_raw_units(seed, from_mean):
 @pytest.mark.parametrize("dtype", [float, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_mass_against_the_limit_of_the_dtype(key, dtype):
     def logdensity(p):  # Gamma(0.001, 0.001), by way of the constrained value
-        x = jnp.exp(p["log_x"])
+        x = jax.lax.optimization_barrier(jnp.exp(p["log_x"]))  # or log(exp(.)) may cancel
         return -0.999 * jnp.log(x) - 0.001 * x + p["log_x"]
 
     result = quietly(key, logdensity, {"log_x": np.zeros((), dtype)})

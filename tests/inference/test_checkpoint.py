@@ -2,6 +2,7 @@ import collections
 import dataclasses
 import shutil
 import signal
+import sys
 import time
 import types
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax import _identity
 from stereojax.inference import checkpoint, storage
 from stereojax.tuning import efficiency
 from tests.helpers import (
@@ -179,6 +181,55 @@ def test_keys_that_sort_otherwise_as_strings_resume_in_their_places(tmp_path):
     assert_same(sj.load(tmp_path).draws, result.draws)
 
 
+def test_a_changed_datum_is_refused_however_large_the_log_density(tmp_path, monkeypatch):
+    def run(datum):
+        logdensity = family(np.float32, loc=datum, offset=-6e5)
+        return call(logdensity=logdensity, position=np.zeros(3, np.float32), checkpoint=tmp_path)
+
+    run(0)
+    with pytest.raises(ValueError, match="different logdensity: its code or its data"):
+        run(1e-4)
+    monkeypatch.setattr(_identity, "__version__", "another")  # which may trace it apart
+    run(0)
+    with pytest.raises(ValueError, match="different logdensity: its values"):
+        run(0.3)
+
+
+def test_another_release_tells_one_keep_from_another(tmp_path, monkeypatch):
+    call(keep=lambda x: x[0], checkpoint=tmp_path)
+    monkeypatch.setattr(_identity, "__version__", "another")
+    call(keep=lambda x: x[0], checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="different keep"):
+        call(keep=lambda x: x[1], checkpoint=tmp_path)
+
+
+def test_a_warning_outlives_a_longer_call_a_shorter_one_and_loading(tmp_path):
+    def run(num_draws, **options):
+        return call(
+            logdensity=family(df=1e4, loc=[0, 0, 15], mirror=0),
+            initial_positions=np.outer(np.resize([1, -1], 16), [0, 0, 15.0]),
+            keep=lambda x: x[0],
+            method="sps",
+            num_warmup=0,
+            num_draws=num_draws,
+            **options,
+        )
+
+    assert "stay apart" in run(1000, checkpoint=tmp_path).warnings[0]
+    longer = run(1003, checkpoint=tmp_path).warnings
+    assert "stay apart" in longer[0] and longer == run(1003).warnings
+    run(2, checkpoint=tmp_path)
+    assert sj.load(tmp_path).warnings[0] == longer[0]
+
+
+def test_a_run_that_was_never_checked_says_so_when_loaded(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(checkpoint.Checkpoint, "save_findings", lambda *_: sys.exit())
+        call(checkpoint=tmp_path)
+    assert "has not ended" in sj.load(tmp_path).warnings[-1]
+    assert call(checkpoint=tmp_path).warnings == sj.load(tmp_path).warnings
+
+
 def test_what_cannot_be_stored_is_refused_before_any_work(tmp_path):
     with pytest.raises(TypeError, match=r"key .* cannot be stored"):
         call(keep=lambda x: {frozenset(): x}, checkpoint=tmp_path / "run")
@@ -212,7 +263,7 @@ def test_a_second_job_is_refused_and_a_killed_one_leaves_no_lock(tmp_path):
 def test_a_days_run_writes_few_files_and_a_kill_loses_little(tmp_path, monkeypatch):
     now, saves = [0.0], [0]
     monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
-    store = checkpoint.Checkpoint(tmp_path, None, {})
+    store = checkpoint.Checkpoint(tmp_path, None, types.SimpleNamespace(settings={}, signatures={}))
     monkeypatch.setattr(store, "_write", lambda *_: None)
     for drawn in range(1, 2 * 86_400):  # a chunk every half second
         now[0] += 0.5

@@ -41,6 +41,23 @@ def test_chains_that_do_not_divide_among_three_devices(tmp_path):
     check(sj.load(tmp_path / "0.npz"))
 
 
+MOVED = """
+import sys, jax, numpy as np, stereojax as sj
+from tests.helpers import family
+jax.config.update("jax_enable_x64", True)
+for count, num_draws in ((1, 100), (3, 200), (2, 1000)):
+    options = {"num_chains": 17, "checkpoint": sys.argv[1], "devices": jax.devices()[:count]}
+    options |= {"method": "sss", "num_draws": num_draws}
+    sj.sample(jax.random.key(0), family(df=2, loc=30), np.zeros(3), **options)
+"""
+
+
+@pytest.mark.slow
+def test_a_checkpoint_goes_on_with_other_devices(tmp_path):
+    output_of(python(MOVED, tmp_path, JAX_NUM_CPU_DEVICES="3"))
+    check(sj.load(tmp_path))
+
+
 @pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     # JAX's CPU collectives bind to whatever the host's name resolves to.

@@ -91,6 +91,18 @@ def test_kept_and_loaded_results(key, tmp_path):
         sj.evidence(OTHER, sj.load(tmp_path / "kept"), family())
 
 
+def test_a_given_density_may_differ_by_a_constant_and_no_more(key, tmp_path):
+    result = sj.sample(key, family(), ZEROS)
+    result.save(tmp_path / "result")
+    for each in (result, sj.load(tmp_path / "result")):
+        assert_near(sj.evidence(OTHER, each, family(offset=3)), truth(5) + 3)
+        with pytest.raises(ValueError, match="logdensity is another density"):
+            sj.evidence(OTHER, each, family(df=5.1))
+    walled = sj.sample(key, family(wall=0), ZEROS)  # which differs only where there is no draw
+    with pytest.raises(ValueError, match="logdensity is another density"):
+        sj.evidence(OTHER, walled, family())
+
+
 def test_little_overlap_is_warned_of_and_a_wide_sphere_is_not_the_reference(key):
     result = sj.sample(key, family(), ZEROS)
     fitted = result.fitted_projection or result.projection

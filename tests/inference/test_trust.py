@@ -9,13 +9,13 @@ from tests.helpers import MAX_Z, family, quietly
 ZEROS = np.zeros(3)
 
 
-def problems(draws, spare=None, **flags):
+def problems(draws, **flags):
     ones = np.ones(draws.shape[:2], int)
     moved = np.diff(draws[..., 0], axis=1, prepend=np.nan) != 0
     trace = sj.Trace(
         draws, -np.sum(draws**2, axis=-1) / 2, sj.Info(ones, 0 * ones, is_accepted=moved, **flags)
     )
-    return "\n".join(find_problems(Run(trace, sj.TailReport(np.inf, -np.inf), spare=spare)))
+    return "\n".join(find_problems(Run(trace, sj.TailReport(np.inf, -np.inf))))
 
 
 def autoregression(correlation, shape=(16, 1000, 100)):
@@ -49,10 +49,10 @@ def test_a_stuck_chain_is_named():
     assert "chain 3 did not move for 299 draws" in problems(draws)
 
 
-def test_spare_chains_in_another_mode():
-    draws = autoregression(0, (1, 2000, 2))
-    assert problems(draws, spare=draws[0, :15]) == ""
-    assert "another mode" in problems(draws, spare=draws[0, :15] + 20)
+def test_spare_chains_in_another_mode(key):
+    options = {"num_chains": 1, "num_draws": 4000, "method": "sps", "layers": ()}
+    result = quietly(key, family(df=1e3, loc=15, mirror=0), ZEROS, **options)
+    assert "spare chains of warm-up ended far" in result.warnings[0]
 
 
 def test_kernel_flags():
@@ -66,8 +66,9 @@ def test_kernel_flags():
 @pytest.mark.parametrize("precision", [[1, 1, 0], 0], ids=["one coordinate", "all"])
 def test_an_improper_density(key, precision):
     with pytest.warns(sj.SamplingWarning, match="improper") as caught:
-        sj.sample(key, family(precision=precision), ZEROS, num_draws=100)
-    assert len(caught) == 1
+        result = sj.sample(key, family(precision=precision), ZEROS, num_draws=100)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert result.tails.index >= 0 and "tails are heavy" not in repr(result)
 
 
 def test_float32_that_is_too_coarse(key):
@@ -96,6 +97,30 @@ def test_many_short_chains_are_judged_as_an_ensemble():
     assert problems(draws) == ""
     draws[::8, :, 3] += 1.5  # the chains that began at one point remember it
     assert problems(draws).startswith("Nested R-hat") and "x[3]" in problems(draws)
+
+
+@pytest.mark.parametrize("shape", [(1024, 50), (1024, 10), (256, 400), (100, 1000)])
+@pytest.mark.parametrize("share", [0.02, 0.12, 0.35, 0.5])
+def test_frozen_modes_are_found_whatever_their_weights(shape, share):
+    draws = autoregression(0.5, (*shape, 2))
+    assert problems(draws) == ""
+    draws[np.random.default_rng(0).permutation(shape[0])[: int(share * shape[0])], :, 1] += 100
+    assert "chains disagree" in problems(draws) and "x[1]" in problems(draws)
+
+
+def test_frozen_modes_that_no_one_coordinate_shows():
+    draws = autoregression(0, (1024, 50, 8)) * [0.01, *[1] * 7]
+    draws[:300, :, 0] += 0.2
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    assert "300 of them stay apart" in problems(draws @ turn)
+
+
+def test_frozen_modes_in_what_is_not_kept(key):
+    starts = np.outer(np.resize([1, -1], 16), [0, 0, 15.0])
+    logdensity = family(df=1e4, loc=[0, 0, 15], mirror=0)
+    options = {"initial_positions": starts, "method": "sps", "num_warmup": 0}
+    result = quietly(key, logdensity, keep=lambda x: x[0], **options)
+    assert "8 of them stay apart from the rest, most of all in x[2]" in " ".join(result.warnings)
 
 
 def test_a_warning_has_the_users_names_whatever_is_kept(key):

@@ -6,11 +6,9 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import stereojax as sj
-from benchmarks import cases, yardstick
-from tests.helpers import ROOT, assert_same, output_of, python
+from tests.helpers import ROOT, assert_same, is_uniform, output_of, python
 from tests.releases import runs
 
 RUNS = {run.__name__: run for run in runs.RUNS}
@@ -53,9 +51,7 @@ def test_its_checkpoints_finish_rightly(folder, tmp_path):
             result = results[stage] = run(
                 checkpoint=shutil.copytree(folder / stage, tmp_path / stage)
             )
-        shares = np.dstack(runs.RUNS[run](result.draws))
-        uniform = cases.independent(None, shares.shape[2], stats.uniform())
-        assert shares.shape[1] == 1000 and yardstick.score(uniform, shares).is_right
+        assert result.logdensity.shape[1] == 1000 and is_uniform(*runs.RUNS[run](result.draws))
         assert_same(sj.load(tmp_path / stage).draws, result.draws)
     first = jax.tree.map(lambda leaf: leaf[:, : runs.NUM_STORED], results["sampling"].draws)
     assert_same(first, sj.load(folder / "result.npz").draws)

@@ -1,6 +1,6 @@
-"""Bring a checkpoint of format version 1 up to date. Its results and chunks need no change.
+"""Bring a checkpoint of an older format up to date. Results and chunks need no change.
 
-That version stored warm-up's private state and no kernel, so this file holds the rules by which
+Version 1 stored warm-up's private state and no kernel, so this file holds the rules by which
 release 0.1.0 made the one from the other. They must never change.
 """
 
@@ -17,7 +17,18 @@ _VARIANTS = {
 }
 
 
-def migrate_checkpoint(old: dict[str, Any]) -> dict[str, Any]:
+def migrate_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
+    state = _from_version_1(state) if version == 1 else state
+    return _from_version_2(state) | {"version": version} if version < 3 else state
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Its findings cannot be made again, since it stored too little of what they rest on."""
+    added = {"signatures": {}, "visited": None, "earlier_findings": old["findings"]}
+    return old | added | {"findings": []}
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     settings, warmup = dict(old["settings"]), old["warmup"]
     flags = settings["layers"] | {"affine": settings["scale"] != "none"}
     settings["layers"] = sorted(name for name, flag in flags.items() if flag)

@@ -1,0 +1,93 @@
+"""The mass of a region, from the Gaussian that fits the density there. It runs on the host."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+HostEvaluate = Callable[[Any], tuple[Any, Any]]
+
+_MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
+_MAX_ROUNDS = 8
+_GROWTH = 4.0  # the most that an axis grows in a round, so no probe lands far past what was seen
+_TAIL_DF = 20  # of the proposal, whose tails must not be lighter than the density's
+
+
+class Gaussian(NamedTuple):
+    """``centre + normals @ axes``. With fewer axes than coordinates it lies in a subspace."""
+
+    centre: np.ndarray
+    axes: np.ndarray  # (k, d); or (d,), for their lengths along the coordinates
+    log_volume: float  # of the box that the axes span
+
+    @classmethod
+    def around(cls, centre: Any, sizes: Any) -> "Gaussian":
+        """With these scales along the coordinates."""
+        sizes = np.asarray(sizes, float)
+        return cls(np.asarray(centre, float), sizes, np.log(sizes).sum())
+
+    def holding(self, column: int) -> "Gaussian":
+        """One from `around`, with a coordinate held fixed."""
+        axes = np.delete(np.diag(self.axes), column, axis=0)
+        return Gaussian(self.centre, axes, self.log_volume - np.log(self.axes[column]))
+
+    def draw(self, generator: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points from a Student t of this shape, and their log densities."""
+        size = len(self.axes)
+        df = _TAIL_DF + 4 * size  # more would spread the radius wider than a Gaussian's shell
+        z = generator.standard_normal((count, size))
+        z /= np.sqrt(generator.chisquare(df, (count, 1)) / df)
+        peak = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
+        peak -= size / 2 * math.log(df * math.pi)
+        fall = (df + size) / 2 * np.log1p(np.sum(z**2, axis=1) / df)
+        offsets = z * self.axes if self.axes.ndim == 1 else z @ self.axes
+        return self.centre + offsets, peak - fall - self.log_volume
+
+
+def is_affordable(dimension: int, score_cost: int) -> bool:
+    """Whether `fit_gaussian` is, when a score takes so many evaluations."""
+    return 0 < (2 * dimension + 1) * score_cost <= _MOST_EVALUATIONS
+
+
+def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int]:
+    """Newton's method, with the curvature over one axis each way. Also count the evaluations.
+
+    A fit that has not settled is returned as it is: it only makes a worse proposal.
+    """
+    (centre, axes, log_volume), size, cost = guess, len(guess.axes), 0
+    axes = np.diag(axes) if axes.ndim == 1 else axes
+    for _ in range(_MAX_ROUNDS if size else 0):
+        values, scores = evaluate(np.vstack([centre, centre + axes, centre - axes]))
+        slopes, cost = scores @ axes.T, cost + len(values)
+        is_usable = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
+        if not is_usable[0]:
+            break
+        # At a wall, one side must do.
+        slopes = np.where(is_usable[:, None], slopes, slopes[0])
+        sides = is_usable[1:].reshape(2, size).sum(axis=0)
+        bends = (slopes[1 + size :] - slopes[1 : 1 + size]) / np.maximum(sides, 1)[:, None]
+        bends += np.diag(np.where(sides == 0, _GROWTH**2, 0))
+        curvatures, turn = np.linalg.eigh(bends / 2 + bends.T / 2)
+        factors = np.maximum(np.abs(curvatures), _GROWTH**-2) ** -0.5
+        axes, log_volume = factors[:, None] * (turn.T @ axes), log_volume + np.log(factors).sum()
+        step = factors * (slopes[0] @ turn)
+        step *= min(1, _GROWTH**2 * size**0.5 / (np.linalg.norm(step) + 1e-300))
+        tries = centre + np.outer([0, 1, 0.5, 0.25, 0.05], step @ axes)
+        heights, cost = np.nan_to_num(evaluate(tries)[0], nan=-np.inf), cost + len(tries)
+        centre, rise = tries[heights.argmax()], heights.max() - heights[0]
+        if np.abs(np.log(factors)).max() < 1 and rise < 1:
+            break
+    return Gaussian(centre, axes, log_volume), cost
+
+
+def log_mean_weight(log_weights: np.ndarray) -> tuple[float, float]:
+    """The log of an importance sampling estimate, and the share of its points that are effective.
+
+    The largest weight is lowered to the next, so that no one point raises an alarm.
+    """
+    log_weights = np.sort(np.nan_to_num(log_weights, nan=-np.inf, posinf=-np.inf, neginf=-np.inf))
+    if (top := log_weights[-2]) == -np.inf:
+        return -np.inf, 0.0
+    weights = np.exp(np.minimum(log_weights - top, 0))
+    return top + np.log(weights.mean()), weights.mean() ** 2 / np.mean(weights**2)

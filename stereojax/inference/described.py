@@ -1,0 +1,19 @@
+"""A log density, with what a bridge knows of the model behind it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from stereojax._density import LogDensity
+from stereojax._position import Position
+
+
+class Described(NamedTuple):
+    """The density is of a position on the free scale, which the user never sees."""
+
+    logdensity: LogDensity
+    constrain: Callable[[Position], dict[str, Any]] | None = None  # the model's values, by name
+    parameters: tuple[str, ...] = ()  # those of the names that are sampled, and not computed
+    labels: Mapping[str, str] = {}  # the model's name for each leaf of the position, if another
+    logits: tuple[str, ...] = ()  # the leaves that are logits of a place in an interval
+    fields: Mapping[str, Any] = {}  # of the `Result`
+    keeps_positions: bool = False  # as the draws, in place of the model's values

@@ -1,0 +1,119 @@
+"""Look for mass away from the draws, starting from every other place that the call knows.
+
+Those places are where the chains were in each stage of warm-up, and a survey of the box that
+bounds declare. The best are climbed, and importance sampling then weighs what lies around each.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from stereojax.adaptation.climb import climb
+from stereojax.adaptation.start import outer_layers
+from stereojax.fitting import laplace
+from stereojax.fitting.curvature import measure_scales
+from stereojax.fitting.refit import inside
+from stereojax.geometry import sphere
+from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.inference.witnesses import Witnesses
+
+_SURVEYED = 4096  # points, and never more than half as many as there are draws
+_REACH = 100  # times a coordinate's size, beyond which a generous bound says nothing of the mass
+_CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
+_LEAST_SHARE = 0.005  # of the mass
+_LEAST_DRAWS = 50  # that a region should have had, which chance does not explain away
+
+
+def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) -> Iterator[str]:
+    from scipy.special import logsumexp
+
+    problem, generator = seen.problem, np.random.default_rng(0)
+    layers, dtype = outer_layers(problem), seen.x.dtype
+    evaluate = inside(layers, problem.values)
+
+    def weigh(w: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The log density, if it is higher on the sphere than at any draw; and that height."""
+        image = image_of(layers, w.astype(dtype))
+        logdensity = problem.values(image.x)[0]
+        heights = seen.on_sphere(image.x, logdensity)
+        is_new = (heights > seen.heights.max()) & np.isfinite(logdensity + image.log_jacobian)
+        return np.where(is_new, logdensity.astype(float) + image.log_jacobian, -np.inf), heights
+
+    known: Any = np.concatenate([visited, _survey(seen, logits, generator)])
+    w = preimage_of(layers, known)
+    if not len(w) or not len(w := w[_promising(*weigh(w))[:_CLIMBED]]):
+        return
+    sizes = preimage_of(layers, seen.x).std(axis=0)
+    if problem.score_cost:
+        w, sizes, _ = climb(lambda sizes: problem.scored(evaluate, sizes), w)
+        w = w[_promising(*weigh(w))]
+    # The harmonic mean errs high, so a share of it errs low.
+    heights = seen.heights[np.isfinite(seen.heights)]
+    log_total = sphere.log_area(w.shape[1]) - logsumexp(-heights) + math.log(len(heights))
+    for _ in range(_WEIGHED):
+        if not len(w):
+            return
+        if problem.score_cost:
+            sizes = measure_scales(lambda s: problem.scored(evaluate, s), w[0], sizes)[0].sizes
+        summit = laplace.Gaussian.around(w[0], sizes)
+        if laplace.is_affordable(len(sizes), problem.score_cost):
+            summit = laplace.fit_gaussian(problem.scored(evaluate, sizes), summit)[0]
+        points, log_proposal = summit.draw(generator, _WEIGHTS)
+        log_weights = weigh(points)[0] - log_proposal
+        share = 1 / (1 + np.exp(log_total - laplace.log_mean_weight(log_weights)[0]))
+        if share > max(_LEAST_SHARE, _LEAST_DRAWS / seen.num_draws):
+            place = image_of(layers, summit.centre.astype(dtype)[None]).x  # type: ignore[arg-type]
+            yield (
+                f"There is another mode, or a region that the chains do not reach, near "
+                f"{_place(seen, place)}: no draw lies there, yet it seems to hold {share:.0%} of "
+                "the mass. Remove a symmetry with a constraint, or sample each mode by itself, "
+                "from initial_positions."
+            )
+            return
+        w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]
+
+
+def _promising(logdensity: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Rows in order. A tall mode ranks high by the first, and a wide, far one by the second."""
+    rows = np.flatnonzero(logdensity > -np.inf)
+    ranks = [np.argsort(np.argsort(-each[rows])) for each in (logdensity, heights)]
+    return rows[np.argsort(np.minimum(2 * ranks[0], 2 * ranks[1] + 1))]
+
+
+def _survey(seen: Witnesses, logits: Sequence[str], generator: np.random.Generator) -> np.ndarray:
+    """Draws in which one, or all, of the coordinates with two bounds are put anywhere between."""
+    from scipy.special import expit, logit
+
+    x, layout = seen.x.astype(float), seen.problem.programs.density.layout
+    is_logit = np.array([name.partition("[")[0] in logits for name in layout.names()])
+    low, high = np.full((2, x.shape[1]), [[-np.inf], [np.inf]])
+    if (bounds := seen.problem.bounds) is not None:
+        low, high = bounds.low.astype(float), bounds.high.astype(float)
+    x, low, high = (np.where(is_logit, expit(each), each) for each in (x, low, high))
+    if not len(columns := np.flatnonzero(np.isfinite(high - low))):
+        return seen.x[:0]
+    middle = np.median(x, axis=0)
+    size = np.where(is_logit, np.minimum(middle, 1 - middle), np.maximum(np.abs(middle), 1))
+    reach = _REACH * np.maximum(size, x.std(axis=0))
+    low, high = np.maximum(low, middle - reach), np.minimum(high, middle + reach)
+    count = min(_SURVEYED, len(x), seen.num_draws // 2)
+    # One point in each of equal strips, so that no gap is wide by chance.
+    strips = np.tile(np.arange(count)[:, None], len(columns))
+    shares = (generator.permuted(strips, axis=0) + generator.random(strips.shape)) / count
+    places = low[columns] + shares * (high - low)[columns]
+    is_moved = strips % (2 * len(columns)) == np.arange(len(columns))
+    is_moved |= ~is_moved.any(axis=1, keepdims=True)
+    points = seen.x[generator.permutation(len(x))[:count]]
+    places = np.where(is_logit[columns], logit(places), places)
+    points[:, columns] = np.where(is_moved, places, points[:, columns])
+    return points
+
+
+def _place(seen: Witnesses, x: Any) -> str:
+    """The parameter in which a point (1, d) is farthest from the draws, and its value."""
+    (names, values), (point,) = seen.parameters, seen.on_users_scale(x)[1]
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+    column = np.nan_to_num(np.abs(point - middle) / (high - low), posinf=0).argmax()
+    return f"{names[column]} = {point[column]:.4g}"

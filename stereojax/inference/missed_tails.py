@@ -1,0 +1,126 @@
+"""Notice a tail that the chains do not enter, such as a funnel's neck, whatever their kernel.
+
+Toward such a tail the density on the sphere rises. There one coordinate's marginal is computed
+without the chains: at each of a row of values, by importance sampling from the Gaussian that fits
+the other coordinates. It follows the mass on past the last draw, and says how many belong there.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from stereojax.adaptation.start import outer_layers
+from stereojax.fitting import laplace
+from stereojax.fitting.refit import inside
+from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.layer import Layer, preimage_of
+from stereojax.inference.witnesses import Witnesses
+
+_EDGE = 0.02  # of the draws, at one end of a coordinate
+_RISE = 0.2  # nats on the sphere, under which a kernel has no reason to shun an edge
+_FOLLOWED = 2  # edges
+_MAX_LEVELS, _WEIGHTS = 16, 128
+_BAND = 3  # levels among the draws, which set the marginal's scale
+_LEAST_EFFICIENCY = 0.3  # of the importance sampling there
+_GOOD_EFFICIENCY = 0.5  # with which the last level's Gaussian serves for the next
+_LEAST_SHARE = 0.005  # of the mass
+_LEAST_WITNESSES, _LEAST_DRAWS = 16, 50  # that the tail should have had
+_SHORTFALL = 4  # times too few
+
+
+def missed_tails(seen: Witnesses) -> Iterator[str]:
+    problem, x = seen.problem, seen.x
+    least = max(_LEAST_SHARE, _LEAST_WITNESSES / len(x), _LEAST_DRAWS / seen.num_draws)
+    if least > 0.05 or not laplace.is_affordable(x.shape[1], problem.score_cost):
+        return
+    # With several scales the others are near Gaussian only inside the conditional layer.
+    plain, learned = outer_layers(problem), seen.projection.layers
+    choices = [plain, *[(each, *plain) for each in learned if isinstance(each, Conditional)]]
+    coordinates = functools.cache(lambda index: preimage_of(choices[index], x).astype(float))
+    for column, side in _rising_edges(seen):
+        for index, layers in enumerate(choices):
+            w = np.asarray(coordinates(index))
+            sign = side * (1 if np.corrcoef(w[:, column], x[:, column])[0, 1] > 0 else -1)
+            if (tail := _tail_shares(seen, layers, w, column, sign)) is None:
+                continue
+            expected, found = tail
+            is_short = (expected >= least) & (found < expected / _SHORTFALL)
+            if is_short.any():
+                worst = np.where(is_short, expected - found, 0).argmax()
+                yield (
+                    f"The chains miss a narrow region, such as a funnel's neck, where "
+                    f"{problem.names[column]} is {'high' if side > 0 else 'low'}: about "
+                    f"{expected[worst]:.1%} of the mass lies there, but {found[worst]:.1%} of the "
+                    "draws. Allow all layers, raise num_warmup, or reparameterise."
+                )
+                return
+            break
+
+
+def _rising_edges(seen: Witnesses) -> list[tuple[int, int]]:
+    """The columns and sides at which the draws are highest on the sphere."""
+    count = max(int(_EDGE * len(seen.x)), 8)
+    order = np.argpartition(seen.x, [count, -count], axis=0)
+    heights = seen.heights - np.median(seen.heights)
+    rises = np.stack([heights[order[:count]].mean(axis=0), heights[order[-count:]].mean(axis=0)])
+    if (bounds := seen.problem.bounds) is not None:
+        rises[:, bounds.is_periodic] = 0
+    ends, columns = np.unravel_index(np.argsort(-rises, axis=None)[:_FOLLOWED], rises.shape)
+    pairs = zip(ends, columns, strict=True)
+    return [(column, 2 * end - 1) for end, column in pairs if rises[end, column] > _RISE]
+
+
+def _tail_shares(
+    seen: Witnesses, layers: Sequence[Layer], w: np.ndarray, column: int, sign: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The shares of the mass and of the draws beyond a row of values; ``None`` if unknown."""
+    values = sign * w[:, column]
+    first, last = np.quantile(values, [0.75, 0.97])
+    strides = (last - first) / _BAND * 1.2 ** np.maximum(np.arange(_MAX_LEVELS - 1) - _BAND, 0)
+    levels = first + np.cumsum([0, *strides])
+    if not last > first or len(logs := _marginal(seen, layers, w, column, sign * levels)) <= _BAND:
+        return None
+    grid = np.interp(np.arange(16 * len(logs) - 15) / 16, np.arange(len(levels)), levels)
+    density = np.exp(np.interp(grid, levels[: len(logs)], logs - logs.max()))
+    beyond = np.cumsum((np.diff(grid) * (density[1:] + density[:-1]) / 2)[::-1])[::-1]
+    found, band = np.mean(values > grid[:-1, None], axis=1), 16 * (_BAND - 1)
+    expected = beyond * (found[0] - found[band]) / (beyond[0] - beyond[band])
+    return (expected / max(1 + expected[0] - found[0], 1))[band:], found[band:]
+
+
+def _marginal(
+    seen: Witnesses, layers: Sequence[Layer], w: np.ndarray, column: int, levels: np.ndarray
+) -> np.ndarray:
+    """A coordinate's log marginal at the levels, for as long as it is known and matters."""
+    problem, generator = seen.problem, np.random.default_rng(0)
+    plain: laplace.HostEvaluate = inside(tuple(layers), problem.values)
+    near: Any = w[np.argsort(np.abs(w[:, column] - levels[0]))[:16]]
+    spread = np.subtract(*np.quantile(w, [0.75, 0.25], axis=0))
+    steepness = np.abs(problem.scored(plain, spread)(near)[1]).mean(axis=0)
+    sizes = 1 / (np.nan_to_num(steepness) + 1 / spread)
+    evaluate, guess = problem.scored(plain, sizes), laplace.Gaussian.around(near[0], sizes)
+    fit, logs, centres = guess.holding(column), list[float](), list[np.ndarray]()
+
+    def weighed(fit: laplace.Gaussian) -> tuple[float, float]:
+        points, log_proposal = fit.draw(generator, _WEIGHTS)
+        return laplace.log_mean_weight(plain(points)[0] - log_proposal)
+
+    for level in levels:
+        tries = np.array([fit.centre] * 2)
+        if len(centres) > 1:  # a ridge goes on as it went
+            slope = (centres[-1] - centres[-2]) / (centres[-1] - centres[-2])[column]
+            tries[1] += slope * (level - fit.centre[column])
+        tries[:, column] = level
+        centre = tries[np.nan_to_num(plain(tries)[0], nan=-np.inf).argmax()]
+        fit = fit._replace(centre=centre)
+        log, efficiency = weighed(fit) if logs else (0, 0)
+        if efficiency < _GOOD_EFFICIENCY:
+            log, efficiency = weighed(fit := laplace.fit_gaussian(evaluate, fit)[0])
+        if not np.isfinite(log) or (len(logs) < _BAND and efficiency < _LEAST_EFFICIENCY):
+            break
+        logs, centres = [*logs, log], [*centres, fit.centre]
+        if log < logs[0] + np.log(_LEAST_SHARE / 2):
+            break
+    return np.array(logs)

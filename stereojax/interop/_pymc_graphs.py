@@ -1,0 +1,142 @@
+"""A PyMC model's graphs as JAX functions, and what its transforms say of its variables."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+from stereojax._extras import require
+
+_pymc = require("pymc", "pymc")
+_pymc_jax = require("pymc.sampling.jax", "pymc")
+_graph = require("pytensor.graph", "pymc")
+_traversal = require("pytensor.graph.traversal", "pymc")
+_rewriting = require("pytensor.graph.rewriting.basic", "pymc")
+_Scan = require("pytensor.scan.op", "pymc").Scan
+_RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
+
+_ENTRYWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")
+
+Function = Callable[[dict[str, Any]], Any]
+
+
+def in_jax(model: Any) -> tuple[Function, Function]:
+    """The log density of a position, and the values of the variables that are reported."""
+    inputs = model.value_vars
+    reported = model.free_RVs + _pymc.util.get_default_varnames(model.deterministics, False)
+    try:
+        logp = _jaxified(model, inputs, [model.logp()])
+        values = _jaxified(model, inputs, model.replace_rvs_by_values(reported))
+    except (NotImplementedError, ValueError):
+        _blame(model)
+        raise
+
+    def logdensity(position: dict[str, Any]) -> Any:
+        return logp(*(position[each.name] for each in inputs))[0]
+
+    def constrain(position: dict[str, Any]) -> dict[str, Any]:
+        outputs = values(*(position[each.name] for each in inputs))
+        return {each.name: value for each, value in zip(reported, outputs, strict=True)}
+
+    return logdensity, constrain
+
+
+def _jaxified(model: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    if model.check_bounds:
+        outputs = _with_checks(outputs)
+    return _pymc_jax.get_jaxified_graph(inputs=list(inputs), outputs=list(outputs))
+
+
+def _with_checks(outputs: Sequence[Any]) -> list[Any]:
+    """With -inf where a parameter is invalid, as PyMC compiles it. Its JAX backend drops that."""
+    graph = _graph.FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if isinstance(op := node.op, _Scan):  # whose steps are a graph of their own
+            steps = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+            op = _Scan(steps.inputs, _with_checks(steps.outputs), op.info, mode=op.mode)
+            graph.replace_all(zip(node.outputs, op.make_node(*node.inputs).outputs, strict=True))
+    rule = _pymc.logprob.utils.local_check_parameter_to_ninf_switch
+    _rewriting.in2out(rule).rewrite(graph)
+    return graph.outputs
+
+
+def _blame(model: Any) -> None:
+    """Raise an error that names the first variable with no JAX form."""
+    terms = [(each, model.logp(each)) for each in (*model.basic_RVs, *model.potentials)]
+    terms += zip(
+        model.deterministics, model.replace_rvs_by_values(model.deterministics), strict=True
+    )
+    for variable, term in terms:
+        if any(isinstance(each.type, _RandomType) for each in _traversal.graph_inputs([term])):
+            raise ValueError(
+                f"{variable.name} is computed from random numbers, as with pm.Minibatch, so the "
+                "model has no fixed density to sample. Give it all the data, without total_size."
+            )
+        try:
+            _jaxified(model, model.value_vars, [term])
+        except NotImplementedError as error:
+            raise NotImplementedError(
+                f"{variable.name} needs an Op that has no JAX form ({error}). Write it with "
+                "pytensor.tensor, register one with pytensor.link.jax.dispatch.jax_funcify, or "
+                "sample sj.black_box of the model's compiled logp."
+            ) from error
+
+
+def without_transforms(model: Any, names: Collection[str]) -> Any:
+    """A view of the model in which these variables' value variables are on their own scale."""
+    if not names:
+        return model
+    view = object.__new__(type(model))  # the model's own copy would rename them
+    vars(view).update(vars(model))
+    view.rvs_to_transforms = {
+        rv: None if rv.name in names else each for rv, each in model.rvs_to_transforms.items()
+    }
+    return view
+
+
+def unconstrain(model: Any, values: dict[str, Any]) -> dict[str, Any]:
+    """The position for the free variables' values."""
+    stand_ins, outputs = {rv: rv.type() for rv in model.free_RVs}, []
+    for rv, stand_in in stand_ins.items():
+        transform = model.rvs_to_transforms[rv]
+        outputs.append(transform.forward(stand_in, *rv.owner.inputs) if transform else stand_in)
+    outputs = _graph.clone_replace(outputs, stand_ins)
+    free = _jaxified(model, list(stand_ins.values()), outputs)(
+        *(values[rv.name] for rv in stand_ins)
+    )
+    return {model.rvs_to_values[rv].name: each for rv, each in zip(stand_ins, free, strict=True)}
+
+
+def kind(model: Any, rv: Any) -> str | None:
+    """The name of a variable's transform, which is the same in ``pymc.dims``."""
+    transform = model.rvs_to_transforms[rv]
+    return transform and getattr(transform, "name", "unnamed")
+
+
+def is_logit(model: Any, rv: Any) -> bool:
+    if kind(model, rv) == "interval" and hasattr(
+        transform := model.rvs_to_transforms[rv], "args_fn"
+    ):
+        return all(end is not None for end in transform.args_fn(*rv.owner.inputs))
+    return kind(model, rv) in ("logodds", "interval")
+
+
+def has_interval(model: Any, rv: Any) -> bool:
+    """Whether each entry's support is an interval that no other variable moves."""
+    others = set(_traversal.ancestors(model.replace_rvs_by_values([rv]))) & set(model.value_vars)
+    return kind(model, rv) in _ENTRYWISE and others == {model.rvs_to_values[rv]}
+
+
+def unnormalised(model: Any) -> tuple[str, ...]:
+    """A sentence for each prior whose integral, as it is sampled, need not be 1."""
+    notes = []
+    for rv in model.free_RVs:
+        transform, op = model.rvs_to_transforms[rv], rv.owner.op
+        usual = _pymc.distributions.transforms._default_transform(op, rv)
+        is_usual = type(transform) is type(usual) or "pymc.dims" in type(transform).__module__
+        if getattr(getattr(op, "core_op", op), "name", None) in ("flat", "half_flat"):
+            notes.append(f"the prior of {rv.name} is improper.")
+        elif transform is not None and not is_usual:
+            notes.append(
+                f"the {kind(model, rv)} transform of {rv.name} may cut its prior, which is not "
+                "normalised again. Ordering K exchangeable entries takes log K! off."
+            )
+    return tuple(notes)

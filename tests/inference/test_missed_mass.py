@@ -1,0 +1,126 @@
+"""Mass that the draws lack. Each run is right, or its warning says where the mass is."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import stereojax as sj
+from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
+from tests.helpers import is_uniform, quietly
+
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+THIN = np.repeat([0.5, 0.005], 10)
+
+
+def thin_and_round(x, log_weight=0.0):
+    """The log densities of a correlated mode, which the scores make look small, and a round one."""
+    thin = norm.logpdf((x - 2) @ ROTATION, 0, THIN).sum(-1) + np.log(0.9) + log_weight
+    return thin, norm.logpdf(x).sum(-1) + np.log(0.1)
+
+
+def both_modes(shape):
+    x = np.random.default_rng(0).normal(size=(*shape, 20))
+    x[::2] = 2 + (x[::2] * THIN) @ ROTATION.T
+    return x
+
+
+def evaluator(logdensity):
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(logdensity)))
+    return lambda x: jax.device_get(evaluate(x))
+
+
+def test_a_fitted_gaussian_weighs_a_correlated_mode():
+    evaluate = evaluator(lambda x: thin_and_round(x)[0])
+    fit, _ = fit_gaussian(evaluate, Gaussian.around(both_modes((1,))[0], np.full(20, 0.005)))
+    points, log_proposal = fit.draw(np.random.default_rng(0), 1000)
+    estimate, efficiency = log_mean_weight(evaluate(points)[0] - log_proposal)
+    assert efficiency > 0.7 and abs(estimate - np.log(0.9)) < 4.5 * (0.43 / 1000) ** 0.5
+
+
+@pytest.mark.parametrize(("log_weight", "is_negligible"), [(0, False), (-10, False), (-45, True)])
+def test_a_chain_is_a_straggler_only_if_its_mass_is_shown_to_be_small(log_weight, is_negligible):
+    evaluate, x = (
+        evaluator(lambda x: jnp.logaddexp(*thin_and_round(x, log_weight))),
+        both_modes((16, 40)),
+    )
+    logdensity, scores = evaluate(x.reshape(-1, 20))
+    window = Cloud(x, logdensity.reshape(16, 40), scores.reshape(x.shape), True)
+    found = find_stragglers(window, True, evaluate)
+    assert found.is_behind[::2].any() and not found.is_behind[1::2].any()
+    assert np.array_equal(found.is_negligible, found.is_behind & is_negligible)
+    assert not find_stragglers(window, True, None).is_negligible.any()
+
+
+@pytest.mark.slow
+def test_the_main_mode_keeps_its_chains(key):
+    result = quietly(
+        key, lambda x: jnp.logaddexp(*thin_and_round(x)), initial_positions=both_modes((16,))
+    )
+    share = np.mean(np.greater(*thin_and_round(result.draws)))
+    assert "negligible" not in result.reason and share > 0.4
+    assert result.warnings or abs(share - 0.9) < 4.5 * (0.09 / 400) ** 0.5
+
+
+TIMES = np.sort(np.random.default_rng(0).uniform(0, 200, 60))
+
+
+def periodogram(p):
+    wave = p["size"] * jnp.sin(2 * np.pi * p["frequency"] * TIMES)
+    return -2 * jnp.sum((np.sin(2 * np.pi * 1.3 * TIMES) - wave) ** 2) - 50 * (p["size"] - 1) ** 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("use_gradient", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_peak_elsewhere_in_the_box(seed, use_gradient):
+    result = quietly(
+        jax.random.key(seed),
+        periodogram,
+        initial_positions={"frequency": np.full(16, 2.0 + seed / 2), "size": np.ones(16)},
+        bounds=({"frequency": 0.1}, {"frequency": 3.0}),
+        use_gradient=use_gradient,
+    )
+    is_right = np.abs(result.draws["frequency"] - 1.3).max() < 0.01
+    assert is_right or "near frequency = 1.3:" in result.warnings[0]
+
+
+def test_a_minor_peak_in_the_box_raises_nothing(key):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x, 0.2, 1e-3), norm.logpdf(x, 0.9, 1e-3) - 9)
+
+    draws = sj.sample(key, logdensity, 0.2, bounds=(0, 1)).draws
+    assert is_uniform(stats.norm(0.2, 1e-3).cdf(draws))
+
+
+def walk(p):
+    steps = jnp.diff(p["level"], prepend=0.0) / p["step"]
+    prior = -2 * p["step"] ** 2 - 5 * jnp.log(p["step"]) - steps @ steps / 2
+    return prior - 2 * p["level"] @ p["level"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "sss", "gsps"])
+def test_a_neck_is_entered_or_named_by_any_kernel(method):
+    steps, logs = np.arange(1, 6), np.linspace(-18, 1.5, 4000)
+    spectrum = np.linalg.eigvalsh(np.minimum.outer(steps, steps))
+    evidence = -np.log(np.exp(2 * logs[:, None]) * spectrum + 0.25).sum(axis=1) / 2
+    below = np.exp(logs - 2 * np.exp(2 * logs) + evidence).cumsum()
+    lowest = np.exp(np.interp(0.01, below / below[-1], logs))
+    for seed in range(3):
+        start, bounds = {"step": 0.3, "level": np.zeros(5)}, ({"step": 0}, None)
+        result = quietly(jax.random.key(seed), walk, start, method=method, bounds=bounds)
+        is_entered = np.mean(result.draws["step"] < lowest) > 0.002
+        assert is_entered or "neck, where step is low" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("sd", [1e-3, 3.0])
+def test_draws_that_round_onto_few_values(key, sd):
+    def logdensity(x):
+        return -(((x[0] - 1e7) / sd) ** 2 + x[1] ** 2) / 2
+
+    result = quietly(key, logdensity, np.float32([1e7, 0]), method="sss")
+    assert "x[0] is little more than its rounding in float32" in result.warnings[0]
