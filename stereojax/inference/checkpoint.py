@@ -30,6 +30,8 @@ from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
 
 _STATE = "state.npz"
+_LISTS = "defaulted", "files", "earlier_findings", "entered"
+_TO_COME = "positions", "logdensity", "visited", "kernel", "about", "states", "findings", "private"
 _SAVE_SECONDS = 2.0
 _SAVE_SHARE = 0.01  # of the draws so far, which a kill may lose; so files grow as their log
 
@@ -39,19 +41,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, problem: Problem, fingerprint: Fingerprint) -> None:
         self.folder, self._problem, self._last_save = folder, problem, time.monotonic()
-        self.saved: dict[str, Any] = {"defaulted": [], "files": [], "earlier_findings": []}
-        self.saved |= dict.fromkeys(
-            [
-                "positions",
-                "logdensity",
-                "visited",
-                "kernel",
-                "about",
-                "states",
-                "findings",
-                "private",
-            ]
-        )
+        self.saved: dict[str, Any] = {name: [] for name in _LISTS} | dict.fromkeys(_TO_COME)
         if (folder / _STATE).exists():
             self.saved = read_state(folder)
             if difference := fingerprint.difference(self.saved, self._last_draws()):
@@ -122,10 +112,10 @@ class Checkpoint:
         self._write(name, "chunk", chunk)
         self._commit(files=[*self.saved["files"], name], states=states)
 
-    def save_findings(self, findings: list[str]) -> None:
+    def save_findings(self, findings: list[str], entered: list[list[int]]) -> None:
         """Keep what only the density could show, for `load`."""
-        if findings != self.saved["findings"]:
-            self._commit(findings=findings)
+        if (findings, entered) != (self.saved["findings"], self.saved["entered"]):
+            self._commit(findings=findings, entered=entered)
 
     def _commit(self, **changes: Any) -> None:
         self._write(_STATE, "checkpoint", self.saved | changes)

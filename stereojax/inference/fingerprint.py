@@ -1,14 +1,14 @@
 """What tells one run from another, so that a checkpoint is never resumed by the wrong call."""
 
 import hashlib
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from stereojax import _checks
-from stereojax._identity import has_changed, identified, signature
+from stereojax._identity import Identified, has_changed, identified, signature
 from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry.bounds import Bounds
@@ -22,9 +22,9 @@ class Fingerprint:
 
     def __init__(self, problem: Problem, thin: int, recorder: Recorder) -> None:
         self._problem, self._recorder = problem, recorder
-        self._density: Any = problem.programs.density.logdensity
+        self._density = cast(Identified, problem.programs.density.logdensity)
         self.settings = _settings(problem, thin)
-        keep: Any = recorder.keep or identified(Partial(lambda x: x), recorder.one_draw)
+        keep = identified(recorder.keep or Partial(lambda x: x), recorder.one_draw)
         self.signatures = {"logdensity": signature(self._density), "keep": signature(keep)}
 
     def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax._blas import host_numerics
 from stereojax._warn import warn_caller
 from stereojax.adaptation.outcome import conclude
 from stereojax.adaptation.plan import MIN_CHAINS
@@ -20,11 +19,12 @@ from stereojax.engine.programs import buffer_rows
 from stereojax.fitting.tails import NUM_RAYS, measure_tails
 from stereojax.geometry.switch import settle
 from stereojax.inference.checkpoint import Checkpoint, read_chunks
-from stereojax.inference.mixing import find_split
+from stereojax.inference.missed_tails import is_entered
 from stereojax.inference.probes import probe_density
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.trust import Run, apart, find_problems
+from stereojax.inference.summary import as_columns
+from stereojax.inference.trust import Run, find_problems, frozen_apart
 from stereojax.inference.witnesses import Witnesses
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
@@ -53,11 +53,7 @@ class Job:
         problems, seconds = self._draw(setting)
 
         trace = recorder.trace()
-        findings, suspects = self._probe(trace, about, last[problem.num_chains :])
-        if store and recorder.reached[0] >= num_stored:
-            store.save_findings(findings)
-        findings = [*(store.saved["earlier_findings"] if store else ()), *findings]
-        problems += find_problems(Run(trace, about["tails"], recorder.names(), findings, suspects))
+        problems += self._check(trace, about, last[problem.num_chains :], num_stored)
         states = _with_rows(jax.device_get(recorder.reached[1]), problem.num_chains)
         density = problem.programs.density
         return Result(
@@ -72,13 +68,12 @@ class Job:
     def _fields(self) -> dict[str, Any]:
         return {**self.recorder.model.fields, "_has_positions": self.recorder.keep is None}
 
-    def _probe(
-        self, trace: Trace, about: dict[str, Any], spare: np.ndarray
-    ) -> tuple[list[str], Any]:
-        recorder = self.recorder
-        rows, positions = recorder.witnesses()
-        if not len(rows):
-            return [], list
+    def _check(
+        self, trace: Trace, about: dict[str, Any], spare: np.ndarray, num_stored: int
+    ) -> list[str]:
+        """Every finding. Those that need the density are stored, unless the file has more draws."""
+        store, recorder = self.store, self.recorder
+        (rows, positions), entered = recorder.witnesses(), list[list[int]]()
         seen = Witnesses(
             self.problem,
             positions,
@@ -87,14 +82,23 @@ class Job:
             about.get("fitted_projection") or about["projection"],
             recorder.on_users_scale,
         )
-        findings, suspects = probe_density(
-            seen, trace.info, self.visited, spare, recorder.model.logits
-        )
-        # The chains may differ only in what was not kept.
-        with host_numerics():
-            if recorder.hides_parameters and (split := find_split(positions)):
-                findings.append(apart(self.problem.names, split))
-        return findings, suspects
+        logits = recorder.model.logits
+        findings, suspects = probe_density(seen, trace.info, self.visited, spare, logits)
+        if recorder.hides_parameters:
+            findings += frozen_apart(self.problem.names, positions)
+
+        def check_edge(column: int, side: int) -> bool:
+            values = as_columns(jax.tree.map(lambda leaf: leaf[:, rows], trace.draws))[1]
+            if len(rows) and is_entered(seen, side * values[..., column].ravel()):
+                entered.append([column, side])
+            return bool(entered)
+
+        every = [*(store.saved["earlier_findings"] if store else ()), *findings]
+        run = Run(trace, about["tails"], recorder.names(), every, suspects, check_edge)
+        problems = find_problems(run)
+        if store and recorder.reached[0] >= num_stored:
+            store.save_findings(findings, entered)
+        return problems
 
     def _warm_up(self) -> tuple[Setting, State, dict[str, Any], np.ndarray]:
         """The kernel, its states, the result's fields so far, and where warm-up's chains ended."""

@@ -25,7 +25,7 @@ def migrate_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
     """Its findings cannot be made again, since it stored too little of what they rest on."""
     added = {"signatures": {}, "visited": None, "earlier_findings": old["findings"]}
-    return old | added | {"findings": []}
+    return old | added | {"findings": [], "entered": []}
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:

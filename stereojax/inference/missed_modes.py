@@ -42,8 +42,10 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
         return np.where(is_new, logdensity.astype(float) + image.log_jacobian, -np.inf), heights
 
     known: Any = np.concatenate([visited, _survey(seen, logits, generator)])
+    if not len(known):  # a checkpoint of an older format has none
+        return
     w = preimage_of(layers, known)
-    if not len(w) or not len(w := w[_promising(*weigh(w))[:_CLIMBED]]):
+    if not len(w := w[_promising(*weigh(w))[:_CLIMBED]]):
         return
     sizes = preimage_of(layers, seen.x).std(axis=0)
     if problem.score_cost:

@@ -5,12 +5,12 @@ without the chains: at each of a row of values, by importance sampling from the 
 the other coordinates. It follows the mass on past the last draw, and says how many belong there.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from stereojax._blas import host_numerics
 from stereojax.adaptation.start import outer_layers
 from stereojax.fitting import laplace
 from stereojax.fitting.refit import inside
@@ -31,32 +31,50 @@ _SHORTFALL = 4  # times too few
 
 
 def missed_tails(seen: Witnesses) -> Iterator[str]:
+    for column, side in _rising_edges(seen):
+        if (tail := _measured(seen, column, side)) is None:
+            continue
+        expected, found = tail
+        if (is_short := found < expected / _SHORTFALL).any():
+            worst = np.where(is_short, expected - found, 0).argmax()
+            yield (
+                f"The chains miss a narrow region, such as a funnel's neck, where "
+                f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: about "
+                f"{expected[worst]:.1%} of the mass lies there, but {found[worst]:.1%} of the "
+                "draws. Allow all layers, raise num_warmup, or reparameterise."
+            )
+            return
+
+
+@host_numerics()
+def is_entered(seen: Witnesses, values: np.ndarray) -> bool:
+    """Whether a quantity's upper tail is shown to have its draws, given its value at each witness.
+
+    That can be shown only if it rises or falls with one coordinate.
+    """
+    rows = np.linspace(0, len(values) - 1, 64).astype(int)
+    steps = np.diff(seen.x[rows[np.argsort(values[rows])]], axis=0)
+    for side in (1, -1):
+        for column in np.flatnonzero(np.all(side * steps >= 0, axis=0))[:1]:
+            tail = _measured(seen, column, side)
+            return tail is not None and bool(np.all(tail[1] > tail[0] / _SHORTFALL**0.5))
+    return False
+
+
+def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """`_tail_shares` at one end of a coordinate, as far out as the draws can be held to them."""
     problem, x = seen.problem, seen.x
     least = max(_LEAST_SHARE, _LEAST_WITNESSES / len(x), _LEAST_DRAWS / seen.num_draws)
     if least > 0.05 or not laplace.is_affordable(x.shape[1], problem.score_cost):
-        return
+        return None
     # With several scales the others are near Gaussian only inside the conditional layer.
     plain, learned = outer_layers(problem), seen.projection.layers
-    choices = [plain, *[(each, *plain) for each in learned if isinstance(each, Conditional)]]
-    coordinates = functools.cache(lambda index: preimage_of(choices[index], x).astype(float))
-    for column, side in _rising_edges(seen):
-        for index, layers in enumerate(choices):
-            w = np.asarray(coordinates(index))
-            sign = side * (1 if np.corrcoef(w[:, column], x[:, column])[0, 1] > 0 else -1)
-            if (tail := _tail_shares(seen, layers, w, column, sign)) is None:
-                continue
-            expected, found = tail
-            is_short = (expected >= least) & (found < expected / _SHORTFALL)
-            if is_short.any():
-                worst = np.where(is_short, expected - found, 0).argmax()
-                yield (
-                    f"The chains miss a narrow region, such as a funnel's neck, where "
-                    f"{problem.names[column]} is {'high' if side > 0 else 'low'}: about "
-                    f"{expected[worst]:.1%} of the mass lies there, but {found[worst]:.1%} of the "
-                    "draws. Allow all layers, raise num_warmup, or reparameterise."
-                )
-                return
-            break
+    for layers in plain, *[(each, *plain) for each in learned if isinstance(each, Conditional)]:
+        w = np.asarray(preimage_of(layers, x), float)
+        sign = side * (1 if np.corrcoef(w[:, column], x[:, column])[0, 1] > 0 else -1)
+        if (tail := _tail_shares(seen, layers, w, column, sign)) is not None:
+            return tail[0][tail[0] >= least], tail[1][tail[0] >= least]
+    return None
 
 
 def _rising_edges(seen: Witnesses) -> list[tuple[int, int]]:

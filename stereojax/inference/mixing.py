@@ -56,7 +56,7 @@ def _blocks(values: np.ndarray) -> list[np.ndarray]:
 def find_split(values: np.ndarray) -> Split | None:
     """A cut that hardly a chain crosses: in one column, or in a combination of several."""
     num_chains, num_draws, _ = values.shape
-    least = -(-_LEAST_BEYOND // num_draws)
+    least = -(-_LEAST_BEYOND // max(num_draws, 1))
     if num_draws < 4 or num_chains < 2 * least:
         return None
     for number, block in enumerate(_blocks(values)):

@@ -1,10 +1,11 @@
 """Notice a region that is too narrow for HMC's step, and so is missing from the draws.
 
-No diagnostic can see inside such a region. But at its mouth, which is the edge of what the chains
-did reach, trajectories are rejected far more often than elsewhere, whether or not they diverge.
+At its mouth, which is the edge of what the chains did reach, trajectories are rejected far more
+often than elsewhere, whether or not they diverge. That is only a sign, and it serves where
+`missed_tails` cannot measure the region's mass.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,8 +18,13 @@ _DIVERGING = 0.03  # of a wide edge's trajectories, beyond twice the usual share
 _DIVERGING_ANYWHERE = 0.02
 
 
-def narrow_region(names: list[str], values: np.ndarray, info: Info) -> Iterator[str]:
-    """``values`` is (chain, draw, column), and ``info`` is of the steps that led to each draw."""
+def narrow_region(
+    names: list[str], values: np.ndarray, info: Info, is_entered: Callable[[int, int], bool]
+) -> Iterator[str]:
+    """``values`` is (chain, draw, column), and ``info`` is of the steps that led to each draw.
+
+    ``is_entered(column, side)`` may show that an edge, at -1 or 1, hides nothing after all.
+    """
     if info.is_divergent is None:
         return
     # A trajectory that left the support met a wall, which hides nothing.
@@ -47,7 +53,7 @@ def narrow_region(names: list[str], values: np.ndarray, info: Info) -> Iterator[
                 )
                 index = alarm.argmax()
                 worst = max(worst, (alarm[index], first + index, side, rate[index], share[index]))
-        if worst[0] > 1:
+        if worst[0] > 1 and not is_entered(int(worst[1]), 2 * worst[2] - 1):
             _, column, side, rate, share = worst
             yield (
                 f"The chains may miss a narrow region, such as a funnel's neck, where "

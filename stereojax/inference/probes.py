@@ -28,6 +28,8 @@ def probe_density(
     chains of warm-up that were not kept.
     """
     problem, x = seen.problem, seen.x
+    if not len(x):  # with keep=, a checkpoint of an older format has no whole positions
+        return [], list
 
     @np.errstate(all="ignore")
     def suspects() -> list[str]:

@@ -135,7 +135,8 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     # The last chunk has the structure in its newest form.
     trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
     findings = [*saved["earlier_findings"], *(saved["findings"] or ())]
-    problems = find_problems(Run(trace, saved["about"]["tails"], findings=findings))
+    run = Run(trace, saved["about"]["tails"], findings=findings)
+    problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
     about = with_layers(saved["about"], layers)
     return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)

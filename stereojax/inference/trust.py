@@ -8,7 +8,7 @@ import numpy as np
 from stereojax._blas import host_numerics
 from stereojax._warn import warn_caller
 from stereojax.fitting.tails import TailReport
-from stereojax.inference.mixing import MIN_ESS, Mixing, Split, measure_mixing
+from stereojax.inference.mixing import MIN_ESS, Mixing, Split, find_split, measure_mixing
 from stereojax.inference.narrows import narrow_region
 from stereojax.inference.rounding import use_float64
 from stereojax.inference.summary import as_columns
@@ -34,6 +34,7 @@ class Run(NamedTuple):
     names: list[str] | None = None  # of the columns of the draws, if not the draws' own
     findings: Sequence[str] = ()  # from `probe_density`, like the next
     suspects: Callable[[], list[str]] = list
+    is_entered: Callable[[int, int], bool] = lambda column, side: False  # for `narrow_region`
 
 
 @host_numerics()  # runaway draws overflow, and are reported as such
@@ -51,7 +52,9 @@ def find_problems(run: Run) -> list[str]:
         few = f"{count} draws a chain are too few for R-hat or ESS. Raise num_draws."
         return [*causes, *narrow, few]
     mixing = measure_mixing(values, trace.logdensity)
-    stuck, narrow = list(_stuck(trace)), narrow or list(narrow_region(names, values, trace.info))
+    causes += narrow if causes else []
+    narrow = narrow or list(narrow_region(names, values, trace.info, run.is_entered))
+    stuck = list(_stuck(trace))
     symptoms = [*stuck, *_unmixed(names, mixing)]
     if (symptoms or narrow) and not causes:
         column = (
@@ -140,7 +143,13 @@ def _stuck(trace: Trace) -> Iterator[str]:
         )
 
 
-def apart(names: list[str], split: Split) -> str:
+@host_numerics()
+def frozen_apart(names: list[str], positions: np.ndarray) -> list[str]:
+    """A finding for chains that differ in whole positions, which ``keep`` may hide."""
+    return [_apart(names, split)] if (split := find_split(positions)) else []
+
+
+def _apart(names: list[str], split: Split) -> str:
     return (
         f"The chains disagree: {split.num_chains} of them stay apart from the rest, most of all in "
         f"{names[split.column]}. If these are separate modes, their weights are unknown."
@@ -149,7 +158,7 @@ def apart(names: list[str], split: Split) -> str:
 
 def _unmixed(names: list[str], mixing: Mixing) -> Iterator[str]:
     if mixing.split:
-        yield apart(names, mixing.split)
+        yield _apart(names, mixing.split)
     elif mixing.r_hat > mixing.r_hat_limit:
         kind = "Nested R-hat" if mixing.is_nested else "R-hat"
         yield f"{kind} is {mixing.r_hat:.3f} for {names[mixing.r_hat_column]}: the chains disagree."

@@ -8,9 +8,12 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stereojax as sj
+from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
+from stereojax.inference.missed_tails import is_entered
+from stereojax.inference.witnesses import Witnesses
 from tests.helpers import is_uniform, quietly
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -115,6 +118,20 @@ def test_a_neck_is_entered_or_named_by_any_kernel(method):
         result = quietly(jax.random.key(seed), walk, start, method=method, bounds=bounds)
         is_entered = np.mean(result.draws["step"] < lowest) > 0.002
         assert is_entered or "neck, where step is low" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("cut", "is_whole"), [(np.inf, True), (2.0, False)])
+def test_a_tail_is_measured_against_exact_draws_and_against_cut_ones(key, cut, is_whole):
+    x = np.random.default_rng(0).normal(size=(5000, 10))
+    x = x[x[:, 0] > -cut][:4000]
+    x[:, 0] *= 3
+    x[:, 1:] *= np.exp(x[:, :1] / 2)
+    request = Request(key=key, logdensity=sj.targets.funnel().logdensity, position=x[0])
+    problem = make_problem(request)
+    logdensity = problem.values(x)[0].reshape(16, -1)
+    seen = Witnesses(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
+    assert is_entered(seen, np.exp(-x[:, 0])) == is_whole
+    assert not is_entered(seen, x[:, 0] + x[:, 1])  # which no one coordinate decides
 
 
 @pytest.mark.parametrize("sd", [1e-3, 3.0])

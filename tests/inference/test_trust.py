@@ -9,13 +9,15 @@ from tests.helpers import MAX_Z, family, quietly
 ZEROS = np.zeros(3)
 
 
-def problems(draws, **flags):
+def problems(draws, is_entered=lambda column, side: False, **flags):
     ones = np.ones(draws.shape[:2], int)
     moved = np.diff(draws[..., 0], axis=1, prepend=np.nan) != 0
     trace = sj.Trace(
         draws, -np.sum(draws**2, axis=-1) / 2, sj.Info(ones, 0 * ones, is_accepted=moved, **flags)
     )
-    return "\n".join(find_problems(Run(trace, sj.TailReport(np.inf, -np.inf))))
+    return "\n".join(
+        find_problems(Run(trace, sj.TailReport(np.inf, -np.inf), is_entered=is_entered))
+    )
 
 
 def autoregression(correlation, shape=(16, 1000, 100)):
@@ -141,3 +143,5 @@ def test_rejections_at_one_edge_show_a_narrow_region_with_no_divergence():
     assert problems(draws, acceptance_rate=rates, **flags) == ""
     rates[:, 1:][draws[:, :-1, 70] > 2.3] = 0.2
     assert "where x[70] is high" in problems(draws, acceptance_rate=rates, **flags)
+    cleared = {"is_entered": lambda *edge: edge == (70, 1), "acceptance_rate": rates}
+    assert problems(draws, **cleared, **flags) == ""
