@@ -20,7 +20,9 @@ from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.inference.witnesses import Witnesses
 
 _SURVEYED = 4096  # points, and never more than half as many as there are draws
-_REACH = 100  # times a coordinate's size, beyond which a generous bound says nothing of the mass
+# A generous bound says little of the mass, and a solver may be slow far out. So the survey stays
+# within so many times a coordinate's size, except that a few points go as many times farther.
+_REACH, _FARTHER = 100, 32
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
 _LEAST_SHARE = 0.005  # of the mass
 _LEAST_DRAWS = 50  # that a region should have had, which chance does not explain away
@@ -41,11 +43,15 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
         is_new = (heights > seen.heights.max()) & np.isfinite(logdensity + image.log_jacobian)
         return np.where(is_new, logdensity.astype(float) + image.log_jacobian, -np.inf), heights
 
-    known: Any = np.concatenate([visited, _survey(seen, logits, generator)])
+    surveyed, origins = _survey(seen, logits, generator)
+    known: Any = np.concatenate([visited, surveyed])
     if not len(known):  # a checkpoint of an older format has none
         return
     w = preimage_of(layers, known)
-    if not len(w := w[_promising(*weigh(w))[:_CLIMBED]]):
+    rows = _promising(*weigh(w))[:_CLIMBED]
+    if problem.score_cost and len(surveyed):
+        rows = np.union1d(rows, len(visited) + _beyond_a_valley(seen, surveyed, origins)[:_CLIMBED])
+    if not len(w := w[rows]):
         return
     sizes = preimage_of(layers, seen.x).std(axis=0)
     if problem.score_cost:
@@ -68,10 +74,10 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
         if share > max(_LEAST_SHARE, _LEAST_DRAWS / seen.num_draws):
             place = image_of(layers, summit.centre.astype(dtype)[None]).x  # type: ignore[arg-type]
             yield (
-                f"There is another mode, or a region that the chains do not reach, near "
-                f"{_place(seen, place)}: no draw lies there, yet it seems to hold {share:.0%} of "
-                "the mass. Remove a symmetry with a constraint, or sample each mode by itself, "
-                "from initial_positions."
+                f"There is another mode, or a region that the chains hardly reach, near "
+                f"{_place(seen, place)}: about {share:.0%} of the mass lies there and is missing "
+                "from the draws. Remove a symmetry with a constraint, or sample each mode by "
+                "itself, from initial_positions."
             )
             return
         w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]
@@ -84,8 +90,20 @@ def _promising(logdensity: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return rows[np.argsort(np.minimum(2 * ranks[0], 2 * ranks[1] + 1))]
 
 
-def _survey(seen: Witnesses, logits: Sequence[str], generator: np.random.Generator) -> np.ndarray:
-    """Draws in which one, or all, of the coordinates with two bounds are put anywhere between."""
+def _beyond_a_valley(seen: Witnesses, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """Rows, the highest first, from which the density falls on the way back to the draws."""
+    here, nearer = (seen.problem.values(x)[0] for x in (points, points + (origins - points) / 20))
+    rows = np.flatnonzero(nearer < here - 1)
+    return rows[np.argsort(-here[rows])]
+
+
+def _survey(
+    seen: Witnesses, logits: Sequence[str], generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some draws, with one or all coordinates that have two bounds put anywhere between them.
+
+    Also those draws as they were.
+    """
     from scipy.special import expit, logit
 
     x, layout = seen.x.astype(float), seen.problem.programs.density.layout
@@ -95,22 +113,24 @@ def _survey(seen: Witnesses, logits: Sequence[str], generator: np.random.Generat
         low, high = bounds.low.astype(float), bounds.high.astype(float)
     x, low, high = (np.where(is_logit, expit(each), each) for each in (x, low, high))
     if not len(columns := np.flatnonzero(np.isfinite(high - low))):
-        return seen.x[:0]
+        return seen.x[:0], seen.x[:0]
     middle = np.median(x, axis=0)
     size = np.where(is_logit, np.minimum(middle, 1 - middle), np.maximum(np.abs(middle), 1))
-    reach = _REACH * np.maximum(size, x.std(axis=0))
-    low, high = np.maximum(low, middle - reach), np.minimum(high, middle + reach)
     count = min(_SURVEYED, len(x), seen.num_draws // 2)
+    multiples = np.where(generator.permutation(count) < _FARTHER, _REACH**2, _REACH)
+    reach = multiples[:, None] * np.maximum(size, x.std(axis=0))
+    low, high = np.maximum(low, middle - reach), np.minimum(high, middle + reach)
     # One point in each of equal strips, so that no gap is wide by chance.
     strips = np.tile(np.arange(count)[:, None], len(columns))
     shares = (generator.permuted(strips, axis=0) + generator.random(strips.shape)) / count
-    places = low[columns] + shares * (high - low)[columns]
+    places = low[:, columns] + shares * (high - low)[:, columns]
     is_moved = strips % (2 * len(columns)) == np.arange(len(columns))
     is_moved |= ~is_moved.any(axis=1, keepdims=True)
-    points = seen.x[generator.permutation(len(x))[:count]]
+    origins = seen.x[generator.permutation(len(x))[:count]]
+    points = origins.copy()
     places = np.where(is_logit[columns], logit(places), places)
     points[:, columns] = np.where(is_moved, places, points[:, columns])
-    return points
+    return points, origins
 
 
 def _place(seen: Witnesses, x: Any) -> str:

@@ -54,8 +54,11 @@ def _repeated(seen: Witnesses) -> tuple[np.ndarray, np.ndarray]:
         ordered = np.sort(moves, axis=0)
         run, end = int(_COARSE * len(moves)), max(int(_NOTICEABLE * len(moves)), _LEAST_REPEATS)
         is_common = np.any(ordered[run:] == ordered[:-run], axis=0)
-        is_few = np.count_nonzero(np.diff(ordered, axis=0), axis=0) < 1 / _COARSE
-        is_end = (ordered[end] == ordered[0]) | (ordered[-1 - end] == ordered[-1])
+        num_distinct = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
+        is_few = num_distinct <= 1 / _COARSE
+        at_end = np.maximum(*((ordered == ordered[row]).sum(axis=0) for row in (0, -1)))
+        # In a narrow box every value repeats a little, and those at the ends are no pile.
+        is_end = at_end > np.maximum(end, 4 * len(moves) / num_distinct)
         flags[:] = is_few | (is_common & ~is_end), is_end & ~is_few
     if flags.any():  # a constraint may fix an entry, as it does the zeros of a Cholesky factor
         some = seen.x[:16]

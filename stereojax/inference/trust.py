@@ -49,7 +49,7 @@ def find_problems(run: Run) -> list[str]:
         causes += _improper(run.tails)
     causes += [*_coarse(trace.logdensity), *_nonfinite(names, values), *_kernel_flags(trace)]
     if (count := values.shape[1]) < 4:
-        few = f"{count} draws a chain are too few for R-hat or ESS. Raise num_draws."
+        few = f"The draws are too few for R-hat or ESS: {count} a chain. Raise num_draws."
         return [*causes, *narrow, few]
     mixing = measure_mixing(values, trace.logdensity)
     causes += narrow if causes else []

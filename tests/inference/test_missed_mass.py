@@ -1,5 +1,7 @@
 """Mass that the draws lack. Each run is right, or its warning says where the mass is."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +91,16 @@ def test_a_peak_elsewhere_in_the_box(seed, use_gradient):
     )
     is_right = np.abs(result.draws["frequency"] - 1.3).max() < 0.01
     assert is_right or "near frequency = 1.3:" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("dimension", "far", "high"), [(6, 8, 10), (1, 700, 1000)])
+def test_a_mode_that_no_surveyed_point_is_near(key, dimension, far, high):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x, 1, 0.1).sum(), norm.logpdf(x, far, 0.1).sum())
+
+    starts = np.ones((16, dimension))
+    result = quietly(key, logdensity, initial_positions=starts, bounds=(0, high), method="shmc")
+    assert abs(float(re.findall(r"near \S+ = (\S+):", result.warnings[0])[0]) - far) < 0.1
 
 
 def test_a_minor_peak_in_the_box_raises_nothing(key):
