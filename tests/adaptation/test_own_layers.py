@@ -10,7 +10,7 @@ CASE = cases.simulated(sj.targets.banana(3, 2.0), lambda x: x)
 WITHOUT_CURVES = ("affine", "radial")
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_a_layer_is_trained_stored_and_resumed(key, tmp_path):
     options = {"layers": (*WITHOUT_CURVES, Banana(0.0)), "checkpoint": tmp_path / "run"}
     quietly(key, CASE.logdensity, np.zeros(3), num_draws=10, **options)

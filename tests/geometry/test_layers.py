@@ -12,7 +12,7 @@ from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
 from stereojax.geometry.switch import Switched
 from tests.helpers import Banana, flowing, hierarchy, layered, splined
 
-pytestmark = pytest.mark.oldest
+pytestmark = pytest.mark.versions
 INF = np.inf
 LAYERS = {
     "affine": Affine(layered(4).loc, layered(4).scale),

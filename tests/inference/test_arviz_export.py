@@ -7,7 +7,7 @@ import pytest
 import stereojax as sj
 from tests.helpers import ROOT, family
 
-pytestmark = pytest.mark.oldest
+pytestmark = pytest.mark.versions
 
 
 @pytest.mark.slow

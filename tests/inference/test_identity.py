@@ -10,7 +10,7 @@ import stereojax as sj
 from stereojax._identity import has_changed, identified, signature
 from tests.helpers import quietly
 
-pytestmark = pytest.mark.oldest
+pytestmark = pytest.mark.versions
 X = np.zeros(1)
 
 

@@ -41,7 +41,7 @@ def test_under_vmap_a_chain_reads_its_own_key_alone(name):
     assert "rng_bit_generator" not in jax.jit(jax.vmap(one_step)).lower(keys).as_text()
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_a_raw_key_of_another_generator():
     raw = jax.random.PRNGKey(1, impl="rbg")
     assert_same(sj.uniform_start(raw, np.zeros(2)), sj.uniform_start(make_key("rbg"), np.zeros(2)))

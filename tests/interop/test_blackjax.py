@@ -6,7 +6,7 @@ import stereojax as sj
 from tests.helpers import MAX_Z, family, family_error
 
 blackjax = pytest.importorskip("blackjax")
-pytestmark = [pytest.mark.extras, pytest.mark.oldest]
+pytestmark = [pytest.mark.extras, pytest.mark.versions]
 
 
 @pytest.mark.parametrize("kernel", [sj.sss(family()), sj.sbps(family(), 1.0)], ids=["sss", "sbps"])

@@ -33,7 +33,7 @@ def centred(sigma, y=None):
         )
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_the_whole_road(key, tmp_path):
     arviz, fits = pytest.importorskip("arviz"), {}
     for model in (eight_schools, centred):
@@ -86,7 +86,7 @@ def shifted(centre):
     numpyro.sample("x", dist.Normal(centre, 1))
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_one_chain_warms_up_apart_is_pickled_and_takes_new_data():
     mcmc = stereo(shifted, 1)
     mcmc.warmup(jax.random.PRNGKey(0), 3.0)
@@ -115,7 +115,7 @@ print(stats.kstest(x[:, ::4].ravel(), stats.gamma(2).cdf).pvalue)
 """
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_parallel_chains():
     assert float(output_of(python(PARALLEL, JAX_NUM_CPU_DEVICES="2"))) > 1e-4
 

@@ -82,7 +82,7 @@ def dependent():
     numpyro.sample("u", dist.Uniform(0.0, width).expand([2]).to_event(1))
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_a_support_follows_the_site_that_sets_it(key):
     mcmc = numpyro.infer.MCMC(
         sj.interop.numpyro.Stereo(dependent), num_warmup=10, num_samples=4000, progress_bar=False
@@ -169,7 +169,7 @@ def test_a_transform_that_loses_mass_is_named(key, law, cause):
         sj.interop.numpyro.sample(key, model)
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 def test_scoped_names_reach_arviz_in_every_group(key, tmp_path):
     pytest.importorskip("arviz")
 

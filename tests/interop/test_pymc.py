@@ -7,7 +7,7 @@ from benchmarks import yardstick
 from benchmarks.cases import independent
 from tests.interop import schools
 
-pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.oldest]
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.versions]
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import stereojax as sj
 from tests.helpers import is_uniform
 from tests.interop.captured import captured
 
-pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.oldest]
+pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.versions]
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ INTERFACE = [
     for path in sorted(FIXTURES.glob("interface-*.json"))
     for entry in json.loads(path.read_text()).items()
 ]
-pytestmark = pytest.mark.oldest
+pytestmark = pytest.mark.versions
 ZEROS = np.zeros(3)
 OPTIONAL = ("stereojax.plots", "stereojax.interop")
 

@@ -24,7 +24,7 @@ def label(folder):
     return f"{folder.parent.name}-{folder.name}"
 
 
-@pytest.mark.oldest
+@pytest.mark.versions
 @pytest.mark.parametrize("name", ["result.npz", "sampling"])
 @pytest.mark.parametrize("folder", FOLDERS, ids=label)
 def test_it_opens_whole_and_can_be_saved_again(folder, name, tmp_path):
