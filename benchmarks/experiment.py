@@ -1,19 +1,24 @@
 """An experiment is a set of parts whose numbers go to one JSON file, and a view of that file."""
 
 import dataclasses
+import hashlib
 import importlib.metadata
 import json
 import os
 import platform
+import queue
 import re
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
+
+import stereojax
 
 T = TypeVar("T")
 PRESETS = ("tiny", "quick", "full")
@@ -26,6 +31,9 @@ class Setup:
     precision: str = "float64"
     seed: int = 0
     posteriordb: Path | None = None
+    keys: int | None = None  # for each outside model or generated target
+    targets: range | None = None  # the seeds of the generated ones
+    jobs: int | None = None  # calls of those at once; by default one on each core
 
     def pick(self, tiny: T, quick: T, full: T) -> T:
         return (tiny, quick, full)[PRESETS.index(self.preset)]
@@ -36,7 +44,11 @@ class Setup:
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
-    """``settings(setup)`` is stored and handed to ``parts``; the views see only the file."""
+    """``settings(setup)`` is stored and handed to ``parts``; the views see only the file.
+
+    One with ``outcomes`` can be compared with another run. Each of its parts must work in a
+    process of its own, since they run side by side, on one core each.
+    """
 
     name: str
     about: str
@@ -44,15 +56,45 @@ class Experiment:
     parts: Callable[[Setup, dict[str, Any]], Parts]
     draw: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None  # (results, settings)
     table: Callable[[dict[str, Any], dict[str, Any]], str] | None = None
+    outcomes: Callable[[dict[str, Any]], list[Any]] | None = None  # of the results
+
+
+def source_digest() -> str:
+    """Of the library, so that rows from before and after a change are never mixed."""
+    files = sorted(Path(stereojax.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+def _cores() -> list[int]:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return sorted(os.sched_getaffinity(0) if has_affinity else range(os.cpu_count() or 1))
+
+
+def _side_by_side(parts: dict[str, Callable[[], Any]], jobs: int | None) -> Iterator[Any]:
+    """Names and numbers as they finish. A process inherits the one core of its thread."""
+    cores, free = _cores()[:jobs], queue.SimpleQueue[int]()
+    for core in cores:
+        free.put(core)
+
+    def pin() -> None:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {free.get()})
+
+    pool = ThreadPoolExecutor(len(cores), initializer=pin)
+    try:
+        names = {pool.submit(work): name for name, work in parts.items()}
+        yield from ((names[future], future.result()) for future in as_completed(names))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _machine() -> dict[str, Any]:
     cpuinfo, processor = Path("/proc/cpuinfo"), platform.processor()
     if cpuinfo.exists() and (model := re.search(r"model name\s*: (.*)", cpuinfo.read_text())):
         processor = model[1]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = len(_cores())
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    wanted = ("stereojax", "jax", "jaxlib", "numpy", "blackjax", "numpyro")
+    wanted = ("stereojax", "jax", "jaxlib", "numpy", "blackjax", "numpyro", "pymc", "nutpie")
     return {
         "device": {"kind": jax.devices()[0].device_kind, "processor": processor, "cores": cores},
         "versions": {"python": platform.python_version()}
@@ -84,23 +126,26 @@ def run(
     def finished() -> dict[str, Any]:
         stored = json.loads(path.read_text()) if path.exists() else header | {"results": {}}
         if changed := [name for name, value in header.items() if stored[name] != value]:
-            raise ValueError(f"{path} has another {changed[0]}; delete it, or give another --out")
+            old, new = stored["settings"].get("source"), settings.get("source")
+            what = "source code" if old != new else changed[0]
+            raise ValueError(f"{path} has another {what}; delete it, or give another --out")
         return stored["results"]
 
     parts = dict(experiment.parts(setup, settings))
     done = finished()
-    todo = [name for name in parts if re.search(only, name) and (redo or name not in done)]
+    todo = {n: work for n, work in parts.items() if re.search(only, n) and (redo or n not in done)}
+    in_turn = ((name, work()) for name, work in todo.items())
+    computed = _side_by_side(todo, setup.jobs) if experiment.outcomes else in_turn
     folder.mkdir(parents=True, exist_ok=True)
-    for name in tqdm(todo, desc=experiment.name, unit="part", disable=None):
-        numbers = _plain(parts[name]())
-        results = finished() | {name: numbers}
+    for name, numbers in tqdm(computed, experiment.name, len(todo), unit="part", disable=None):
+        results = finished() | {name: _plain(numbers)}
         ordered = {part: results[part] for part in (*parts, *results) if part in results}
         partial = path.with_suffix(f".{os.getpid()}.partial")
         partial.write_text(json.dumps(header | {"results": ordered}, allow_nan=False) + "\n")
         partial.replace(path)
     if missing := parts.keys() - finished().keys():
         print(f"{experiment.name}: {len(missing)} parts are still to run")
-    else:
+    if finished() and (experiment.outcomes or not missing):
         show(experiment, folder)
 
 

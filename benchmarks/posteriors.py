@@ -14,7 +14,7 @@ from scipy.special import expit
 from benchmarks.yardstick import Case, from_reference
 
 
-def _read(path: Path) -> Any:
+def read_json(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
         return json.loads(archive.read(archive.namelist()[0]))
 
@@ -132,7 +132,7 @@ POSTERIORS = {
 
 
 def read_data(name: str, posteriordb: Path) -> dict[str, np.ndarray]:
-    raw = _read(posteriordb / "posterior_database" / "data" / "data" / f"{name}.json.zip")
+    raw = read_json(posteriordb / "posterior_database" / "data" / "data" / f"{name}.json.zip")
     return {key: np.array(value, float) for key, value in raw.items()}
 
 
@@ -142,6 +142,6 @@ def load(name: str, posteriordb: Path) -> Case:
     root = posteriordb / "posterior_database"
     data = jax.tree.map(jnp.asarray, read_data(data_name, posteriordb))
     folder = root / "reference_posteriors" / "draws" / "draws"
-    chains = _read(folder / f"{data_name}-{model_name}.json.zip")
+    chains = read_json(folder / f"{data_name}-{model_name}.json.zip")
     reference = np.concatenate([np.column_stack(list(chain.values())) for chain in chains])
     return from_reference(*model(data), reference)

@@ -1,9 +1,6 @@
-"""Run one sampler on one case in a process of its own.
+"""Run one sampler on one case, and score it."""
 
-That makes the first run truly cold, and lets a time cap stop compiled code.
-"""
-
-import multiprocessing
+import contextlib
 import time
 import warnings
 from collections.abc import Iterator
@@ -15,8 +12,7 @@ import numpy as np
 import stereojax as sj
 from benchmarks import cases, peers, pymc_models, yardstick
 from benchmarks.experiment import Setup, timed
-
-_START_SECONDS = 120  # for imports and loading the case, which no sampler is charged for
+from benchmarks.isolation import Cap, CappedError, isolated
 
 
 def _scored(case: yardstick.Case, draws: Any, **numbers: Any) -> dict[str, Any]:
@@ -95,7 +91,7 @@ def _nutpie_runs(case: yardstick.Case, model: Any, seeds: list[int], steps: int)
         started = time.perf_counter()
 
 
-def _work(pipe: Any, setup: Setup, case_name: str, name: str, seeds: list[int], steps: int) -> None:
+def _work(setup: Setup, case_name: str, name: str, seeds: list[int], steps: int) -> Iterator[Any]:
     jax.config.update("jax_enable_x64", setup.precision == "float64")
     case = cases.load(case_name, setup.posteriordb)
     if name == "stereojax":
@@ -105,9 +101,8 @@ def _work(pipe: Any, setup: Setup, case_name: str, name: str, seeds: list[int], 
     else:
         __import__("numpyro" if name.startswith("numpyro") else "blackjax")
         runs = _peer_runs(case, name, seeds, steps)
-    pipe.send(None)
-    for run in runs:
-        pipe.send(run)
+    yield None
+    yield from runs
 
 
 def capped_runs(
@@ -119,38 +114,22 @@ def capped_runs(
     cap: float,
     to_beat: float = 0,
 ) -> dict[str, Any]:
-    """One run a seed, until one takes longer than ``cap`` seconds.
+    """One run a seed, in a fresh process, until one takes over ``cap`` CPU seconds.
 
     A peer stops early once its median cannot be right, or its runs have taken half of the cap,
     or at a third of the ESS per second ``to_beat``, which another peer reached.
     """
-    context, seeds = (
-        multiprocessing.get_context("spawn"),
-        [setup.seed + n for n in range(num_seeds)],
-    )
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_work, args=(sender, setup, case_name, name, seeds, steps))
-    process.start()
-    sender.close()
-    runs: dict[int, Any] = {}
-    capped, patience = True, _START_SECONDS + cap
+    seeds, runs = [setup.seed + n for n in range(num_seeds)], dict[int, Any]()
+    stream = isolated(Cap(cap), _work, setup, case_name, name, seeds, steps)
     try:
-        while receiver.poll(patience):
-            patience = cap
-            if run := receiver.recv():
+        with contextlib.closing(stream):
+            for run in stream:
                 runs[run["seed"]] = run
-            mostly_wrong = sum(not each["right"] for each in runs.values()) > num_seeds / 2
-            is_out_of_time = sum(each["whole_seconds"] for each in runs.values()) > cap / 2
-            is_beaten = run and 3 * run["ess"] / run["seconds"] < to_beat
-            if name != "stereojax" and (mostly_wrong or is_beaten or is_out_of_time):
-                capped = False
-                break
-    except EOFError:
-        process.join()
-        if process.exitcode:
-            raise RuntimeError(f"{name} failed on {case_name}; see the error above") from None
-        capped = False
-    finally:
-        process.kill()
-        process.join()
-    return {"runs": list(runs.values()), "capped": capped}
+                mostly_wrong = sum(not each["right"] for each in runs.values()) > num_seeds / 2
+                is_out_of_time = sum(each["whole_seconds"] for each in runs.values()) > cap / 2
+                is_beaten = 3 * run["ess"] / run["seconds"] < to_beat
+                if name != "stereojax" and (mostly_wrong or is_beaten or is_out_of_time):
+                    break
+    except CappedError:
+        return {"runs": list(runs.values()), "capped": True}
+    return {"runs": list(runs.values()), "capped": False}

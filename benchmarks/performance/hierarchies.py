@@ -10,6 +10,7 @@ from benchmarks import cases, simulated
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.performance.contest import median_rate
 from benchmarks.runner import ours
+from benchmarks.yardstick import VERDICTS, verdict
 from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.fitting import conditional
@@ -49,12 +50,10 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
 
 
 def tally(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    verdicts = [verdict(run["right"], run["warned"]) for run in runs]
     return {
         "keys": len(runs),
-        "right and quiet": sum(run["right"] and not run["warned"] for run in runs),
-        "right but warned": sum(run["right"] and run["warned"] for run in runs),
-        "wrong and warned": sum(run["warned"] and not run["right"] for run in runs),
-        "wrong in silence": sum(not (run["right"] or run["warned"]) for run in runs),
+        **{kind: verdicts.count(kind) for kind in VERDICTS},
         "ESS / 1000 evaluations": 1000 * median_rate(runs, "evaluations"),
     }
 

@@ -1,0 +1,1 @@
+"""Random targets with exact answers. A seed gives the target, its truth and the call."""
