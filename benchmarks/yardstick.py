@@ -9,6 +9,7 @@ from arviz_stats.base import array_stats
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 MAX_ERROR = 4.5
+LEAST_ESS = 400  # that errors are judged by, so that poor mixing excuses none
 VERDICTS = ("right and quiet", "right but warned", "wrong and warned", "wrong in silence")
 _BLOCK = 64  # columns at a time, which bounds the memory
 
@@ -62,7 +63,7 @@ def score(case: Case, draws: Any) -> Score:
     quantities = np.moveaxis(case.report(np.asarray(draws, float)), -1, 0)
     indicators = (quantities <= case.quantiles[:, :, None, None]).astype(float)
     ess, levels = least_ess(indicators), LEVELS[:, None]
-    variance = levels * (1 - levels) * (1 / max(ess, 400) + 1 / case.num_reference)
+    variance = levels * (1 - levels) * (1 / max(ess, LEAST_ESS) + 1 / case.num_reference)
     return Score(ess, float(np.max(np.abs(indicators.mean(axis=(2, 3)) - levels) / variance**0.5)))
 
 

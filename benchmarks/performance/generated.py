@@ -13,7 +13,7 @@ from benchmarks.generated.calls import judged_call
 from benchmarks.generated.targets import FAMILIES, RANKED
 from benchmarks.isolation import Cap, isolated_row
 from benchmarks.stages import stage_table
-from benchmarks.yardstick import VERDICTS, verdict
+from benchmarks.yardstick import LEAST_ESS, VERDICTS, verdict
 
 _PRECISIONS = ("float32", "float64")
 _FAILURES = ("capped on time", "capped on memory", "crashed")
@@ -109,7 +109,11 @@ def _worst_cases(results: dict[str, Any]) -> str:
 
     finished = {part: run for part, run in results.items() if not run["failure"]}
     right = [part for part, run in finished.items() if run.get("right", True)]
-    lists = {kind: having(kind) for kind in (*_FAILURES, "wrong in silence", "right but warned")}
+    lists = {kind: having(kind) for kind in (*_FAILURES, "wrong in silence")}
+    # With a lower ESS the warning is due, however right the quantiles are.
+    lists[f"right but warned, with an ESS over {LEAST_ESS}"] = [
+        part for part in having("right but warned") if results[part]["ess"] > LEAST_ESS
+    ]
     lists["evidence wrong in silence"] = [
         part
         for part, run in finished.items()

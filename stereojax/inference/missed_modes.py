@@ -4,7 +4,6 @@ Those places are where the chains were in each stage of warm-up, and a survey of
 bounds declare. The best are climbed, and importance sampling then weighs what lies around each.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,22 +14,17 @@ from stereojax.adaptation.start import outer_layers
 from stereojax.fitting import laplace
 from stereojax.fitting.curvature import measure_scales
 from stereojax.fitting.refit import inside
-from stereojax.geometry import sphere
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.inference.witnesses import Witnesses
+from stereojax.inference.witnesses import LEAST_DRAWS, LEAST_SHARE, Witnesses
 
 _SURVEYED = 4096  # points, and never more than half as many as there are draws
 # A generous bound says little of the mass, and a solver may be slow far out. So the survey stays
 # within so many times a coordinate's size, except that a few points go as many times farther.
 _REACH, _FARTHER = 100, 32
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
-_LEAST_SHARE = 0.005  # of the mass
-_LEAST_DRAWS = 50  # that a region should have had, which chance does not explain away
 
 
 def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) -> Iterator[str]:
-    from scipy.special import logsumexp
-
     problem, generator = seen.problem, np.random.default_rng(0)
     layers, dtype = outer_layers(problem), seen.x.dtype
     evaluate = inside(layers, problem.values)
@@ -57,9 +51,6 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
     if problem.score_cost:
         w, sizes, _ = climb(lambda sizes: problem.scored(evaluate, sizes), w)
         w = w[_promising(*weigh(w))]
-    # The harmonic mean errs high, so a share of it errs low.
-    heights = seen.heights[np.isfinite(seen.heights)]
-    log_total = sphere.log_area(w.shape[1]) - logsumexp(-heights) + math.log(len(heights))
     for _ in range(_WEIGHED):
         if not len(w):
             return
@@ -70,12 +61,12 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
             summit = laplace.fit_gaussian(problem.scored(evaluate, sizes), summit)[0]
         points, log_proposal = summit.draw(generator, _WEIGHTS)
         log_weights = weigh(points)[0] - log_proposal
-        share = 1 / (1 + np.exp(log_total - laplace.log_mean_weight(log_weights)[0]))
-        if share > max(_LEAST_SHARE, _LEAST_DRAWS / seen.num_draws):
+        share = 1 / (1 + np.exp(seen.log_total - laplace.log_mean_weight(log_weights)[0]))
+        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws):
             place = image_of(layers, summit.centre.astype(dtype)[None]).x  # type: ignore[arg-type]
             yield (
                 f"There is another mode, or a region that the chains hardly reach, near "
-                f"{_place(seen, place)}: about {share:.0%} of the mass lies there and is missing "
+                f"{seen.place(place)}: about {share:.0%} of the mass lies there and is missing "
                 "from the draws. Remove a symmetry with a constraint, or sample each mode by "
                 "itself, from initial_positions."
             )
@@ -131,11 +122,3 @@ def _survey(
     places = np.where(is_logit[columns], logit(places), places)
     points[:, columns] = np.where(is_moved, places, points[:, columns])
     return points, origins
-
-
-def _place(seen: Witnesses, x: Any) -> str:
-    """The parameter in which a point (1, d) is farthest from the draws, and its value."""
-    (names, values), (point,) = seen.parameters, seen.on_users_scale(x)[1]
-    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
-    column = np.nan_to_num(np.abs(point - middle) / (high - low), posinf=0).argmax()
-    return f"{names[column]} = {point[column]:.4g}"

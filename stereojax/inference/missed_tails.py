@@ -16,7 +16,7 @@ from stereojax.fitting import laplace
 from stereojax.fitting.refit import inside
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.layer import Layer, preimage_of
-from stereojax.inference.witnesses import Witnesses
+from stereojax.inference.witnesses import LEAST_SHARE, SHORTFALL, Witnesses
 
 _EDGE = 0.02  # of the draws, at one end of a coordinate
 _RISE = 0.2  # nats on the sphere, under which a kernel has no reason to shun an edge
@@ -25,9 +25,6 @@ _MAX_LEVELS, _WEIGHTS = 16, 128
 _BAND = 3  # levels among the draws, which set the marginal's scale
 _LEAST_EFFICIENCY = 0.3  # of the importance sampling there
 _GOOD_EFFICIENCY = 0.5  # with which the last level's Gaussian serves for the next
-_LEAST_SHARE = 0.005  # of the mass
-_LEAST_WITNESSES, _LEAST_DRAWS = 16, 50  # that the tail should have had
-_SHORTFALL = 4  # times too few
 
 
 def missed_tails(seen: Witnesses) -> Iterator[str]:
@@ -35,7 +32,7 @@ def missed_tails(seen: Witnesses) -> Iterator[str]:
         if (tail := _measured(seen, column, side)) is None:
             continue
         expected, found = tail
-        if (is_short := found < expected / _SHORTFALL).any():
+        if (is_short := found < expected / SHORTFALL).any():
             worst = np.where(is_short, expected - found, 0).argmax()
             yield (
                 f"The chains miss a narrow region, such as a funnel's neck, where "
@@ -57,14 +54,13 @@ def is_entered(seen: Witnesses, values: np.ndarray) -> bool:
     for side in (1, -1):
         for column in np.flatnonzero(np.all(side * steps >= 0, axis=0))[:1]:
             tail = _measured(seen, column, side)
-            return tail is not None and bool(np.all(tail[1] > tail[0] / _SHORTFALL**0.5))
+            return tail is not None and bool(np.all(tail[1] > tail[0] / SHORTFALL**0.5))
     return False
 
 
 def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
     """`_tail_shares` at one end of a coordinate, as far out as the draws can be held to them."""
-    problem, x = seen.problem, seen.x
-    least = max(_LEAST_SHARE, _LEAST_WITNESSES / len(x), _LEAST_DRAWS / seen.num_draws)
+    problem, x, least = seen.problem, seen.x, seen.least_share
     if least > 0.05 or not laplace.is_affordable(x.shape[1], problem.score_cost):
         return None
     # With several scales the others are near Gaussian only inside the conditional layer.
@@ -139,6 +135,6 @@ def _marginal(
         if not np.isfinite(log) or (len(logs) < _BAND and efficiency < _LEAST_EFFICIENCY):
             break
         logs, centres = [*logs, log], [*centres, fit.centre]
-        if log < logs[0] + np.log(_LEAST_SHARE / 2):
+        if log < logs[0] + np.log(LEAST_SHARE / 2):
             break
     return np.array(logs)

@@ -8,6 +8,7 @@ from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
 from stereojax.inference.missed_modes import missed_modes
+from stereojax.inference.missed_ridges import missed_ridges
 from stereojax.inference.missed_tails import missed_tails
 from stereojax.inference.rounding import lost_to_rounding
 from stereojax.inference.witnesses import Witnesses, named
@@ -38,7 +39,7 @@ def probe_density(
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_WITNESSES and np.isfinite(seen.heights).any():
         findings = list(_elsewhere(seen, spare)) or list(missed_modes(seen, visited, logits))
-        findings += missed_tails(seen)
+        findings += list(missed_tails(seen)) or list(missed_ridges(seen))
     return findings, suspects
 
 

@@ -10,7 +10,13 @@ import numpy as np
 from stereojax._density import finite_or_impossible
 from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
+from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection
+
+LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
+LEAST_DRAWS = 50  # that it should have had, which chance does not explain away
+SHORTFALL = 4  # times too few draws, with which a tail counts as missed
+_LEAST_WITNESSES = 16
 
 
 @dataclass
@@ -36,6 +42,26 @@ class Witnesses:
     @functools.cached_property
     def heights(self) -> np.ndarray:
         return self.on_sphere(self.x, self.logdensity.ravel())
+
+    @property
+    def least_share(self) -> float:
+        """Of the mass, that a tail must hold before the witnesses can be held to it."""
+        return max(LEAST_SHARE, _LEAST_WITNESSES / len(self.x), LEAST_DRAWS / self.num_draws)
+
+    @functools.cached_property
+    def log_total(self) -> float:
+        """Of the mass that the draws cover. This harmonic mean errs high, so a share errs low."""
+        from scipy.special import logsumexp
+
+        heights = self.heights[np.isfinite(self.heights)]
+        return sphere.log_area(self.x.shape[1]) - logsumexp(-heights) + np.log(len(heights))
+
+    def place(self, x: Any) -> str:
+        """The parameter in which a point (1, d) is farthest from the draws, and its value."""
+        (names, values), (point,) = self.parameters, self.on_users_scale(x)[1]
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+        column = np.nan_to_num(np.abs(point - middle) / (high - low), posinf=0).argmax()
+        return f"{names[column]} = {point[column]:.4g}"
 
     def on_sphere(self, x: Any, logdensity: Any) -> Any:
         """The log density on the sphere: high where the projection gives mass too little room."""

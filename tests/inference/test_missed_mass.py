@@ -12,8 +12,10 @@ from scipy import stats
 import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.fitting import radial
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
+from stereojax.inference.missed_ridges import missed_ridges
 from stereojax.inference.missed_tails import is_entered
 from stereojax.inference.witnesses import Witnesses
 from tests.helpers import is_uniform, quietly
@@ -144,6 +146,32 @@ def test_a_tail_is_measured_against_exact_draws_and_against_cut_ones(key, cut, i
     seen = Witnesses(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
     assert is_entered(seen, np.exp(-x[:, 0])) == is_whole
     assert not is_entered(seen, x[:, 0] + x[:, 1])  # which no one coordinate decides
+
+
+@pytest.mark.parametrize("cut", [np.inf, 1.9])
+def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
+    """The projection is exact up to 1.5, and then goes straight on where the ridge bends."""
+
+    def bend(t):
+        return jnp.sign(t) * jnp.maximum(jnp.abs(t) - 1.5, 0) ** 2 * 20
+
+    def logdensity(x):
+        return -(x[0] ** 2 + (x[1] - bend(x[0])) ** 2 + x[2] ** 2) / 2
+
+    x = np.random.default_rng(0).normal(size=(5000, 3))
+    x = x[np.abs(x[:, 0]) < cut][:4000]
+    x[:, 1] += bend(x[:, 0])
+    problem = make_problem(Request(key=key, logdensity=logdensity, position=x[0]))
+    radius, layer = radial.gaussian(stats.chi(3).median(), 3)
+    normal = sj.Projection(radius=radius, radial=layer)
+    values = problem.values(x)[0].reshape(16, -1)
+    seen = Witnesses(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
+    with np.errstate(all="ignore"):
+        found = list(missed_ridges(seen))
+    assert len(found) == (cut < np.inf)
+    for text in found:
+        share = float(re.findall(r"near b = .* about (\S+)%", text)[0]) / 100
+        assert 0.5 < share / (2 * stats.norm.sf(cut)) < 1.5
 
 
 @pytest.mark.parametrize("sd", [1e-3, 3.0])
