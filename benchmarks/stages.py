@@ -12,6 +12,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from benchmarks.experiment import markdown
 
@@ -76,8 +77,10 @@ def profiled(limit: float) -> Iterator[dict[str, Any]]:
         # A signal waits for compiled code to return, so that time goes to the caller.
         nonlocal last
         before, last = last, (time.time(), cpu_seconds(), time.thread_time())
-        moment = (before[0] + last[0]) / 2
-        samples.append(_Sample(_stage_of(frame), moment, last[1] - before[1], last[2] - before[2]))
+        stage, (wall, seconds, own) = _stage_of(frame), np.subtract(last, before).tolist()
+        count = max(round(seconds / _INTERVAL), 1)  # a long wait may span a compilation and more
+        moments = (before[0] + wall * (n + 0.5) / count for n in range(count))
+        samples.extend(_Sample(stage, each, seconds / count, own / count) for each in moments)
         if last[1] - first[1] > limit:
             signal.setitimer(signal.ITIMER_PROF, 0)
             raise _OutOfTime
