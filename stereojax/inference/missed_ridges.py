@@ -17,10 +17,9 @@ from stereojax.inference.witnesses import SHORTFALL, Witnesses
 _MAX_DIMENSION = 10  # beyond which the weights are too uneven to show anything
 _FIRST_LEVEL = 0.02  # of the draws lie above it
 _RISE = 2.0  # nats from the median draw to the highest, under which no kernel is held back
-_WALKERS, _LEVELS, _STEPS = 128, 14, 5
-_SURVIVING = 0.6  # of the walkers, at each level
+_WALKERS, _LEVELS, _STEPS = 256, 16, 4
+_SURVIVING = 0.75  # of the walkers at each level, so many that several ridges keep some
 _CENTRES, _WEIGHTS = 256, 4096  # Gaussians of the proposal, and its points
-_CLIPPED = 4  # weights are lowered to the one of this rank, so that no few points raise an alarm
 
 Weigh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the log density, and the height
 
@@ -49,8 +48,10 @@ def missed_ridges(seen: Witnesses) -> Iterator[str]:
     logdensity, reached = weigh(points)
     weights = np.nan_to_num(np.exp(logdensity - log_proposal - seen.log_total), posinf=0)
     order = np.argsort(-reached)
-    masses = np.minimum(weights, np.sort(weights * (reached > level))[-_CLIPPED])[order] / _WEIGHTS
-    expected = masses.cumsum() / (1 + masses[reached[order] > top].sum())
+    masses = weights[order] / _WEIGHTS
+    # Two standard errors are let off, so that no few points raise an alarm.
+    expected = masses.cumsum() - 2 * np.sqrt(np.cumsum(masses**2))
+    expected /= 1 + expected[reached[order] > top].max(initial=0)
     found = 1 - np.searchsorted(np.sort(heights), reached[order]) / len(heights)
     is_short = (expected > seen.least_share) & (found < expected / SHORTFALL)
     if (is_short := is_short & (reached[order] > level)).any():
@@ -58,7 +59,7 @@ def missed_ridges(seen: Witnesses) -> Iterator[str]:
         place = seen.place(image(points[order[masses[: last + 1].argmax()], None]).x)
         yield (
             f"The chains miss a narrow region, such as a neck or the end of a curved ridge, near "
-            f"{place}: about {expected[last]:.1%} of the mass lies in such places, but "
+            f"{place}: at least {expected[last]:.1%} of the mass lies in such places, but "
             f"{found[last]:.1%} of the draws. Raise num_warmup, or reparameterise."
         )
 

@@ -170,7 +170,7 @@ def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
         found = list(missed_ridges(seen))
     assert len(found) == (cut < np.inf)
     for text in found:
-        share = float(re.findall(r"near b = .* about (\S+)%", text)[0]) / 100
+        share = float(re.findall(r"near b = .* at least (\S+)%", text)[0]) / 100
         assert 0.5 < share / (2 * stats.norm.sf(cut)) < 1.5
 
 
