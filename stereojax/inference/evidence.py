@@ -188,7 +188,10 @@ def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, 
     from scipy.optimize import brentq
     from scipy.special import expit
 
-    middle = np.median(at_draws)
+    # Where a broken projection cannot reach a draw, the uniform law has no density.
+    at_draws = np.where(np.isfinite(at_draws), at_draws, np.inf)
+    if np.isinf(middle := np.median(at_draws)):
+        return math.nan, math.inf, 0.0
     at_draws, at_points = (
         np.clip(at_draws - middle, -1e3, 1e3),
         np.clip(at_points - middle, -1e3, 1e3),
