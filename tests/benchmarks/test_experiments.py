@@ -7,7 +7,6 @@ from benchmarks import experiment
 from benchmarks.experiment import Experiment, Setup
 
 pytest.importorskip("matplotlib")
-pytest.importorskip("psutil")
 from benchmarks.__main__ import groups, main
 from benchmarks.performance import outside
 

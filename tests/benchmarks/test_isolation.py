@@ -5,15 +5,12 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 
 import stereojax as sj
 from benchmarks import stages
-
-psutil = pytest.importorskip("psutil")
-from benchmarks.isolation import Cap, isolated_row  # noqa: E402
-
-pytestmark = pytest.mark.extras
+from benchmarks.isolation import Cap, isolated_row
 
 
 def misbehave(how):
