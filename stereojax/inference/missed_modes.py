@@ -61,6 +61,9 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
             summit = laplace.fit_gaussian(problem.scored(evaluate, sizes), summit)[0]
         points, log_proposal = summit.draw(generator, _WEIGHTS)
         log_weights = weigh(points)[0] - log_proposal
+        if (bounds := problem.bounds) is not None:  # the density repeats with each turn of a circle
+            half_turns = np.where(bounds.is_periodic, (bounds.high - bounds.low) / 2, np.inf)
+            log_weights[np.any(np.abs(points - summit.centre) > half_turns, axis=1)] = -np.inf
         share = 1 / (1 + np.exp(seen.log_total - laplace.log_mean_weight(log_weights)[0]))
         if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws):
             place = image_of(layers, summit.centre.astype(dtype)[None]).x  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.start import outer_layers
+from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.inference.witnesses import SHORTFALL, Witnesses
 
@@ -29,7 +29,9 @@ def missed_ridges(seen: Witnesses) -> Iterator[str]:
     middle, level, top = np.quantile(heights, [0.5, 1 - _FIRST_LEVEL, 1])
     if seen.x.shape[1] > _MAX_DIMENSION or seen.least_share > 0.05 or not top - middle > _RISE:
         return
-    layers, generator = outer_layers(seen.problem), np.random.default_rng(0)
+    # These bounds cover each circle once, so that no mass is counted twice.
+    layers = tuple(layer for layer in seen.projection.layers if isinstance(layer, Bounds))
+    generator = np.random.default_rng(0)
     draws = np.asarray(preimage_of(layers, seen.x), float)
     sizes = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0))
 
