@@ -24,7 +24,6 @@ _MODULES = {
         "throughput",
         "thinning",
         "scaling",
-        "calibration",
     ),
 }
 

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 import stereojax as sj
-from benchmarks import posteriors, yardstick
+from benchmarks import posteriors, pymc_models, yardstick
 from benchmarks.stages import cpu_seconds, profiled
+from stereojax._position import Layout
 
 # The repository's other models are kept unseen, so that they stay a fair test.
 GROUPS = {
@@ -82,6 +83,7 @@ def _loaded(name: str, clone: Path, cache: str) -> Any:
     """In a process that has yet to import PyMC. An empty cache makes every call compile."""
     os.environ["PYTENSOR_FLAGS"] = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={cache}"
     os.environ["NUMBA_CACHE_DIR"] = cache
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", True)
     jax.devices()  # fixes their number, which PyMC would raise
     warnings.simplefilter("ignore")
@@ -91,20 +93,16 @@ def _loaded(name: str, clone: Path, cache: str) -> Any:
 def _scored(model: Any, draws: Any) -> tuple[np.ndarray, dict[str, Any]]:
     """The free variables' draws (chain, draw, column), and the entries of a row."""
     arrays = {variable.name: np.asarray(draws[variable.name]) for variable in model.free_RVs}
-    columns = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], axis=2)
-    names = [
-        name + (str(list(index)) if index else "")
-        for name, x in arrays.items()
-        for index in np.ndindex(*x.shape[2:])
-    ]
+    layout = Layout.of(arrays, leading=2)
+    columns = layout.flatten(arrays)
     marginals = yardstick.marginals(columns)
-    return columns, {"ess": marginals.ess.min(), "marginals": marginals, "names": names}
+    return columns, {"ess": marginals.ess.min(), "marginals": marginals, "names": layout.names()}
 
 
 def with_nutpie(
     name: str, clone: Path, cache: str, key: int, sizes: dict[str, int]
 ) -> Iterator[dict[str, Any] | None]:
-    """Its default call on one core. Sampling is charged its share of the evaluations."""
+    """Its default call."""
     model = _loaded(name, clone, cache)
     import nutpie
 
@@ -112,18 +110,16 @@ def with_nutpie(
     steps = {"draws": sizes["num_draws"], "tune": sizes["num_warmup"]} if sizes else {}
     started = cpu_seconds()
     compiled = nutpie.compile_pymc_model(model)
-    ready = cpu_seconds()
-    trace = nutpie.sample(compiled, chains=4, cores=1, seed=key, progress_bar=False, **steps)
-    ended, groups = cpu_seconds(), trace.to_dict()
-    warmup, sampling = (int(groups[f"/{g}sample_stats"].n_steps.sum()) for g in ("warmup_", ""))
+    compiling = cpu_seconds() - started
+    run = pymc_models.nutpie_run(compiled, key, cpu_seconds, **steps)
     yield {
-        "seconds": ended - started,
-        "compiling_seconds": ready - started,
-        "sampling_seconds": (ended - ready) * sampling / (warmup + sampling),
-        "evaluations": sampling,
-        "divergences": int(groups["/sample_stats"].diverging.sum()),
+        "seconds": compiling + run.seconds,
+        "compiling_seconds": compiling,
+        "sampling_seconds": run.sampling_seconds,
+        "evaluations": run.evaluations,
+        "divergences": run.divergences,
     }
-    columns, entries = _scored(model, groups["/posterior"])
+    columns, entries = _scored(model, run.draws)
     yield entries | {"r_hat": yardstick.worst_r_hat(columns)}
 
 

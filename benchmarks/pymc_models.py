@@ -1,7 +1,8 @@
-"""Some of the hierarchical posteriors as a PyMC user writes them, for nutpie and the bridge."""
+"""Some of the hierarchical posteriors as a PyMC user writes them; and nutpie on any model."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,3 +48,28 @@ def flattened(model: Any, draws: Any) -> np.ndarray:
         values = np.log(values) if name in ("sigma", "tau") else values
         columns.append(values.reshape(*values.shape[:2], -1))
     return np.concatenate(columns, axis=2)
+
+
+class NutpieRun(NamedTuple):
+    draws: Any
+    seconds: float
+    warmup_evaluations: int
+    evaluations: int
+    divergences: int
+
+    @property
+    def sampling_seconds(self) -> float:
+        """nutpie reports one time, of which sampling is charged its share of the evaluations."""
+        return self.seconds * self.evaluations / (self.warmup_evaluations + self.evaluations)
+
+
+def nutpie_run(compiled: Any, seed: int, clock: Callable[[], float], **steps: int) -> NutpieRun:
+    """Four chains on one core."""
+    import nutpie
+
+    started = clock()
+    trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False, **steps)
+    seconds, groups = clock() - started, trace.to_dict()
+    warmup, sampling = (int(groups[f"/{g}sample_stats"].n_steps.sum()) for g in ("warmup_", ""))
+    divergences = int(groups["/sample_stats"].diverging.sum())
+    return NutpieRun(groups["/posterior"], seconds, warmup, sampling, divergences)

@@ -20,11 +20,11 @@ def _scored(case: yardstick.Case, draws: Any, **numbers: Any) -> dict[str, Any]:
     return {"ess": score.ess, "error": score.error, "right": score.is_right} | numbers
 
 
-def ours(case: yardstick.Case, seed: int, start: float = 0.0, **options: Any) -> dict[str, Any]:
+def ours(case: yardstick.Case, seed: int, **options: Any) -> dict[str, Any]:
     """One call of `sample`, scored."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
-        position = np.full(case.dimension, start, options.pop("dtype", float))
+        position = np.zeros(case.dimension, options.pop("dtype", float))
         result = sj.sample(
             jax.random.key(seed), case.logdensity, position, progress=False, **options
         )
@@ -69,23 +69,19 @@ def _peer_runs(case: yardstick.Case, name: str, seeds: list[int], steps: int) ->
 
 
 def _nutpie_runs(case: yardstick.Case, model: Any, seeds: list[int], steps: int) -> Iterator[Any]:
-    """It reports one time, of which sampling is charged its share of the evaluations."""
     import nutpie
 
     started = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model)
     for seed in seeds:
-        options = {"draws": steps, "tune": steps, "chains": 4, "cores": 1, "progress_bar": False}
-        trace, seconds = timed(lambda: [nutpie.sample(compiled, seed=seed, **options).to_dict()])  # noqa: B023
-        groups = trace[0]
-        warmup, sampling = (int(groups[f"/{g}sample_stats"].n_steps.sum()) for g in ("warmup_", ""))
+        run = pymc_models.nutpie_run(compiled, seed, time.perf_counter, draws=steps, tune=steps)
         yield _scored(
             case,
-            pymc_models.flattened(model, groups["/posterior"]),
+            pymc_models.flattened(model, run.draws),
             whole_seconds=time.perf_counter() - started,
-            seconds=seconds * sampling / (warmup + sampling),
-            evaluations=sampling,
-            warmup_evaluations=warmup,
+            seconds=run.sampling_seconds,
+            evaluations=run.evaluations,
+            warmup_evaluations=run.warmup_evaluations,
             seed=seed,
         )
         started = time.perf_counter()
@@ -130,6 +126,6 @@ def capped_runs(
                 is_beaten = 3 * run["ess"] / run["seconds"] < to_beat
                 if name != "stereojax" and (mostly_wrong or is_beaten or is_out_of_time):
                     break
-    except CappedError:
-        return {"runs": list(runs.values()), "capped": True}
-    return {"runs": list(runs.values()), "capped": False}
+    except CappedError as error:
+        return {"runs": list(runs.values()), "capped": str(error)}
+    return {"runs": list(runs.values()), "capped": None}

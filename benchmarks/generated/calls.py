@@ -14,6 +14,7 @@ from benchmarks.generated.laws import weighted_choice
 from benchmarks.generated.maps import centres_and_sizes
 from benchmarks.generated.targets import Target, make_target, streams
 from benchmarks.stages import profiled
+from stereojax._position import Layout
 
 _SIZES = {(16, 1000): 7, (4, 2000): 1, (1, 4000): 0.5, (64, 250): 0.75, (256, 60): 0.75}
 _STARTS = {"default": 5, "typical": 2, "far": 1.5, "spread": 1.5}
@@ -31,10 +32,6 @@ class Call(NamedTuple):
     logdensity: Callable[[Any], Any]
     options: dict[str, Any]
     recipe: tuple[str, ...]
-
-
-def _flat(xp: Any, tree: Any, leading: tuple[int, ...] = ()) -> Any:
-    return xp.concatenate([leaf.reshape(*leading, -1) for leaf in jax.tree.leaves(tree)], axis=-1)
 
 
 @np.errstate(all="ignore")
@@ -72,13 +69,17 @@ def make_call(target: Target, seed: int, precision: str) -> Call:
             low, high, limits = -reach, reach, "generous bounds"
         options["bounds"] = tree(low), tree(high)
     recipe = f"{num_chains} chains of {num_draws}", f"{kind} start", form, limits
-    return Call(lambda position: target.logdensity(_flat(jnp, position)), options, recipe)
+    layout = Layout.of(tree(starts[0]))
+    return Call(
+        lambda position: target.logdensity(jnp.asarray(layout.flatten(position))), options, recipe
+    )
 
 
 def judged_call(
     seed: int, precision: str, key: int, cap: float, sizes: dict[str, int]
 ) -> Iterator[dict[str, Any] | None]:
     """The entries of one row, as they become known. It sets the precision of the process."""
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_enable_x64", precision == "float64")
     target = make_target(seed)
     call, truth = make_call(target, seed, precision), target.truth and target.truth()
@@ -92,7 +93,7 @@ def judged_call(
         yield cost
         if "failure" in cost:
             return
-        draws = _flat(np, result.draws, result.logdensity.shape).astype(float)
+        draws = Layout.of(result.draws, leading=2).flatten(result.draws).astype(float)
         yield {
             "warnings": result.warnings,
             "reason": result.reason,

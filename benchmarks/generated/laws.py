@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.random import Generator
+
+from stereojax._staging import namespace
 
 
 class Law(NamedTuple):
@@ -15,10 +16,6 @@ class Law(NamedTuple):
     low: np.ndarray  # bounds that hold the support
     high: np.ndarray
     recipe: tuple[str, ...]
-
-
-def namespace(x: Any) -> Any:
-    return np if isinstance(x, np.ndarray) else jnp
 
 
 def log_uniform(generator: Generator, low: float, high: float, size: Any = None) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from benchmarks.generated.laws import Law, log_uniform, namespace, weighted_choice
+from benchmarks.generated.laws import Law, log_uniform, weighted_choice
+from stereojax._staging import namespace
 
 _PILOT = 2000  # draws that show each coordinate's size
 

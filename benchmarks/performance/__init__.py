@@ -1,1 +1,1 @@
-"""Speed, scaling and calibration, each beside a peer or a known truth."""
+"""Speed, scaling and accuracy, each beside a peer or a known truth."""

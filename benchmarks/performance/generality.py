@@ -1,4 +1,4 @@
-"""The default call in awkward conditions, and what each layer of the projection buys."""
+"""Harder targets and other methods, and what each layer of the projection buys."""
 
 from functools import partial
 from typing import Any
@@ -12,10 +12,6 @@ from benchmarks.runner import ours
 
 _CONDITIONS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "default": (list(cases.EXTRA), {}),
-    "start at 1000": (list(cases.ELLIPTICAL), {"start": 1000.0}),
-    "float32": (list(cases.ELLIPTICAL), {"dtype": "float32"}),
-    "1 chain": (["cauchy_100", "t3_100"], {"num_chains": 1}),
-    "4 chains": (["cauchy_100", "t3_100"], {"num_chains": 4}),
     "no gradient": (["t3_50_correlated", "kidiq"], {"use_gradient": False}),
     "gsps": (["kidiq", "ark"], {"method": "gsps"}),
     "sbps": (["kidiq", "eight_schools"], {"method": "sbps"}),
@@ -97,7 +93,7 @@ def _ablation_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 EXPERIMENTS = [
     Experiment(
         "conditions",
-        "far starts, float32, few chains, named methods and harder targets",
+        "harder targets, named methods and no gradient",
         _conditions_settings,
         _conditions_parts,
         table=_conditions_table,

@@ -129,7 +129,8 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     seeds, groups = {int(part.split("/")[0]) for part in results}, _groups(results)
     title = (
         f"{len(seeds)} seeds from {min(seeds)} to {max(seeds)}. A capped or crashed call counts "
-        f"with no ESS, and with the time that it took or was allowed: {settings['cap_seconds']} s."
+        f"with no ESS, and with the time that it took or was allowed: {settings['cap_seconds']} s, "
+        "and half as much again inside compiled code."
     )
     tables = _verdict_table(groups), _cost_table(groups), _rank_table(results)
     return "\n\n".join([title, *tables, stage_table("mean seconds", groups), _worst_cases(results)])

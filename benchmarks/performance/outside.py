@@ -85,7 +85,7 @@ def _has_converged(pair: dict[str, Any]) -> bool:
 def _verdict(pair: dict[str, Any]) -> str:
     state = _state(pair["stereojax"])
     if state == "quiet" and _has_converged(pair) and pair["stereojax"]["gap"] > MAX_ERROR:
-        return "quiet, but differs"
+        return "quiet, but differs" + " from a divergent run" * bool(pair["nutpie"]["divergences"])
     return state
 
 
