@@ -1,7 +1,8 @@
 """Look for mass away from the draws, starting from every other place that the call knows.
 
-Those places are where the chains were in each stage of warm-up, and a survey of the box that
-bounds declare. The best are climbed, and importance sampling then weighs what lies around each.
+Those places are where the chains were in each stage of warm-up, a survey of the box that bounds
+declare, and some draws moved far outward. The best are climbed, and importance sampling then weighs
+what lies around each.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,9 @@ _SURVEYED = 4096  # points, and never more than half as many as there are draws
 # A generous bound says little of the mass, and a solver may be slow far out. So the survey stays
 # within so many times a coordinate's size, except that a few points go as many times farther.
 _REACH, _FARTHER = 100, 32
+# Of so many draws, moved so many times as far from their centre, one is likely to pass halfway to
+# a like mode that is ten spreads away in any direction.
+_SCATTERED, _SCATTER = 32, 4
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
 
 
@@ -39,15 +43,19 @@ def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) ->
 
     surveyed, origins = _survey(seen, logits, generator)
     known: Any = np.concatenate([visited, surveyed])
-    if not len(known):  # a checkpoint of an older format has none
+    draws: Any = preimage_of(layers, seen.x)
+    w, sizes = draws[:0], draws.std(axis=0)
+    if len(known):  # a checkpoint of an older format has none
+        w = preimage_of(layers, known)
+        rows = _promising(*weigh(w))[:_CLIMBED]
+        if problem.score_cost and len(surveyed):
+            apart = _beyond_a_valley(seen, surveyed, origins)[:_CLIMBED]
+            rows = np.union1d(rows, len(visited) + apart)
+        w = w[rows]
+    if problem.score_cost == 1:  # only a climb tells these apart, which differences make too dear
+        w = np.concatenate([w, _scattered(draws, evaluate, generator)])
+    if not len(w):
         return
-    w = preimage_of(layers, known)
-    rows = _promising(*weigh(w))[:_CLIMBED]
-    if problem.score_cost and len(surveyed):
-        rows = np.union1d(rows, len(visited) + _beyond_a_valley(seen, surveyed, origins)[:_CLIMBED])
-    if not len(w := w[rows]):
-        return
-    sizes = preimage_of(layers, seen.x).std(axis=0)
     if problem.score_cost:
         w, sizes, _ = climb(lambda sizes: problem.scored(evaluate, sizes), w)
         w = w[_promising(*weigh(w))]
@@ -82,6 +90,18 @@ def _promising(logdensity: np.ndarray, heights: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(logdensity > -np.inf)
     ranks = [np.argsort(np.argsort(-each[rows])) for each in (logdensity, heights)]
     return rows[np.argsort(np.minimum(2 * ranks[0], 2 * ranks[1] + 1))]
+
+
+def _scattered(
+    draws: np.ndarray, evaluate: laplace.HostEvaluate, generator: np.random.Generator
+) -> np.ndarray:
+    """Draws moved outward. One that meets a wall keeps to the range of each coordinate."""
+    centre = np.median(draws, axis=0)
+    points = centre + _SCATTER * (generator.choice(draws, _SCATTERED) - centre)
+    if (is_out := ~np.isfinite(evaluate(points)[0])).any():
+        points[is_out] = points[is_out].clip(draws.min(axis=0), draws.max(axis=0))
+        is_out = ~np.isfinite(evaluate(points)[0])
+    return points[~is_out]
 
 
 def _beyond_a_valley(seen: Witnesses, points: np.ndarray, origins: np.ndarray) -> np.ndarray:

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.inference.witnesses import SHORTFALL, Witnesses
+from stereojax.inference.witnesses import Witnesses
 
 _MAX_DIMENSION = 10  # beyond which the weights are too uneven to show anything
 _FIRST_LEVEL = 0.02  # of the draws lie above it
@@ -27,11 +26,9 @@ Weigh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the log density
 def missed_ridges(seen: Witnesses) -> Iterator[str]:
     heights, dtype = seen.heights, seen.x.dtype
     middle, level, top = np.quantile(heights, [0.5, 1 - _FIRST_LEVEL, 1])
-    if seen.x.shape[1] > _MAX_DIMENSION or seen.least_share > 0.05 or not top - middle > _RISE:
+    if seen.x.shape[1] > _MAX_DIMENSION or not seen.can_show_tails or not top - middle > _RISE:
         return
-    # These bounds cover each circle once, so that no mass is counted twice.
-    layers = tuple(layer for layer in seen.projection.layers if isinstance(layer, Bounds))
-    generator = np.random.default_rng(0)
+    layers, generator = seen.bounds, np.random.default_rng(0)
     draws = np.asarray(preimage_of(layers, seen.x), float)
     sizes = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0))
 
@@ -49,20 +46,12 @@ def missed_ridges(seen: Witnesses) -> Iterator[str]:
     points, log_proposal = _around(generator, paths)
     logdensity, reached = weigh(points)
     weights = np.nan_to_num(np.exp(logdensity - log_proposal - seen.log_total), posinf=0)
-    order = np.argsort(-reached)
-    masses = weights[order] / _WEIGHTS
-    # Two standard errors are let off, so that no few points raise an alarm.
-    expected = masses.cumsum() - 2 * np.sqrt(np.cumsum(masses**2))
-    expected /= 1 + expected[reached[order] > top].max(initial=0)
-    found = 1 - np.searchsorted(np.sort(heights), reached[order]) / len(heights)
-    is_short = (expected > seen.least_share) & (found < expected / SHORTFALL)
-    if (is_short := is_short & (reached[order] > level)).any():
-        last = np.where(is_short, expected - found, 0).argmax()
-        place = seen.place(image(points[order[masses[: last + 1].argmax()], None]).x)
+    if short := seen.shortfall(heights, reached, weights / _WEIGHTS, level):
+        place = seen.place(image(points[short.row, None]).x)
         yield (
             f"The chains miss a narrow region, such as a neck or the end of a curved ridge, near "
-            f"{place}: at least {expected[last]:.1%} of the mass lies in such places, but "
-            f"{found[last]:.1%} of the draws. Raise num_warmup, or reparameterise."
+            f"{place}: at least {short.expected:.1%} of the mass lies in such places, but "
+            f"{short.found:.1%} of the draws. Raise num_warmup, or reparameterise."
         )
 
 

@@ -61,7 +61,7 @@ def is_entered(seen: Witnesses, values: np.ndarray) -> bool:
 def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
     """`_tail_shares` at one end of a coordinate, as far out as the draws can be held to them."""
     problem, x, least = seen.problem, seen.x, seen.least_share
-    if least > 0.05 or not laplace.is_affordable(x.shape[1], problem.score_cost):
+    if not seen.can_show_tails or not laplace.is_affordable(x.shape[1], problem.score_cost):
         return None
     # With several scales the others are near Gaussian only inside the conditional layer.
     plain, learned = outer_layers(problem), seen.projection.layers

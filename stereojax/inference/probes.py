@@ -1,12 +1,14 @@
 """Causes of a bad run that show only when the density is asked about points near the draws."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
+from stereojax.inference.missed_heavy_tails import missed_heavy_tails
 from stereojax.inference.missed_modes import missed_modes
 from stereojax.inference.missed_ridges import missed_ridges
 from stereojax.inference.missed_tails import missed_tails
@@ -39,7 +41,8 @@ def probe_density(
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_WITNESSES and np.isfinite(seen.heights).any():
         findings = list(_elsewhere(seen, spare)) or list(missed_modes(seen, visited, logits))
-        findings += list(missed_tails(seen)) or list(missed_ridges(seen))
+        checks = missed_tails, missed_ridges, missed_heavy_tails
+        findings += islice((text for check in checks for text in check(seen)), 1)
     return findings, suspects
 
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,21 @@ from stereojax._density import finite_or_impossible
 from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry import sphere
+from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.projection import Projection
 
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
 LEAST_DRAWS = 50  # that it should have had, which chance does not explain away
 SHORTFALL = 4  # times too few draws, with which a tail counts as missed
 _LEAST_WITNESSES = 16
+
+
+class Shortfall(NamedTuple):
+    """The shares of the mass and of the draws in a region, and its weightiest point's row."""
+
+    expected: float
+    found: float
+    row: int
 
 
 @dataclass
@@ -47,6 +56,37 @@ class Witnesses:
     def least_share(self) -> float:
         """Of the mass, that a tail must hold before the witnesses can be held to it."""
         return max(LEAST_SHARE, _LEAST_WITNESSES / len(self.x), LEAST_DRAWS / self.num_draws)
+
+    @property
+    def can_show_tails(self) -> bool:
+        return self.least_share <= 0.05
+
+    @property
+    def bounds(self) -> tuple[Bounds, ...]:
+        """That layer, if any. It covers each circle once, so that no mass is counted twice."""
+        return tuple(layer for layer in self.projection.layers if isinstance(layer, Bounds))
+
+    def shortfall(
+        self, values: np.ndarray, reached: np.ndarray, masses: np.ndarray, least: float
+    ) -> Shortfall | None:
+        """The worst upper tail of a quantity, above ``least``, that lacks its draws.
+
+        It has ``values`` at the witnesses, and has ``reached`` others at the points of an
+        importance sample, whose ``masses`` are shares of what the draws cover.
+        """
+        order = np.argsort(-reached)
+        reached, masses = reached[order], masses[order]
+        # Two standard errors are let off, so that no few points raise an alarm.
+        expected = masses.cumsum() - 2 * np.sqrt(np.cumsum(masses**2))
+        expected /= 1 + expected[reached > values.max()].max(initial=0)
+        found = 1 - np.searchsorted(np.sort(values), reached) / len(values)
+        is_short = (
+            (expected > self.least_share) & (found < expected / SHORTFALL) & (reached > least)
+        )
+        if not is_short.any():
+            return None
+        last = np.where(is_short, expected - found, 0).argmax()
+        return Shortfall(expected[last], found[last], order[masses[: last + 1].argmax()])
 
     @functools.cached_property
     def log_total(self) -> float:

@@ -15,6 +15,7 @@ from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.fitting import radial
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
+from stereojax.inference.missed_heavy_tails import missed_heavy_tails
 from stereojax.inference.missed_ridges import missed_ridges
 from stereojax.inference.missed_tails import is_entered
 from stereojax.inference.witnesses import Witnesses
@@ -105,6 +106,17 @@ def test_a_mode_that_no_surveyed_point_is_near(key, dimension, far, high):
     assert abs(float(re.findall(r"near \S+ = (\S+):", result.warnings[0])[0]) - far) < 0.1
 
 
+@pytest.mark.parametrize("dimension", [1, 20])
+def test_a_mode_ten_spreads_away_without_bounds(key, dimension):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 10 / dimension**0.5).sum())
+
+    starts = np.zeros((16, dimension))
+    result = quietly(key, logdensity, initial_positions=starts, method="sss")
+    share = float(re.findall(r"another mode.* about (\d+)%", result.warnings[0])[0])
+    assert abs(share - 50) < 4.5 * 25 * (0.43 / 128) ** 0.5  # at an efficiency of 0.7
+
+
 def test_a_minor_peak_in_the_box_raises_nothing(key):
     def logdensity(x):
         return jnp.logaddexp(norm.logpdf(x, 0.2, 1e-3), norm.logpdf(x, 0.9, 1e-3) - 9)
@@ -172,6 +184,34 @@ def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
     for text in found:
         share = float(re.findall(r"near b = .* at least (\S+)%", text)[0]) / 100
         assert 0.5 < share / (2 * stats.norm.sf(cut)) < 1.5
+
+
+@pytest.mark.parametrize("is_rotated", [False, True])
+@pytest.mark.parametrize("lost", [0, 0.03])
+def test_a_heavy_tail_that_only_some_directions_share(key, lost, is_rotated):
+    turn = ROTATION if is_rotated else np.eye(20)
+
+    def logdensity(x):
+        z = x @ turn
+        return -6.5 * jnp.log1p(z[:12] @ z[:12]) - z[12:] @ z[12:] / 2
+
+    generator = np.random.default_rng(0)
+    z = generator.normal(size=(4000, 20))
+    z[:, :12] /= stats.halfnorm.ppf(generator.uniform(lost, 1, (4000, 1)))
+    problem = make_problem(Request(key=key, logdensity=logdensity, position=z[0]))
+    x = z @ turn.T
+    values = problem.values(x)[0].reshape(16, -1)
+    seen = Witnesses(problem, x.reshape(16, -1, 20), values, 16_000, sj.Projection(), None)
+    found = list(missed_heavy_tails(seen))
+    assert len(found) == (lost > 0)
+    for text in found:
+        assert 0.005 < float(re.findall(r"x\[0\].* at least (\S+)%", text)[0]) / 100 < lost
+
+
+def test_a_narrow_box_repeats_its_values_and_has_no_pile_at_an_end(key):
+    low, high = np.float32(1000), np.float32(1000.02)  # which have 327 numbers between them
+    result = quietly(key, lambda x: 0 * x, np.float32(1000.01), bounds=(low, high))
+    assert not result.warnings and len(np.unique(result.draws)) < 330
 
 
 @pytest.mark.parametrize("sd", [1e-3, 3.0])
