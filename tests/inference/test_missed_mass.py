@@ -106,7 +106,7 @@ def test_a_mode_that_no_surveyed_point_is_near(key, dimension, far, high):
     assert abs(float(re.findall(r"near \S+ = (\S+):", result.warnings[0])[0]) - far) < 0.1
 
 
-@pytest.mark.parametrize("dimension", [1, 20])
+@pytest.mark.parametrize("dimension", [20, 100])  # in few dimensions the chains get there
 def test_a_mode_ten_spreads_away_without_bounds(key, dimension):
     def logdensity(x):
         return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 10 / dimension**0.5).sum())
@@ -205,7 +205,8 @@ def test_a_heavy_tail_that_only_some_directions_share(key, lost, is_rotated):
     found = list(missed_heavy_tails(seen))
     assert len(found) == (lost > 0)
     for text in found:
-        assert 0.005 < float(re.findall(r"x\[0\].* at least (\S+)%", text)[0]) / 100 < lost
+        assert f"{20 if is_rotated else 12} entries" in text
+        assert 0.005 < float(re.findall(r"at least (\S+)%", text)[0]) / 100 < lost
 
 
 def test_a_narrow_box_repeats_its_values_and_has_no_pile_at_an_end(key):
