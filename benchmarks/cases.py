@@ -193,14 +193,12 @@ def _swirl() -> Case:
     return _through(lambda x: turned(x, -1, 1, 10), lambda w: turned(w, 1, 0.1, 1), 6)
 
 
-ELLIPTICAL: dict[str, Callable[[], Case]] = {
+EXACT: dict[str, Callable[[], Case]] = {
     "gaussian_100": partial(elliptical, 100, np.inf),
     "t100_100": partial(elliptical, 100, 100),
     "t3_100": partial(elliptical, 100, 3),
     "cauchy_100": partial(elliptical, 100, 1),
     "t3_50_correlated": _t3_correlated,
-}
-EXACT = ELLIPTICAL | {
     "product_t3_50": partial(product_t, 50, 3),
     "product_cauchy_20": partial(product_t, 20, 1),
     "funnel_10": _funnel,

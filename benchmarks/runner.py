@@ -20,11 +20,11 @@ def _scored(case: yardstick.Case, draws: Any, **numbers: Any) -> dict[str, Any]:
     return {"ess": score.ess, "error": score.error, "right": score.is_right} | numbers
 
 
-def ours(case: yardstick.Case, seed: int, **options: Any) -> dict[str, Any]:
+def ours(case: yardstick.Case, seed: int, start: float = 0.0, **options: Any) -> dict[str, Any]:
     """One call of `sample`, scored."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
-        position = np.zeros(case.dimension, options.pop("dtype", float))
+        position = np.full(case.dimension, start, options.pop("dtype", float))
         result = sj.sample(
             jax.random.key(seed), case.logdensity, position, progress=False, **options
         )

@@ -82,7 +82,8 @@ def profiled(limit: float) -> Iterator[dict[str, Any]]:
         moments = (before[0] + wall * (n + 0.5) / count for n in range(count))
         samples.extend(_Sample(stage, each, seconds / count, own / count) for each in moments)
         if last[1] - first[1] > limit:
-            signal.setitimer(signal.ITIMER_PROF, 0)
+            # Python drops an exception raised inside a finaliser, so this one comes again.
+            signal.setitimer(signal.ITIMER_PROF, 1)
             raise _OutOfTime
 
     def listen(event: str, start: float, end: float, **_: Any) -> None:

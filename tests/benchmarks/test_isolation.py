@@ -1,3 +1,4 @@
+import contextlib
 import os
 import re
 import time
@@ -55,6 +56,17 @@ def test_a_sample_goes_to_its_stage_unless_jax_was_compiling():
     samples = [stages._Sample("exploring", moment, 3, 1) for moment in (1, 3, 5)]
     spans = [(2, 4, "tracing", True), (4, 6, "compiling", False)]
     assert stages._totals(samples, spans) == {"tracing": 3, "compiling": 2, "exploring": 4}
+
+
+def test_a_limit_that_is_swallowed_comes_again():
+    def spin():
+        return sum(n % 2 for n in range(10**9))
+
+    with stages.profiled(0.05) as found:
+        with contextlib.suppress(BaseException):
+            spin()
+        spin()
+    assert found["failure"] == "capped on time"
 
 
 def test_a_call_is_ended_at_its_limit_with_its_stages(key):
