@@ -51,11 +51,13 @@ def test_a_broken_cloud_raises_nothing(stray):
     ("name", "dtype"),
     [("swirl_6", float), pytest.param("rotated_bananas_8", "float32", marks=pytest.mark.slow)],
 )
-def test_a_shape_that_no_coordinate_follows_is_straightened_and_stored(key, name, dtype, tmp_path):
-    case = cases.load(name)
-    result = sj.sample(key, case.logdensity, np.zeros(case.dimension, dtype))
-    score = yardstick.score(case, result.draws)
-    assert "flow layer" in result.reason and result.draws.dtype == dtype
-    assert score.is_right and 1000 * score.ess / result.info.num_evaluations.sum() > 100
+def test_a_shape_that_no_coordinate_follows_is_straightened_and_stored(name, dtype, tmp_path):
+    case, efficiencies = cases.load(name), []
+    for seed in range(3):  # rounding differs between processors, and can tip one key to HMC
+        result = sj.sample(jax.random.key(seed), case.logdensity, np.zeros(case.dimension, dtype))
+        score = yardstick.score(case, result.draws)
+        assert "flow layer" in result.reason and result.draws.dtype == dtype and score.is_right
+        efficiencies.append(1000 * score.ess / result.info.num_evaluations.sum())
+    assert np.median(efficiencies) > 200
     result.save(tmp_path / "run")
     assert_same(sj.load(tmp_path / "run").projection, result.projection)
