@@ -108,7 +108,8 @@ def profiled(limit: float) -> Iterator[dict[str, Any]]:
 def _totals(samples: list[_Sample], spans: list[tuple[float, float, str, bool]]) -> dict[str, Any]:
     totals: dict[str, float] = collections.defaultdict(float)
     waiting, active = sorted(spans, reverse=True), []
-    for sample in samples:
+    # A signal can interrupt the handler of the last one, whose samples then come later.
+    for sample in sorted(samples, key=lambda sample: sample.moment):
         while waiting and waiting[-1][0] <= sample.moment:
             active.append(waiting.pop())
         active = [span for span in active if span[1] > sample.moment]

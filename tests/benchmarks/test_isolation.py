@@ -52,8 +52,9 @@ def test_every_stage_names_files_that_exist():
         assert len(found) == pattern.count("|") + 1, pattern
 
 
-def test_a_sample_goes_to_its_stage_unless_jax_was_compiling():
-    samples = [stages._Sample("exploring", moment, 3, 1) for moment in (1, 3, 5)]
+@pytest.mark.parametrize("moments", [(1, 3, 5), (1, 5, 3)])
+def test_a_sample_goes_to_its_stage_unless_jax_was_compiling(moments):
+    samples = [stages._Sample("exploring", moment, 3, 1) for moment in moments]
     spans = [(2, 4, "tracing", True), (4, 6, "compiling", False)]
     assert stages._totals(samples, spans) == {"tracing": 3, "compiling": 2, "exploring": 4}
 
