@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stereojax._position import listed
-from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.geometry.layer import preimage_of
 from stereojax.inference.witnesses import Witnesses
 
 _HEAVY = 4.0  # times the median radius, which 1 % of a Gaussian's draws exceed in no dimension
@@ -28,17 +28,13 @@ def missed_heavy_tails(seen: Witnesses) -> Iterator[str]:
     if not (seen.can_show_tails and edge > _HEAVY * middle > 0 and np.isfinite(sizes).all()):
         return
     columns, count, project = _heavy_directions(z, radii)
-
-    def logdensity(z: np.ndarray) -> np.ndarray:
-        image = image_of(seen.bounds, (centre + sizes * z).astype(seen.x.dtype))
-        return seen.problem.values(image.x)[0].astype(float) + image.log_jacobian
-
     outer = z[radii > quartile]
-    before = logdensity(outer)
+    before = seen.unbounded_logdensity(centre + sizes * outer)
     for stretch in _STRETCHES if count else ():
         moved = outer.copy()
         moved[:, columns] += (stretch - 1) * project(outer[:, columns])
-        log_weights = logdensity(moved) - before + count * np.log(stretch)
+        after = seen.unbounded_logdensity(centre + sizes * moved)
+        log_weights = after - before + count * np.log(stretch)
         masses = np.nan_to_num(np.exp(log_weights), posinf=0) / len(z)
         reached = np.linalg.norm(moved, axis=1)
         if short := seen.shortfall(radii, reached, masses, quartile):

@@ -3,6 +3,7 @@
 Toward such a tail the density on the sphere rises. There one coordinate's marginal is computed
 without the chains: at each of a row of values, by importance sampling from the Gaussian that fits
 the other coordinates. It follows the mass on past the last draw, and says how many belong there.
+Where no Gaussian fits, the outer draws themselves are shifted outward. That sees less far.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,22 +26,54 @@ _MAX_LEVELS, _WEIGHTS = 16, 128
 _BAND = 3  # levels among the draws, which set the marginal's scale
 _LEAST_EFFICIENCY = 0.3  # of the importance sampling there
 _GOOD_EFFICIENCY = 0.5  # with which the last level's Gaussian serves for the next
+_OUTER = 0.1  # of the draws are shifted
+_SHIFTS = (1, 1 / 2, 1 / 4)  # of their range; a long shift reaches more, with less even weights
 
 
 def missed_tails(seen: Witnesses) -> Iterator[str]:
-    for column, side in _rising_edges(seen):
+    for column, side in _rising_edges(seen) if seen.can_show_tails else ():
         if (tail := _measured(seen, column, side)) is None:
-            continue
-        expected, found = tail
-        if (is_short := found < expected / SHORTFALL).any():
-            worst = np.where(is_short, expected - found, 0).argmax()
+            amount, shares = "at least", _shifted_outward(seen, column, side)
+        else:
+            amount, shares = "about", _worst_shortfall(*tail)
+        if shares:
             yield (
                 f"The chains miss a narrow region, such as a funnel's neck, where "
-                f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: about "
-                f"{expected[worst]:.1%} of the mass lies there, but {found[worst]:.1%} of the "
+                f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: {amount} "
+                f"{shares[0]:.1%} of the mass lies there, but {shares[1]:.1%} of the "
                 "draws. Allow all layers, raise num_warmup, or reparameterise."
             )
             return
+
+
+def _worst_shortfall(expected: np.ndarray, found: np.ndarray) -> tuple[float, float] | None:
+    if not (is_short := found < expected / SHORTFALL).any():
+        return None
+    worst = np.where(is_short, expected - found, 0).argmax()
+    return expected[worst], found[worst]
+
+
+def _shifted_outward(seen: Witnesses, column: int, side: int) -> tuple[float, float] | None:
+    """The shares of the mass and of the draws, where the draws end and the density does not.
+
+    The ratio of the densities after and before a shift is an importance weight, whatever the law.
+    """
+    w = np.asarray(preimage_of(seen.bounds, seen.x), float)
+    sign = _direction(seen, w, column, side)
+    first, last = np.quantile(values := sign * w[:, column], [1 - _OUTER, 0.99])
+    before = seen.unbounded_logdensity(outer := w[values >= first])
+    for shift in _SHIFTS:
+        moved = outer.copy()
+        moved[:, column] += sign * shift * (last - first)
+        masses = np.nan_to_num(np.exp(seen.unbounded_logdensity(moved) - before), posinf=0) / len(w)
+        if short := seen.shortfall(values, sign * moved[:, column], masses, first):
+            return short.expected, short.found
+    return None
+
+
+def _direction(seen: Witnesses, w: np.ndarray, column: int, side: int) -> int:
+    """The side of a coordinate, inside layers that may turn it round."""
+    return side * (1 if np.corrcoef(w[:, column], seen.x[:, column])[0, 1] > 0 else -1)
 
 
 @host_numerics()
@@ -67,7 +100,7 @@ def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.n
     plain, learned = outer_layers(problem), seen.projection.layers
     for layers in plain, *[(each, *plain) for each in learned if isinstance(each, Conditional)]:
         w = np.asarray(preimage_of(layers, x), float)
-        sign = side * (1 if np.corrcoef(w[:, column], x[:, column])[0, 1] > 0 else -1)
+        sign = _direction(seen, w, column, side)
         if (tail := _tail_shares(seen, layers, w, column, sign)) is not None:
             return tail[0][tail[0] >= least], tail[1][tail[0] >= least]
     return None

@@ -12,6 +12,7 @@ from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry import sphere
 from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.layer import image_of
 from stereojax.geometry.projection import Projection
 
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
@@ -65,6 +66,11 @@ class Witnesses:
     def bounds(self) -> tuple[Bounds, ...]:
         """That layer, if any. It covers each circle once, so that no mass is counted twice."""
         return tuple(layer for layer in self.projection.layers if isinstance(layer, Bounds))
+
+    def unbounded_logdensity(self, w: Any) -> np.ndarray:
+        """At points (n, d) on the scale that `bounds` maps into the limits."""
+        image = image_of(self.bounds, w.astype(self.x.dtype))
+        return self.problem.values(image.x)[0].astype(float) + image.log_jacobian
 
     def shortfall(
         self, values: np.ndarray, reached: np.ndarray, masses: np.ndarray, least: float

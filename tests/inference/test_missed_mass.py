@@ -17,7 +17,7 @@ from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
 from stereojax.inference.missed_heavy_tails import missed_heavy_tails
 from stereojax.inference.missed_ridges import missed_ridges
-from stereojax.inference.missed_tails import is_entered
+from stereojax.inference.missed_tails import is_entered, missed_tails
 from stereojax.inference.witnesses import Witnesses
 from tests.helpers import is_uniform, quietly
 
@@ -158,6 +158,29 @@ def test_a_tail_is_measured_against_exact_draws_and_against_cut_ones(key, cut, i
     seen = Witnesses(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
     assert is_entered(seen, np.exp(-x[:, 0])) == is_whole
     assert not is_entered(seen, x[:, 0] + x[:, 1])  # which no one coordinate decides
+
+
+@pytest.mark.parametrize(
+    ("lost", "has_wall"), [(0, False), (0.05, True), (0.05, False), (0.2, False)]
+)
+def test_a_cut_tail_among_coordinates_that_no_gaussian_fits(key, lost, has_wall):
+    end = stats.norm.isf(lost)
+
+    def logdensity(x):
+        return jnp.where(has_wall & (x[0] > end), -jnp.inf, -(x[0] ** 2) / 2 - jnp.abs(x[1:]).sum())
+
+    generator = np.random.default_rng(0)
+    x = generator.laplace(size=(4000, 200))
+    x[:, 0] = stats.norm.isf(generator.uniform(lost, 1, 4000))
+    problem = make_problem(Request(key=key, logdensity=logdensity, position=0 * x[0] - 1))
+    values = problem.values(x)[0].reshape(16, -1)
+    seen = Witnesses(problem, x.reshape(16, -1, 200), values, 16_000, sj.Projection(), None)
+    seen.heights = x[:, 0]  # as if the projection gave the upper tail too little room
+    found = list(missed_tails(seen))
+    assert len(found) == (lost > 0 and not has_wall)
+    for text in found:
+        share = float(re.findall(r"x\[0\] is high: at least (\S+)%", text)[0]) / 100
+        assert lost / 4 < share < lost / (1 - lost)
 
 
 @pytest.mark.parametrize("cut", [np.inf, 1.9])
