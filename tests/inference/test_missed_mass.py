@@ -183,6 +183,14 @@ def test_a_cut_tail_among_coordinates_that_no_gaussian_fits(key, lost, has_wall)
         assert lost / 4 < share < lost / (1 - lost)
 
 
+def test_the_density_that_draws_are_moved_in_keeps_its_mass_under_bounds(key):
+    request = Request(key=key, logdensity=lambda x: jnp.log(2 * x), position=0.5, bounds=(0, 1))
+    problem, x = make_problem(request), np.full((1, 1, 1), 0.5, np.float32)
+    seen = Witnesses(problem, x, 0 * x[0], 1, sj.Projection(layers=(problem.bounds,)), None)
+    w = np.linspace(-12, 12, 481)
+    assert abs(np.trapezoid(np.exp(seen.unbounded_logdensity(w[:, None])), w) - 1) < 1e-3
+
+
 @pytest.mark.parametrize("cut", [np.inf, 1.9])
 def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
     """The projection is exact up to 1.5, and then goes straight on where the ridge bends."""
