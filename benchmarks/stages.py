@@ -18,7 +18,7 @@ from benchmarks.experiment import markdown
 
 # A sample belongs to the first stage that has one of its files anywhere on the stack.
 FILES = {
-    "checks": "inference/(probes|trust)",
+    "checks": "checks/(probes|findings)",
     "sampling": "inference/recorder",
     "arriving": "adaptation/(start|arrival)",
     "conditional fit": "fitting/(conditional|parents|experts)",

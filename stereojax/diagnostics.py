@@ -8,10 +8,12 @@ import numpy as np
 from stereojax import _checks
 from stereojax._density import FlatDensity, LogDensity, as_pytree, identified_density
 from stereojax._position import Layout
-from stereojax.fitting.tails import TailReport, measure_tails
+from stereojax.checks.convergence import as_columns
+from stereojax.checks.tail_index import measure_tails
+from stereojax.fitting.tails import TailReport
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.geometry.switch import settle
-from stereojax.inference.summary import as_columns, summary
+from stereojax.inference.summary import summary
 
 __all__ = ["autocorrelation", "esjd", "latitude", "summary", "tails"]
 

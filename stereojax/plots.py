@@ -8,8 +8,8 @@ from scipy import stats
 
 from stereojax import diagnostics
 from stereojax._extras import require
+from stereojax.checks.convergence import as_columns
 from stereojax.geometry.projection import Projection
-from stereojax.inference.summary import as_columns
 from stereojax.kernels.skeleton import Skeleton
 
 __all__ = ["latitude", "radial_map", "sphere_path", "tail_quantiles"]

@@ -13,6 +13,8 @@ LAYERS = [
     "fitting",
     "tuning",
     "adaptation",
+    "checks",
+    "storage",
     "inference",
     "interop",
 ]

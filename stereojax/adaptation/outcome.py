@@ -61,7 +61,7 @@ def conclude(problem: Problem, at: Progress, uniform_structure: bool = False) ->
     # The last finalist is the one with gradients, whose states suit the others as well.
     index = -1 if uniform_structure else int(winner)
     setting, density = Setting(finalists[index], projection, tunings[index]), programs.density
-    flat_states = programs.seat(setting, at.chains.x, at.chains.logdensity)
+    flat_states = programs.state_at(setting, at.chains.x, at.chains.logdensity)
     states = jax.tree.map(lambda leaf: leaf[: problem.num_chains], flat_states)
     states = states.replace(position=density.layout.unflatten(states.position))
     kernel = setting.build(density.logdensity)

@@ -19,13 +19,13 @@ from stereojax._density import (
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import is_traced
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, MIN_CHAINS, Plan, make_plan
-from stereojax.adaptation.support import make_bounds
 from stereojax.engine import devices, differences
 from stereojax.engine.programs import Programs, chain_seeds
 from stereojax.engine.workload import is_small, workload
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.family import LAYERS, make_family
 from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.support import make_bounds
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

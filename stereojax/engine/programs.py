@@ -17,7 +17,7 @@ from stereojax.engine import devices
 from stereojax.engine.cpu_options import cpu_options
 from stereojax.engine.move import Move, Setting, Tuning
 from stereojax.geometry.projection import Projection
-from stereojax.kernels.base import Info, LoopKernel, State, seat
+from stereojax.kernels.base import Info, LoopKernel, State, state_at
 from stereojax.kernels.chains import Recording, Span, Trace, advance, advance_together
 from stereojax.kernels.thinning import BouncyKernel
 
@@ -85,7 +85,7 @@ class Programs(NamedTuple):
 
         return jax.tree.map(joined, *to_host(parts))
 
-    def seat(
+    def state_at(
         self, setting: Setting, x: Array, logdensity: Array, score: Array | None = None
     ) -> State:
         """The chains' states at ``x``. A kernel with gradients costs an evaluation a chain."""
@@ -95,7 +95,7 @@ class Programs(NamedTuple):
         elif score is None:
             score = self.evaluate(x)[1]
         point = projection._preimage(x)
-        states = seat(x, logdensity, score, point, projection._image(point))
+        states = state_at(x, logdensity, score, point, projection._image(point))
         if isinstance(kernel, BouncyKernel):
             return to_host(_launch(self.key, self.seeds[LAUNCH], kernel, states))
         return states
@@ -111,21 +111,21 @@ class Programs(NamedTuple):
     ) -> Steps:
         """About ``steps * repeats`` steps of warm-up, thinned to fit the buffer.
 
-        The move is tuned if ``gain`` is positive. ``states`` spares seating the chains again.
+        The move is tuned if ``gain`` is positive. ``states`` spares evaluating the chains again.
         """
         thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
-        seating = 0
+        starting = 0
         if states is None:
-            states = self.seat(setting, chains.x, chains.logdensity)
-            seating = 0 if states.gradient is None else len(chains.x)
+            states = self.state_at(setting, chains.x, chains.logdensity)
+            starting = 0 if states.gradient is None else len(chains.x)
         with users_code():
             tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
             tuning, x, values, recording = to_host(
                 (tuning, states.position, states.logdensity, recording)
             )
         trace = recording.unpack(span.thin)
-        cost = chains.num_evaluations + seating + trace.info.num_evaluations.sum()
+        cost = chains.num_evaluations + starting + trace.info.num_evaluations.sum()
         moved = Chains(x, values, chains.num_steps + steps * repeats, cost)
         return Steps(moved, tuning, trace, span.num_draws, states)
 
@@ -137,7 +137,7 @@ class Programs(NamedTuple):
     @users_code()
     def compile_ahead(self, setting: Setting, x: Array) -> None:
         """Start compiling a move on another thread, while this one traces or fits."""
-        states = self.seat(setting, x, x[:, 0], score=x)  # only shapes matter
+        states = self.state_at(setting, x, x[:, 0], score=x)  # only shapes matter
         program, arguments = self._call(setting, states, WARMUP, Span(0, 0, 1), 0)
         pool = ThreadPoolExecutor(1)
         # JAX's settings belong to a thread, so the lowering stays on this one.

@@ -1,1 +1,1 @@
-"""Running chains, and the results, warnings and files that come of it."""
+"""The calls that draw: sample, run and evidence, and what they return."""

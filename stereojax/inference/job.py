@@ -13,21 +13,22 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress, first_progress
 from stereojax.adaptation.stages import run_stages
 from stereojax.adaptation.start import start
+from stereojax.checks.convergence import as_columns
+from stereojax.checks.findings import Run, find_problems, frozen_apart
+from stereojax.checks.missed_tails import is_entered
+from stereojax.checks.probes import probe_density
+from stereojax.checks.subsample import Subsample
+from stereojax.checks.tail_index import measure_tails
 from stereojax.engine import devices
 from stereojax.engine.move import Setting
 from stereojax.engine.programs import buffer_rows
-from stereojax.fitting.tails import NUM_RAYS, measure_tails
+from stereojax.fitting.tails import NUM_RAYS
 from stereojax.geometry.switch import settle
-from stereojax.inference.checkpoint import Checkpoint, read_chunks
-from stereojax.inference.missed_tails import is_entered
-from stereojax.inference.probes import probe_density
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
-from stereojax.inference.summary import as_columns
-from stereojax.inference.trust import Run, find_problems, frozen_apart
-from stereojax.inference.witnesses import Witnesses
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
+from stereojax.storage.checkpoint import Checkpoint, read_chunks
 
 _MOST_VISITED = 2**21  # numbers, in the places of warm-up's chains that are kept for the checks
 _VISITORS = 256  # chains whose places those are
@@ -73,8 +74,8 @@ class Job:
     ) -> list[str]:
         """Every finding. Those that need the density are stored, unless the file has more draws."""
         store, recorder = self.store, self.recorder
-        (rows, positions), entered = recorder.witnesses(), list[list[int]]()
-        seen = Witnesses(
+        (rows, positions), entered = recorder.subsample(), list[list[int]]()
+        seen = Subsample(
             self.problem,
             positions,
             trace.logdensity[:, rows],
@@ -168,8 +169,8 @@ class Job:
             nonlocal num_saved
             count, states = recorder.reached
             if store and count > num_saved:
-                witnesses = recorder.witnesses(num_saved) if recorder.keep else None
-                store.save_draws(num_saved, recorder.trace(num_saved), witnesses, states)
+                subsample = recorder.subsample(num_saved) if recorder.keep else None
+                store.save_draws(num_saved, recorder.trace(num_saved), subsample, states)
                 num_saved = count
 
         def after_chunk(count: int) -> None:

@@ -15,12 +15,12 @@ from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.inference import memory
 from stereojax.inference.described import Described
-from stereojax.inference.encoding import stored_leaves
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Keep, Span, Trace
+from stereojax.storage.encoding import stored_leaves
 
 _MAX_BLOCK = 2**22  # numbers
-_MOST_WITNESSES = 4096  # positions kept beside what ``keep`` makes of them, for the checks
+_MOST_SUBSAMPLED = 4096  # positions kept beside what ``keep`` makes of them, for the checks
 _CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow the density
 
 
@@ -47,10 +47,10 @@ class Recorder:
             raise ValueError("keep must return at least one array")
         memory.check_fits(self.one_draw, self.num_chains, num_draws)
         self._start, self._problem = np.asarray(problem.centres[0]), problem
-        most = min(_MOST_WITNESSES, _MAX_BLOCK // self._start.size + 1)
-        # A power of two, so that a longer run's witnesses are among those of its beginning.
+        most = min(_MOST_SUBSAMPLED, _MAX_BLOCK // self._start.size + 1)
+        # A power of two, so that a longer run's subsample is part of that of its beginning.
         self._stride = 1 << (-(-num_draws * self.num_chains // most) - 1).bit_length()
-        self._witnesses: dict[int, np.ndarray] = {}  # (chain, d), by the number of the draw
+        self._positions: dict[int, np.ndarray] = {}  # (chain, d), by the number of the draw
         self._arrays: list[np.ndarray] = []
         self._structure: Any = None
         # One attribute, so that an interrupt cannot leave the count and the states out of step.
@@ -100,20 +100,20 @@ class Recorder:
         pairs = zip(layout.names("keep(...)"), columns.tolist(), strict=True)
         return [copied.get(v, name) if name.startswith("keep(...)") else name for name, v in pairs]
 
-    def witnesses(self, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def subsample(self, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of evenly spaced draws from ``first`` on, and their flat positions."""
         rows = np.arange(0, self.reached[0], self._stride)
         if self.keep is None:
             draws = jax.tree.map(lambda leaf: leaf[:, :: self._stride], self.trace().draws)
             return rows, self._layout.flatten(draws)
-        rows = rows[(rows >= first) & np.isin(rows, list(self._witnesses))]
+        rows = rows[(rows >= first) & np.isin(rows, list(self._positions))]
         shape = len(rows), self.num_chains, self._start.size
-        positions = np.array([self._witnesses[int(row)] for row in rows], self._start.dtype)
+        positions = np.array([self._positions[int(row)] for row in rows], self._start.dtype)
         return rows, positions.reshape(shape).swapaxes(0, 1)
 
-    def _witness(self, rows: np.ndarray, positions: np.ndarray) -> None:
+    def _add_to_subsample(self, rows: np.ndarray, positions: np.ndarray) -> None:
         for index in np.flatnonzero(rows % self._stride == 0) if self.keep is not None else ():
-            self._witnesses[int(rows[index])] = positions[: self.num_chains, index].copy()
+            self._positions[int(rows[index])] = positions[: self.num_chains, index].copy()
 
     def add(self, chunk: Trace, count: int, states: State) -> None:
         first = self.reached[0]
@@ -132,7 +132,7 @@ class Recorder:
         trace = chunk["trace"]
         draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), stored_leaves(trace.draws))
         if chunk.get("witnesses"):
-            self._witness(*chunk["witnesses"])
+            self._add_to_subsample(*chunk["witnesses"])
         self.add(trace.replace(draws=draws), trace.logdensity.shape[1], states)
 
     def trace(self, first: int = 0) -> Trace:
@@ -152,7 +152,7 @@ class Recorder:
         while (first := self.reached[0]) < self.num_draws:
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
-            self._witness(first + np.arange(count), chunk.draws)
+            self._add_to_subsample(first + np.arange(count), chunk.draws)
             kept = self.kept(chunk.draws[: self.num_chains, :count])
             self.add(chunk.replace(draws=kept), count, states)
             if by_clock:

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.checks.findings import Run, find_problems
 from stereojax.fitting.tails import TailReport
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
-from stereojax.inference import arviz_export, checkpoint, storage
-from stereojax.inference.encoding import stored_leaves, with_layers, with_stored_leaves
+from stereojax.inference import arviz_export
 from stereojax.inference.summary import Summary, summary
-from stereojax.inference.trust import Run, find_problems
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
+from stereojax.storage import checkpoint, files
+from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
 
 _NOT_SAVED = ("kernel", "states")  # they hold the user's function and classes
 _UNCHECKED = (
@@ -87,7 +88,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""
         saved = {name: value for name, value in vars(self).items() if name not in _NOT_SAVED}
-        storage.write(Path(path), "result", saved)
+        files.write(Path(path), "result", saved)
 
     def _lines(self) -> list[str]:
         size = "{} chains of {} draws".format(*self.logdensity.shape)
@@ -126,7 +127,7 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     """
     path = Path(path)
     if not path.is_dir():
-        return Result(**with_layers(storage.read(path, "result"), layers))
+        return Result(**with_layers(files.read(path, "result"), layers))
     saved = checkpoint.read_state(path)
     if not saved["files"]:
         raise ValueError(f"checkpoint {path} has no draws yet; repeat the call to finish warm-up")

@@ -17,16 +17,16 @@ from stereojax._density import LogDensity, as_pytree
 from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.inference import checkpoint as checkpoints
 from stereojax.inference.bar import progress_bar
 from stereojax.inference.described import Described
-from stereojax.inference.encoding import encode
 from stereojax.inference.fingerprint import Fingerprint
 from stereojax.inference.job import Job
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
 from stereojax.inference.trust import warn
 from stereojax.kernels.chains import Keep
+from stereojax.storage import checkpoint as checkpoints
+from stereojax.storage.encoding import encode
 
 _MAX_STEPS = 2**31 - 1  # steps are numbered in int32
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from stereojax.adaptation.support import as_pair, filled
+from stereojax.geometry.support import as_pair, filled
 
 if TYPE_CHECKING:
     from stereojax.interop._models import Bridge

@@ -109,10 +109,10 @@ class Kernel(Pytree, abc.ABC):
         if x is None:
             x = point if image is None else image.x
         value, gradient = density.with_score(x) if self.uses_gradient else (density(x), None)
-        return seat(Layout.of(like).unflatten(x), value, gradient, point, image)
+        return state_at(Layout.of(like).unflatten(x), value, gradient, point, image)
 
 
-def seat(
+def state_at(
     position: Position, logdensity: Array, score: Array | None, point: Array, image: Image | None
 ) -> State:
     """The state at a position whose log density, and perhaps its gradient, are known."""

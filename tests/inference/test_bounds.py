@@ -11,7 +11,7 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax.adaptation.support import make_bounds
+from stereojax.geometry.support import make_bounds
 from tests.helpers import MAX_Z, Banana
 
 LARGEST = float(np.finfo(np.float32).max)

@@ -13,7 +13,7 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax.inference import checkpoint
+from stereojax.storage import checkpoint
 from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietly
 
 FIXTURES = ROOT / "tests" / "fixtures"

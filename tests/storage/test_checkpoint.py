@@ -12,7 +12,7 @@ import pytest
 
 import stereojax as sj
 from stereojax import _identity
-from stereojax.inference import checkpoint, storage
+from stereojax.storage import checkpoint, files
 from stereojax.tuning import efficiency
 from tests.helpers import (
     MAX_Z,
@@ -121,7 +121,7 @@ def test_damage_is_refused_by_name(finished, tmp_path, name, damage):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
+        patch.setattr(files, "FORMAT_VERSION", 99)
         call().save(tmp_path / "result.npz")
     with pytest.raises(ValueError, match="version 99; upgrade"):
         sj.load(tmp_path / "result.npz")
@@ -240,7 +240,7 @@ def test_what_cannot_be_stored_is_refused_before_any_work(tmp_path):
 
 HOLDER = """
 import sys, pathlib, time
-from stereojax.inference.lock import exclusive
+from stereojax.storage.lock import exclusive
 with exclusive(pathlib.Path(sys.argv[1])):
     print("held", flush=True)
     time.sleep(300)
@@ -281,7 +281,7 @@ jax.config.update("jax_compilation_cache_dir", sys.argv[2])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 import stereojax as sj
 from tests.helpers import family
-sys.modules["stereojax.inference.checkpoint"]._SAVE_SECONDS = 0
+sys.modules["stereojax.storage.checkpoint"]._SAVE_SECONDS = 0
 sj.sample(jax.random.key(0), family(), np.zeros(3), num_draws=8000, checkpoint=sys.argv[1])
 """
 
@@ -313,7 +313,7 @@ def test_killed_at_twenty_random_moments(tmp_path):
         process.communicate()
         if process.returncode != -signal.SIGKILL:
             continue  # it had already finished
-        stages.append(bool(storage.read(folder / "state.npz", "checkpoint")["files"]))
+        stages.append(bool(files.read(folder / "state.npz", "checkpoint")["files"]))
         assert_same(
             recorded(call(num_warmup=None, num_draws=8000, checkpoint=folder)), recorded(whole)
         )

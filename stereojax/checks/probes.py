@@ -8,22 +8,22 @@ import numpy as np
 from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
-from stereojax.inference.missed_heavy_tails import missed_heavy_tails
-from stereojax.inference.missed_modes import missed_modes
-from stereojax.inference.missed_ridges import missed_ridges
-from stereojax.inference.missed_tails import missed_tails
-from stereojax.inference.rounding import lost_to_rounding
-from stereojax.inference.witnesses import Witnesses, named
+from stereojax.checks.missed_heavy_tails import missed_heavy_tails
+from stereojax.checks.missed_modes import missed_modes
+from stereojax.checks.missed_ridges import missed_ridges
+from stereojax.checks.missed_tails import missed_tails
+from stereojax.checks.rounding import lost_to_rounding
+from stereojax.checks.subsample import Subsample, named
 from stereojax.kernels.base import Info
 
 _MOST_PROBED = 512  # coordinates
-_LEAST_WITNESSES = 100  # to say where the draws are not
+_LEAST_POSITIONS = 100  # to say where the draws are not
 _WALLED = 0.02  # of the evaluations
 
 
 @host_numerics()
 def probe_density(
-    seen: Witnesses, info: Info, visited: np.ndarray, spare: np.ndarray, logits: Sequence[str]
+    seen: Subsample, info: Info, visited: np.ndarray, spare: np.ndarray, logits: Sequence[str]
 ) -> tuple[list[str], Callable[[], list[str]]]:
     """Findings that are bad in themselves; and a search for what would explain poor mixing.
 
@@ -39,7 +39,7 @@ def probe_density(
         return [*_walls(problem, x, info), *_nan_gradients(problem, x)]
 
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
-    if not findings and len(x) >= _LEAST_WITNESSES and np.isfinite(seen.heights).any():
+    if not findings and len(x) >= _LEAST_POSITIONS and np.isfinite(seen.heights).any():
         findings = list(_elsewhere(seen, spare)) or list(missed_modes(seen, visited, logits))
         checks = missed_tails, missed_ridges, missed_heavy_tails
         findings += islice((text for check in checks for text in check(seen)), 1)
@@ -56,7 +56,7 @@ def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[str]:
         )
 
 
-def _elsewhere(seen: Witnesses, spare: np.ndarray) -> Iterator[str]:
+def _elsewhere(seen: Subsample, spare: np.ndarray) -> Iterator[str]:
     if seen.num_draws < 100 * len(seen.chains) or len(spare) < 2:
         return
     low, high = seen.x.min(axis=0).astype(float), seen.x.max(axis=0).astype(float)

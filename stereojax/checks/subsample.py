@@ -18,7 +18,7 @@ from stereojax.geometry.projection import Projection
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
 LEAST_DRAWS = 50  # that it should have had, which chance does not explain away
 SHORTFALL = 4  # times too few draws, with which a tail counts as missed
-_LEAST_WITNESSES = 16
+_LEAST_POSITIONS = 16
 
 
 class Shortfall(NamedTuple):
@@ -30,7 +30,7 @@ class Shortfall(NamedTuple):
 
 
 @dataclass
-class Witnesses:
+class Subsample:
     """Evenly spaced draws as whole, flat positions, whatever ``keep`` stores."""
 
     problem: Problem
@@ -55,8 +55,8 @@ class Witnesses:
 
     @property
     def least_share(self) -> float:
-        """Of the mass, that a tail must hold before the witnesses can be held to it."""
-        return max(LEAST_SHARE, _LEAST_WITNESSES / len(self.x), LEAST_DRAWS / self.num_draws)
+        """Of the mass, that a tail must hold before the subsample can be held to it."""
+        return max(LEAST_SHARE, _LEAST_POSITIONS / len(self.x), LEAST_DRAWS / self.num_draws)
 
     @property
     def can_show_tails(self) -> bool:
@@ -77,7 +77,7 @@ class Witnesses:
     ) -> Shortfall | None:
         """The worst upper tail of a quantity, above ``least``, that lacks its draws.
 
-        It has ``values`` at the witnesses, and has ``reached`` others at the points of an
+        It has ``values`` at the positions, and has ``reached`` others at the points of an
         importance sample, whose ``masses`` are shares of what the draws cover.
         """
         order = np.argsort(-reached)

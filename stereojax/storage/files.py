@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.inference.encoding import decode, encode
-from stereojax.inference.migrations import migrate_checkpoint
+from stereojax.storage.encoding import decode, encode
+from stereojax.storage.migrations import migrate_checkpoint
 
 FORMAT_VERSION = 3
 

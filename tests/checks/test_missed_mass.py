@@ -12,13 +12,13 @@ from scipy import stats
 import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.checks.missed_heavy_tails import missed_heavy_tails
+from stereojax.checks.missed_ridges import missed_ridges
+from stereojax.checks.missed_tails import is_entered, missed_tails
+from stereojax.checks.subsample import Subsample
 from stereojax.fitting import radial
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
-from stereojax.inference.missed_heavy_tails import missed_heavy_tails
-from stereojax.inference.missed_ridges import missed_ridges
-from stereojax.inference.missed_tails import is_entered, missed_tails
-from stereojax.inference.witnesses import Witnesses
 from tests.helpers import is_uniform, quietly
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -155,7 +155,7 @@ def test_a_tail_is_measured_against_exact_draws_and_against_cut_ones(key, cut, i
     request = Request(key=key, logdensity=sj.targets.funnel().logdensity, position=x[0])
     problem = make_problem(request)
     logdensity = problem.values(x)[0].reshape(16, -1)
-    seen = Witnesses(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
+    seen = Subsample(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
     assert is_entered(seen, np.exp(-x[:, 0])) == is_whole
     assert not is_entered(seen, x[:, 0] + x[:, 1])  # which no one coordinate decides
 
@@ -174,7 +174,7 @@ def test_a_cut_tail_among_coordinates_that_no_gaussian_fits(key, lost, has_wall)
     x[:, 0] = stats.norm.isf(generator.uniform(lost, 1, 4000))
     problem = make_problem(Request(key=key, logdensity=logdensity, position=0 * x[0] - 1))
     values = problem.values(x)[0].reshape(16, -1)
-    seen = Witnesses(problem, x.reshape(16, -1, 200), values, 16_000, sj.Projection(), None)
+    seen = Subsample(problem, x.reshape(16, -1, 200), values, 16_000, sj.Projection(), None)
     seen.heights = x[:, 0]  # as if the projection gave the upper tail too little room
     found = list(missed_tails(seen))
     assert len(found) == (lost > 0 and not has_wall)
@@ -186,7 +186,7 @@ def test_a_cut_tail_among_coordinates_that_no_gaussian_fits(key, lost, has_wall)
 def test_the_density_that_draws_are_moved_in_keeps_its_mass_under_bounds(key):
     request = Request(key=key, logdensity=lambda x: jnp.log(2 * x), position=0.5, bounds=(0, 1))
     problem, x = make_problem(request), np.full((1, 1, 1), 0.5, np.float32)
-    seen = Witnesses(problem, x, 0 * x[0], 1, sj.Projection(layers=(problem.bounds,)), None)
+    seen = Subsample(problem, x, 0 * x[0], 1, sj.Projection(layers=(problem.bounds,)), None)
     w = np.linspace(-12, 12, 481)
     assert abs(np.trapezoid(np.exp(seen.unbounded_logdensity(w[:, None])), w) - 1) < 1e-3
 
@@ -208,7 +208,7 @@ def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
     radius, layer = radial.gaussian(stats.chi(3).median(), 3)
     normal = sj.Projection(radius=radius, radial=layer)
     values = problem.values(x)[0].reshape(16, -1)
-    seen = Witnesses(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
+    seen = Subsample(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
     with np.errstate(all="ignore"):
         found = list(missed_ridges(seen))
     assert len(found) == (cut < np.inf)
@@ -232,7 +232,7 @@ def test_a_heavy_tail_that_only_some_directions_share(key, lost, is_rotated):
     problem = make_problem(Request(key=key, logdensity=logdensity, position=z[0]))
     x = z @ turn.T
     values = problem.values(x)[0].reshape(16, -1)
-    seen = Witnesses(problem, x.reshape(16, -1, 20), values, 16_000, sj.Projection(), None)
+    seen = Subsample(problem, x.reshape(16, -1, 20), values, 16_000, sj.Projection(), None)
     found = list(missed_heavy_tails(seen))
     assert len(found) == (lost > 0)
     for text in found:

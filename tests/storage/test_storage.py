@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stereojax._position import leaf_names
-from stereojax.inference import storage
-from stereojax.inference.encoding import stored_leaves
+from stereojax.storage import files
+from stereojax.storage.encoding import stored_leaves
 from tests.helpers import Colour, Level, Pair, assert_same
 
 INTEGERS = st.integers(-20, 20)
@@ -50,8 +50,8 @@ TREES = st.recursive(
 
 
 def round_trip(tree, path):
-    storage.write(path, "tree", tree)
-    return storage.read(path, "tree")
+    files.write(path, "tree", tree)
+    return files.read(path, "tree")
 
 
 @settings(max_examples=150)
@@ -69,9 +69,9 @@ def test_any_tree_comes_back(tmp_path_factory, tree):
 
 def test_enum_keys_open_where_their_class_is_not_imported(tmp_path, monkeypatch):
     tree = {Level.HIGH: collections.OrderedDict({Colour.RED: np.ones(1), Colour.BLUE: np.zeros(1)})}
-    storage.write(tmp_path / "file", "tree", tree)
+    files.write(tmp_path / "file", "tree", tree)
     monkeypatch.delitem(sys.modules, Colour.__module__)
-    inner = storage.read(tmp_path / "file", "tree")[Level.HIGH]
+    inner = files.read(tmp_path / "file", "tree")[Level.HIGH]
     assert all(isinstance(key, enum.Enum) and key is not Colour.RED for key in inner)
     assert {key.name: value[0] for key, value in inner.items()} == {"RED": 1, "BLUE": 0}
 
@@ -81,12 +81,12 @@ def test_what_cannot_come_back_is_refused_and_leaves_the_old_file(tmp_path):
     for tree in ({datetime.date.min: np.ones(1)}, [jax.random.key(0)], [object()]):
         with pytest.raises(TypeError, match="cannot be stored"):
             round_trip(tree, tmp_path / "file")
-    assert storage.read(tmp_path / "file", "tree") == 1
+    assert files.read(tmp_path / "file", "tree") == 1
 
 
 def test_no_flipped_bit_gives_wrong_data_or_a_raw_error(tmp_path):
     tree, path = {"large": np.arange(4000.0).reshape(4, 1000)}, tmp_path / "file"
-    storage.write(path, "tree", tree)
+    files.write(path, "tree", tree)
     whole = path.read_bytes()
     header, directory = whole.rindex(b"\x93NUMPY"), whole.index(b"PK\x01\x02")
     for place in (*range(header - 64, header + 130), *range(directory, len(whole))):
@@ -95,7 +95,7 @@ def test_no_flipped_bit_gives_wrong_data_or_a_raw_error(tmp_path):
             damaged[place] ^= 1 << bit
             path.write_bytes(damaged)
             try:
-                back = storage.read(path, "tree")
+                back = files.read(path, "tree")
             except ValueError as error:
                 assert "is damaged" in str(error)
             else:  # the archive's own notes, such as a date, which nothing reads

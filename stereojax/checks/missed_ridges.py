@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.checks.subsample import Subsample
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.inference.witnesses import Witnesses
 
 _MAX_DIMENSION = 10  # beyond which the weights are too uneven to show anything
 _FIRST_LEVEL = 0.02  # of the draws lie above it
@@ -23,7 +23,7 @@ _CENTRES, _WEIGHTS = 256, 4096  # Gaussians of the proposal, and its points
 Weigh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the log density, and the height
 
 
-def missed_ridges(seen: Witnesses) -> Iterator[str]:
+def missed_ridges(seen: Subsample) -> Iterator[str]:
     heights, dtype = seen.heights, seen.x.dtype
     middle, level, top = np.quantile(heights, [0.5, 1 - _FIRST_LEVEL, 1])
     if seen.x.shape[1] > _MAX_DIMENSION or not seen.can_show_tails or not top - middle > _RISE:

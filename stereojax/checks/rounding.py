@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stereojax.inference.witnesses import Witnesses, named
+from stereojax.checks.subsample import Subsample, named
 
 _MOST_PROBED = 512  # coordinates
 _NOTICEABLE = 1e-3  # a share of the draws
@@ -19,7 +19,7 @@ def use_float64(dtype: np.dtype, otherwise: str) -> str:
     return f"Use float64, with jax.config.update('jax_enable_x64', True), or {otherwise}"
 
 
-def lost_to_rounding(seen: Witnesses) -> Iterator[str]:
+def lost_to_rounding(seen: Subsample) -> Iterator[str]:
     (names, values), dtype = seen.parameters, seen.x.dtype
     is_coarse, is_piled = _repeated(seen)
     is_cut = _is_cut_off(seen)
@@ -40,7 +40,7 @@ def lost_to_rounding(seen: Witnesses) -> Iterator[str]:
         )
 
 
-def _repeated(seen: Witnesses) -> tuple[np.ndarray, np.ndarray]:
+def _repeated(seen: Subsample) -> tuple[np.ndarray, np.ndarray]:
     """Whether each parameter takes few values all over; or else one value at an end, too often.
 
     The draws of a continuous quantity differ wherever the chain has moved.
@@ -69,7 +69,7 @@ def _repeated(seen: Witnesses) -> tuple[np.ndarray, np.ndarray]:
     return flags[0], flags[1]
 
 
-def _is_cut_off(seen: Witnesses) -> np.ndarray:
+def _is_cut_off(seen: Subsample) -> np.ndarray:
     """Whether mass lies against a place where the density's own exp or sigmoid gives out."""
     x, problem = seen.x, seen.problem
     limits, flags = np.finfo(x.dtype), np.zeros(x.shape[1], bool)

@@ -12,11 +12,11 @@ import numpy as np
 
 from stereojax.adaptation.climb import climb
 from stereojax.adaptation.start import outer_layers
+from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, Subsample
 from stereojax.fitting import laplace
 from stereojax.fitting.curvature import measure_scales
 from stereojax.fitting.refit import inside
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.inference.witnesses import LEAST_DRAWS, LEAST_SHARE, Witnesses
 
 _SURVEYED = 4096  # points, and never more than half as many as there are draws
 # A generous bound says little of the mass, and a solver may be slow far out. So the survey stays
@@ -28,7 +28,7 @@ _SCATTERED, _SCATTER = 32, 4
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
 
 
-def missed_modes(seen: Witnesses, visited: np.ndarray, logits: Sequence[str]) -> Iterator[str]:
+def missed_modes(seen: Subsample, visited: np.ndarray, logits: Sequence[str]) -> Iterator[str]:
     problem, generator = seen.problem, np.random.default_rng(0)
     layers, dtype = outer_layers(problem), seen.x.dtype
     evaluate = inside(layers, problem.values)
@@ -104,7 +104,7 @@ def _scattered(
     return points[~is_out]
 
 
-def _beyond_a_valley(seen: Witnesses, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
+def _beyond_a_valley(seen: Subsample, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
     """Rows, the highest first, from which the density falls on the way back to the draws."""
     here, nearer = (seen.problem.values(x)[0] for x in (points, points + (origins - points) / 20))
     rows = np.flatnonzero(nearer < here - 1)
@@ -112,7 +112,7 @@ def _beyond_a_valley(seen: Witnesses, points: np.ndarray, origins: np.ndarray) -
 
 
 def _survey(
-    seen: Witnesses, logits: Sequence[str], generator: np.random.Generator
+    seen: Subsample, logits: Sequence[str], generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some draws, with one or all coordinates that have two bounds put anywhere between them.
 

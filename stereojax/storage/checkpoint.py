@@ -12,7 +12,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -22,18 +22,26 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Move, Setting
 from stereojax.geometry.bounds import Bounds
-from stereojax.inference import storage
-from stereojax.inference.encoding import stored_leaves, with_layers
-from stereojax.inference.fingerprint import Fingerprint
-from stereojax.inference.lock import exclusive
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
+from stereojax.storage import files
+from stereojax.storage.encoding import stored_leaves, with_layers
+from stereojax.storage.lock import exclusive
 
 _STATE = "state.npz"
 _LISTS = "defaulted", "files", "earlier_findings", "entered"
 _TO_COME = "positions", "logdensity", "visited", "kernel", "about", "states", "findings", "private"
 _SAVE_SECONDS = 2.0
 _SAVE_SHARE = 0.01  # of the draws so far, which a kill may lose; so files grow as their log
+
+
+class Fingerprint(Protocol):
+    """What tells one run from another."""
+
+    settings: dict[str, Any]
+    signatures: dict[str, Any]
+
+    def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None: ...
 
 
 class Checkpoint:
@@ -53,7 +61,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint {folder} is damaged: {_STATE} is missing")
         # An older file keeps its settings as they were, since its chunks are tied to them.
         self.saved.setdefault("settings", fingerprint.settings)
-        self.saved.setdefault("version", storage.FORMAT_VERSION)
+        self.saved.setdefault("version", files.FORMAT_VERSION)
         self.saved["signatures"] = fingerprint.signatures
 
     def _last_draws(self) -> list[Any] | None:
@@ -105,10 +113,10 @@ class Checkpoint:
         is_enough = num_drawn - num_saved >= _SAVE_SHARE * num_drawn
         return is_enough and time.monotonic() - self._last_save > _SAVE_SECONDS
 
-    def save_draws(self, first: int, trace: Trace, witnesses: Any, states: State) -> None:
+    def save_draws(self, first: int, trace: Trace, subsample: Any, states: State) -> None:
         """Add the draws from number ``first`` on."""
         name, key = f"draws-{first:09d}.npz", self.saved["settings"]["key"]
-        chunk = {"first": first, "key": key, "trace": trace, "witnesses": witnesses}
+        chunk = {"first": first, "key": key, "trace": trace, "witnesses": subsample}
         self._write(name, "chunk", chunk)
         self._commit(files=[*self.saved["files"], name], states=states)
 
@@ -124,7 +132,7 @@ class Checkpoint:
 
     def _write(self, name: str, kind: str, tree: Any) -> None:
         if jax.process_index() == 0:
-            storage.write(self.folder / name, kind, tree)
+            files.write(self.folder / name, kind, tree)
 
 
 @contextlib.contextmanager
@@ -142,13 +150,13 @@ def opened(folder: Any, problem: Problem, fingerprint: Fingerprint) -> Iterator[
 def read_state(folder: Path) -> dict[str, Any]:
     if not (folder / _STATE).exists():
         raise ValueError(f"{folder} is not a checkpoint: {_STATE} is missing")
-    return storage.read(folder / _STATE, "checkpoint")
+    return files.read(folder / _STATE, "checkpoint")
 
 
 def _read_chunk(folder: Path, name: str) -> dict[str, Any]:
     if not (folder / name).exists():
         raise ValueError(f"checkpoint {folder} is damaged: {name} is missing")
-    return storage.read(folder / name, "chunk")
+    return files.read(folder / name, "chunk")
 
 
 def read_chunks(folder: Path, saved: dict[str, Any]) -> Iterator[dict[str, Any]]:

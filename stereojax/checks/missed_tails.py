@@ -13,11 +13,11 @@ import numpy as np
 
 from stereojax._blas import host_numerics
 from stereojax.adaptation.start import outer_layers
+from stereojax.checks.subsample import LEAST_SHARE, SHORTFALL, Subsample
 from stereojax.fitting import laplace
 from stereojax.fitting.refit import inside
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.layer import Layer, preimage_of
-from stereojax.inference.witnesses import LEAST_SHARE, SHORTFALL, Witnesses
 
 _EDGE = 0.02  # of the draws, at one end of a coordinate
 _RISE = 0.2  # nats on the sphere, under which a kernel has no reason to shun an edge
@@ -30,7 +30,7 @@ _OUTER = 0.1  # of the draws are shifted
 _SHIFTS = (1, 1 / 2, 1 / 4)  # of their range; a long shift reaches more, with less even weights
 
 
-def missed_tails(seen: Witnesses) -> Iterator[str]:
+def missed_tails(seen: Subsample) -> Iterator[str]:
     for column, side in _rising_edges(seen) if seen.can_show_tails else ():
         if (tail := _measured(seen, column, side)) is None:
             amount, shares = "at least", _shifted_outward(seen, column, side)
@@ -53,7 +53,7 @@ def _worst_shortfall(expected: np.ndarray, found: np.ndarray) -> tuple[float, fl
     return expected[worst], found[worst]
 
 
-def _shifted_outward(seen: Witnesses, column: int, side: int) -> tuple[float, float] | None:
+def _shifted_outward(seen: Subsample, column: int, side: int) -> tuple[float, float] | None:
     """The shares of the mass and of the draws, where the draws end and the density does not.
 
     The ratio of the densities after and before a shift is an importance weight, whatever the law.
@@ -71,14 +71,14 @@ def _shifted_outward(seen: Witnesses, column: int, side: int) -> tuple[float, fl
     return None
 
 
-def _direction(seen: Witnesses, w: np.ndarray, column: int, side: int) -> int:
+def _direction(seen: Subsample, w: np.ndarray, column: int, side: int) -> int:
     """The side of a coordinate, inside layers that may turn it round."""
     return side * (1 if np.corrcoef(w[:, column], seen.x[:, column])[0, 1] > 0 else -1)
 
 
 @host_numerics()
-def is_entered(seen: Witnesses, values: np.ndarray) -> bool:
-    """Whether a quantity's upper tail is shown to have its draws, given its value at each witness.
+def is_entered(seen: Subsample, values: np.ndarray) -> bool:
+    """Whether a quantity's upper tail is shown to have its draws, given its value at each position.
 
     That can be shown only if it rises or falls with one coordinate.
     """
@@ -91,7 +91,7 @@ def is_entered(seen: Witnesses, values: np.ndarray) -> bool:
     return False
 
 
-def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
+def _measured(seen: Subsample, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
     """`_tail_shares` at one end of a coordinate, as far out as the draws can be held to them."""
     problem, x, least = seen.problem, seen.x, seen.least_share
     if not seen.can_show_tails or not laplace.is_affordable(x.shape[1], problem.score_cost):
@@ -106,7 +106,7 @@ def _measured(seen: Witnesses, column: Any, side: int) -> tuple[np.ndarray, np.n
     return None
 
 
-def _rising_edges(seen: Witnesses) -> list[tuple[int, int]]:
+def _rising_edges(seen: Subsample) -> list[tuple[int, int]]:
     """The columns and sides at which the draws are highest on the sphere."""
     count = max(int(_EDGE * len(seen.x)), 8)
     order = np.argpartition(seen.x, [count, -count], axis=0)
@@ -120,7 +120,7 @@ def _rising_edges(seen: Witnesses) -> list[tuple[int, int]]:
 
 
 def _tail_shares(
-    seen: Witnesses, layers: Sequence[Layer], w: np.ndarray, column: int, sign: int
+    seen: Subsample, layers: Sequence[Layer], w: np.ndarray, column: int, sign: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The shares of the mass and of the draws beyond a row of values; ``None`` if unknown."""
     values = sign * w[:, column]
@@ -138,7 +138,7 @@ def _tail_shares(
 
 
 def _marginal(
-    seen: Witnesses, layers: Sequence[Layer], w: np.ndarray, column: int, levels: np.ndarray
+    seen: Subsample, layers: Sequence[Layer], w: np.ndarray, column: int, levels: np.ndarray
 ) -> np.ndarray:
     """A coordinate's log marginal at the levels, for as long as it is known and matters."""
     problem, generator = seen.problem, np.random.default_rng(0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stereojax.adaptation.plan import MANY_CHAINS, num_superchains
-from stereojax.inference.summary import convergence
+from stereojax.checks.convergence import convergence
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16

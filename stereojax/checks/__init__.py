@@ -1,0 +1,1 @@
+"""Whether to trust the draws, and why not."""
