@@ -26,9 +26,9 @@ FILES = {
     "marginal fit": "fitting/(marginal|spline)",
     "affine fit": "fitting/affine",
     "radial fit": "fitting/(radial|tails|horizon)",
-    "judging fits": "fitting/(refit|judge)",
-    "exploring": "adaptation/(exploring|learning)",
-    "tuning": "tuning/trials",
+    "judging fits": "adaptation/(selection|comparison)",
+    "exploring": "adaptation/exploring",
+    "tuning": "adaptation/trials",
     "other": "inference/sample",
     "the bridge": "interop/(pymc|numpyro)",
 }

@@ -11,7 +11,6 @@ LAYERS = [
     "kernels",
     "engine",
     "fitting",
-    "tuning",
     "adaptation",
     "checks",
     "storage",

@@ -15,7 +15,7 @@ from stereojax._pytree import select
 from stereojax._staging import namespace, while_loop
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.curvature import Scored, first_sizes, fit_curvature, measure_scales
-from stereojax.geometry.scale import Scale
+from stereojax.geometry.scale import DiagonalScale, Scale
 from stereojax.geometry.sphere import direction_and_length, dot
 
 _MAX_ROUNDS = 4
@@ -50,10 +50,11 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
+def climb(scored: Scored, x: Array, form: str = "auto") -> tuple[Array, Array, Any]:
     """The new points, the density's scales near them, and the points that were evaluated.
 
-    Each round is whitened by the curvature where the middle chain begins it.
+    Each round is whitened by the curvature where the middle chain begins it; with ``form="none"``,
+    only by the scale along each coordinate.
     """
     xp, dimension = namespace(x), x.shape[1]
     probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)
@@ -61,7 +62,10 @@ def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
     def one_round(at: _Round) -> _Round:
         centre = at.x[xp.argsort(at.logdensity)[len(x) // 2]]
         (sizes, _), measuring = measure_scales(scored, centre, at.sizes)
-        scale, factor, fitting = fit_curvature("auto", scored(sizes), centre, sizes)
+        whitening: Any = DiagonalScale(sizes), 1.0, 0
+        if form != "none":
+            whitening = fit_curvature(form, scored(sizes), centre, sizes)
+        scale, factor, fitting = whitening
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
         best, count = _lbfgs(scored(sizes), at.x, scale, factor, nudge)
         cost = at.cost + measuring + fitting + 2 * count * len(x)

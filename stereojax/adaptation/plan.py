@@ -5,21 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from stereojax import _checks
+from stereojax.adaptation.moves import BOUNCY, HAMILTONIAN, MULTIPLE_TRY, SLICE, WALK, Candidate
+from stereojax.adaptation.settings import MIN_CHAINS, MOST_WINDOWS
 from stereojax.fitting.family import Family
-from stereojax.tuning.moves import BOUNCY, HAMILTONIAN, MULTIPLE_TRY, SLICE, WALK, Candidate
 
-METHODS = ("auto", "sps", "gsps", "sss", "shmc", "smtm", "sbps")
-GRADIENT_METHODS = ("shmc", "sbps")
-MIN_CHAINS = 16  # the fits pool chains and hold some out, so fewer are topped up
-
+_FINALISTS: dict[str, tuple[Candidate, ...]] = {
+    "auto": (SLICE, HAMILTONIAN),
+    "sps": (WALK,),
+    "gsps": (WALK,),
+    "sss": (SLICE,),
+    "shmc": (HAMILTONIAN,),
+    "smtm": (MULTIPLE_TRY,),
+    "sbps": (BOUNCY,),
+}
+METHODS, GRADIENT_METHODS = tuple(_FINALISTS), ("shmc", "sbps")
 MANY_CHAINS = 128
 
-# Relative lengths of the learning windows. Many short ones come first, because each refit can
-# improve the whitening by orders of magnitude.
-_WINDOWS = np.array([10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140])
-_SPARE_WINDOWS = 8  # as long as the last, for a fit that is still improving
-_SHORTEST_WINDOW = 6
-_SHORTEST_TRIAL, _LONGEST_TRIAL = 8, 100
+# Relative lengths of the windows. Many short ones come first, because each refit can improve the
+# whitening by orders of magnitude. An adaptive schedule repeats a length for as long as it does.
+_FIXED, _ADAPTIVE = np.array([10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140]), (0, 7, 8, 10, 11)
+_SHORTEST_WINDOW, _SHORTEST_TRIAL, _LONGEST_TRIAL = 6, 8, 100
 _USUAL_STEPS = {True: 800, False: 5000}  # with HMC to explore, and without
 _TRIALS_SHARE, _SETTLING_SHARE = 0.36, 1 / 12  # of all the steps, and of the rest
 
@@ -28,65 +33,59 @@ class Plan(NamedTuple):
     """The static part of a warm-up. Steps are counted for each chain."""
 
     family: Family
-    explorer: Candidate  # gathers the draws of the learning windows
-    finalists: tuple[Candidate, ...]  # the last stage picks one of these
+    explorer: Candidate  # gathers the draws of the windows
+    finalists: tuple[Candidate, ...]  # the kernel is one of these
     windows: tuple[int, ...]
-    num_usual_windows: int  # the rest are spare
-    may_stop_early: bool
+    num_early: int  # of those, in which the chains may not have spread out
+    is_adaptive: bool
     settling_steps: int  # tuning on the frozen projection
     trial_steps: int
     usual_steps: int
 
     @property
     def moves(self) -> tuple[Candidate, ...]:
-        """Every move that runs, in the order of first use."""
-        prelude = (SLICE,) if self.explorer is HAMILTONIAN else ()
-        return tuple(dict.fromkeys((*prelude, self.explorer, *self.finalists)))
+        """Every move that may run, in the order of first use."""
+        first = (SLICE,) if self.explorer is HAMILTONIAN else ()
+        return tuple(dict.fromkeys((*first, self.explorer, *self.finalists)))
+
+    def is_over(self, num_windows: int) -> bool:
+        """Whether the windows have reached their bound."""
+        return num_windows >= (MOST_WINDOWS if self.is_adaptive else len(self.windows))
+
+    def is_last_but_one(self, stage: int) -> bool:
+        return not self.is_adaptive and stage == len(self.windows) - 2
 
 
 def make_plan(
-    method: str, family: Family, *, num_warmup: int | None, num_chains: int, has_gradient: bool
+    method: str,
+    family: Family,
+    *,
+    num_warmup: int | None,
+    num_chains: int,
+    has_gradient: bool,
+    is_traced: bool,
 ) -> Plan:
-    finalists: tuple[Candidate, ...] = {
-        "auto": (SLICE, HAMILTONIAN if has_gradient else WALK),
-        "sps": (WALK,),
-        "gsps": (WALK,),
-        "sss": (SLICE,),
-        "shmc": (HAMILTONIAN,),
-        "smtm": (MULTIPLE_TRY,),
-        "sbps": (BOUNCY,),
-    }[method]
+    finalists = (SLICE, WALK) if method == "auto" and not has_gradient else _FINALISTS[method]
     # A bouncy particle under a bad projection can spend thousands of evaluations on one step.
-    hamiltonian = HAMILTONIAN in finalists or BOUNCY in finalists
-    is_adaptive = num_warmup is None
-    total = (
-        _USUAL_STEPS[hamiltonian]
-        if num_warmup is None
-        else _checks.count("num_warmup", num_warmup, 0)
-    )
+    explorer = HAMILTONIAN if finalists[-1].uses_gradient else finalists[0]
+    total = _USUAL_STEPS[explorer is HAMILTONIAN]
+    total = total if num_warmup is None else _checks.count("num_warmup", num_warmup, 0)
 
-    # Tuning on a wide sphere takes as long as a trial.
-    num_trials = sum(len(move.variants) + move.may_widen for move in finalists)
+    num_trials = sum(move.num_trials for move in finalists)
     trial = min(int(total * _TRIALS_SHARE) // num_trials, _LONGEST_TRIAL) if num_trials > 1 else 0
-    trial = trial if trial >= _SHORTEST_TRIAL else 0
+    trial = trial if trial >= _SHORTEST_TRIAL and not is_traced else 0
     left = total - num_trials * trial
     windows = _windows(left - int(left * _SETTLING_SHARE))
-    settling = left - sum(windows)
-    if is_adaptive:
+    settling, num_early = left - sum(windows), 2 * len(windows) // 3
+    if is_adaptive := num_warmup is None and not is_traced and family.scale != "none":
+        windows, num_early = tuple(windows[index] for index in _ADAPTIVE), 2
+    if num_warmup is None:
         # More chains bring more draws, but each must still have the time to move.
         fewer = (MIN_CHAINS / num_chains) ** 0.5
         windows = tuple(max(round(steps * fewer), windows[0]) for steps in windows)
         trial = trial and max(round(trial * fewer), _SHORTEST_TRIAL)
     return Plan(
-        family=family,
-        explorer=HAMILTONIAN if hamiltonian else finalists[0],
-        finalists=finalists,
-        windows=windows + windows[-1:] * _SPARE_WINDOWS * is_adaptive,
-        num_usual_windows=len(windows),
-        may_stop_early=is_adaptive,
-        settling_steps=settling,
-        trial_steps=trial,
-        usual_steps=sum(windows) + settling + num_trials * trial,
+        family, explorer, finalists, windows, num_early, is_adaptive, settling, trial, total
     )
 
 
@@ -96,8 +95,8 @@ def num_superchains(num_chains: int) -> int:
 
 
 def _windows(num_steps: int) -> tuple[int, ...]:
-    for count in range(len(_WINDOWS), 0, -1):
-        lengths = _WINDOWS[:count] * num_steps // _WINDOWS[:count].sum()
+    for count in range(len(_FIXED), 0, -1):
+        lengths = _FIXED[:count] * num_steps // _FIXED[:count].sum()
         if lengths[0] >= _SHORTEST_WINDOW:
             return tuple(lengths.tolist())
     return ()

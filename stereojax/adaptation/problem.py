@@ -18,14 +18,18 @@ from stereojax._density import (
 )
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import is_traced
-from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, MIN_CHAINS, Plan, make_plan
+from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
+from stereojax.adaptation.prices import Prices
+from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.engine import devices, differences
 from stereojax.engine.programs import Programs, chain_seeds
-from stereojax.engine.workload import is_small, workload
+from stereojax.engine.workload import workload
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.family import LAYERS, make_family
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.support import make_bounds
+
+_WORTH_A_THREAD = 3e5  # work, in an evaluation of every chain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,7 +58,7 @@ class Problem(NamedTuple):
     request: Request
     programs: Programs
     plan: Plan
-    workload: float
+    prices: Prices
     num_chains: int
     centres: Array  # one row for each chain of warm-up
     notes: tuple[str, ...] = ()  # what the user should know, though the draws may well be right
@@ -117,26 +121,31 @@ def make_problem(request: Request) -> Problem:
 
     density = FlatDensity(identified_density(logdensity, like), layout, starts.dtype)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
-    has_gradient, cost = _has_gradient(density, point, request), workload(density, point)
+    has_gradient = _has_gradient(density, point, request)
+    prices = Prices(workload(density, point), point.size)
     # Under a transformation the caller decides where arrays live.
     is_hidden = is_traced((key, logdensity, starts, family.own))
     mesh = None if is_hidden else devices.chain_mesh(request.devices)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
-    small = is_small(cost, num_running, point.size)
+    small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
-    return Problem(request, programs, _plan(request, family, programs), cost, num_chains, centres)
+    if is_hidden and "flow" not in (request.layers or ()):  # it would double the compilation
+        family = family._replace(learned=tuple(name for name in family.learned if name != "flow"))
+    plan = _plan(request, family, programs, is_hidden)
+    return Problem(request, programs, plan, prices, num_chains, centres)
 
 
-def _plan(request: Request, family: Any, programs: Programs) -> Plan:
+def _plan(request: Request, family: Any, programs: Programs, is_hidden: bool = False) -> Plan:
     return make_plan(
         request.method,
         family,
         num_warmup=request.num_warmup,
         num_chains=programs.num_chains,
         has_gradient=programs.has_gradient,
+        is_traced=is_hidden,
     )
 
 

@@ -1,40 +1,147 @@
-"""What warm-up carries from one stage to the next."""
+"""What the host driver knows between two windows. A checkpoint stores all of it."""
 
-from typing import Any, NamedTuple
+import copy
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple, Self
 
-from jax import Array
+import jax
+import numpy as np
 
-from stereojax._staging import namespace
-from stereojax.adaptation.plan import Plan
-from stereojax.engine.programs import Chains
-from stereojax.fitting.fit import Fit, first_fit
-from stereojax.tuning.trials import Standings, first_standings
+from stereojax._pytree import cast
+from stereojax._staging import to_host
+from stereojax.adaptation.moves import Candidate
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.settings import DRAWS_TO_COME
+from stereojax.engine.move import Setting, Tuning
+from stereojax.engine.programs import Chains, Steps
+from stereojax.fitting import affine, horizon, radial, tails
+from stereojax.fitting.family import LEARNERS
+from stereojax.geometry.layer import Layer
+from stereojax.geometry.projection import Projection
+from stereojax.geometry.switch import Switched
+from stereojax.geometry.widen import widen
 
 
-class Progress(NamedTuple):
-    """Each stage is a pure function from one of these to the next. Its shapes never change."""
+class Fit(NamedTuple):
+    """A projection, in the parts that warm-up chooses."""
 
+    sphere: Projection  # the affine and radial layers
+    learned: dict[str, Layer]  # those in use
+    own: tuple[Layer, ...]  # the user's, and the bounds
+    uses_scores: bool = True
+    num_draws: float = 0  # behind it; inf if it comes from the curvature, which has no noise
+
+    @property
+    def projection(self) -> Projection:
+        learned = (self.learned[name] for name in LEARNERS if name in self.learned)
+        return self.sphere.replace(layers=(*learned, *self.own))
+
+    def switched(self, form: str, names: Collection[str]) -> Projection:
+        """The projection in the structure of a program that has room for these layers."""
+        like: Any = self.sphere.loc
+        layers = [
+            Switched(self.learned.get(name) or each.blank(like), np.asarray(name in self.learned))
+            for name, each in LEARNERS.items()
+            if name in names
+        ]
+        scale = affine.switched(form, self.sphere.scale)
+        return self.sphere.replace(scale=scale, layers=(*layers, *self.own))
+
+
+@dataclasses.dataclass
+class Progress:
+    problem: Problem
     chains: Chains
     fit: Fit
-    standings: Standings
-    scales: Array  # over which the density changes along each coordinate, for differences
-    num_idle: Any  # windows in a row that have not improved the fit
-    is_stalled: Any  # whether the cheap layers have done what they can, and left a rough fit
-    is_learned: Any
-    was_moved: Array  # for each chain, whether it was taken from a region of negligible mass
+    tuning: Tuning  # of the move that explores, and at last of the one that was chosen
+    scales: Any  # over which the density changes along each coordinate, for differences
+    tail: tails.Tail  # inside every layer but the radial one
+    was_moved: np.ndarray  # for each chain, whether it was taken from a region of negligible mass
+    horizon: Any = math.inf
+    is_heavy: bool = False  # whether any probe has met a power tail
+    roughness: float = math.nan
+    gain: float = 0  # of the last window
+    unused: dict[str, Layer] = dataclasses.field(default_factory=dict)  # for a later fit to start
+    # The schedule.
+    has_arrived: bool = False
+    num_windows: int = 0
+    stage: int = 0  # the place in the plan's windows
+    flow_rounds: int = 0
+    is_learned: bool = False
+    kernel: str | None = None
+    trials: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    # The accounts.
+    work: float = 0
+    step_price: float = 0  # of a step in the last window
+    slice_work: float = 0  # in the windows that HMC would have made cheaper
+    work_at_last_try: dict[str, float] = dataclasses.field(default_factory=dict)  # by change
+    compiled: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # each move's layers
 
+    @classmethod
+    def first(cls, problem: Problem, chains: Chains) -> Self:
+        plan, like = problem.plan, chains.x[0]
+        fit = Fit(plan.family.plain(like), {}, cast(to_host(plan.family.own), like.dtype))
+        tuning, was_moved = plan.explorer.first_tuning(like), np.zeros(len(chains.x), bool)
+        return cls(problem, chains, fit, tuning, np.ones_like(like), tails.unknown(like), was_moved)
 
-def first_progress(plan: Plan, chains: Chains) -> Progress:
-    xp, like = namespace(chains), chains.x[0]
-    standings, zero = first_standings(plan.moves, plan.finalists, like), xp.zeros((), int)
-    fit = first_fit(plan.family, like)
-    return Progress(
-        chains,
-        fit,
-        standings,
-        xp.ones_like(like),
-        zero,
-        xp.asarray(False),
-        xp.asarray(False),
-        xp.zeros(len(chains.x), bool),
-    )
+    def stored(self) -> dict[str, Any]:
+        fields = vars(self) | {"fit": self.fit._replace(own=tuple(jax.tree.leaves(self.fit.own)))}
+        return {name: copy.copy(value) for name, value in fields.items() if name != "problem"}
+
+    @classmethod
+    def restored(cls, problem: Problem, fields: dict[str, Any]) -> Self:
+        kinds = {"chains": Chains, "fit": Fit, "tuning": Tuning, "tail": tails.Tail}
+        typed = {name: kind(*fields[name]) for name, kind in kinds.items()}
+        at = cls(problem, **copy.deepcopy(fields | typed))
+        own = jax.tree.unflatten(jax.tree.structure(problem.plan.family.own), at.fit.own)
+        at.fit = at.fit._replace(own=own)
+        return at
+
+    @property
+    def chosen(self) -> Candidate:
+        return next(move for move in self.problem.plan.finalists if move.name == self.kernel)
+
+    def pays(self, price: float, gain: float) -> bool:
+        """Whether an outlay adds less to the whole call's work than to its effective draws."""
+        return math.log1p(price / (self.work + DRAWS_TO_COME * self.step_price)) < gain
+
+    def charge(self, evaluations: int, work: float = 0) -> None:
+        """Count a fit's evaluations of the density, and its own arithmetic."""
+        self.chains = self.chains.charged(evaluations)
+        has_gradient = self.problem.programs.has_gradient
+        self.work += work + int(evaluations) * self.problem.prices.evaluation(None, has_gradient)
+
+    def program_price(self, move: Candidate, layers: Collection[str]) -> float:
+        """Of compiling a move with these layers, unless that is done."""
+        if move.name in self.compiled and set(layers) <= set(self.compiled[move.name]):
+            return 0
+        return self.problem.prices.program(layers, move.uses_gradient)
+
+    def setting(self, move: Candidate, tuning: Tuning, spare: Collection[str] = ()) -> Setting:
+        """The present fit, for a program that is compiled with room for ``spare`` layers too."""
+        names = {*self.fit.learned, *spare, *self.compiled.get(move.name, ())}
+        self.work += self.program_price(move, names)
+        self.compiled[move.name] = sorted(names)
+        projection = self.fit.switched(self.problem.plan.family.scale, names)
+        return Setting(move, widen(projection, tuning.width), tuning)
+
+    def take_steps(self, move: Candidate, tuning: Tuning, steps: int, **options: Any) -> Steps:
+        """`Programs.take_steps` under the present fit, which moves the chains and is charged."""
+        setting, before = self.setting(move, tuning), self.chains.num_evaluations
+        taken = self.problem.programs.take_steps(self.chains, setting, steps, **options)
+        price = self.problem.prices.evaluation(self.fit.projection, move.uses_gradient)
+        self.chains, work = taken.chains, int(taken.chains.num_evaluations - before) * price
+        self.work, self.step_price = self.work + work, work / (max(steps, 1) * len(self.chains.x))
+        return taken
+
+    def probe_tail(self, draws: Any) -> None:
+        """Set the radial layer's far slopes, by rays toward the draws."""
+        if self.fit.sphere.radial is not None:
+            self.tail, self.horizon, is_heavy, cost = horizon.probe(
+                self.fit.projection, len(self.fit.learned), self.problem.values, draws
+            )
+            sphere = radial.with_tail(self.fit.sphere, self.tail, self.roughness)
+            self.fit, self.is_heavy = self.fit._replace(sphere=sphere), self.is_heavy or is_heavy
+            self.charge(cost)

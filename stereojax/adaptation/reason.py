@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from stereojax._staging import is_traced
-from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Move
 from stereojax.geometry.projection import Projection
@@ -29,31 +27,28 @@ def method_name(asked: str, move: Move) -> str:
     return "gsps" if move.name == "sps" else move.name
 
 
-def explain(problem: Problem, at: Progress, winner: Any) -> str:
-    if is_traced(at):
-        return "Chosen under a JAX transformation, where the measurements cannot be read."
-    sentences = [_learned(problem, at), _chosen(problem, at, winner), *problem.notes]
+def explain(at: Progress) -> str:
+    plan, sentences = at.problem.plan, [_learned(at), _chosen(at), *at.problem.notes]
     if at.was_moved.any():
         sentences.append(
             f"Warm-up moved {at.was_moved.sum()} of its {len(at.was_moved)} chains out of regions "
             "of negligible mass."
         )
-    if problem.plan.may_stop_early and not at.is_learned:
+    if plan.is_adaptive and not at.is_learned:
         sentences.append(
-            f"Warm-up reached its bound of {len(problem.plan.windows)} windows before the fit had "
+            f"Warm-up reached its bound of {at.num_windows} windows before the fit had "
             "settled; a larger num_warmup may help."
         )
     return " ".join(sentences)
 
 
-def _learned(problem: Problem, at: Progress) -> str:
-    if np.isnan(at.fit.roughness):
+def _learned(at: Progress) -> str:
+    if np.isnan(misfit := np.sqrt(at.roughness)):
         return "The projection is the plain one."
-    unevenness = np.sqrt(at.fit.roughness)
-    verdict = next(words for most, words in _VERDICTS.items() if unevenness <= most)
+    verdict = next(words for most, words in _VERDICTS.items() if misfit <= most)
     return (
-        f"{_describe(settle(at.fit.projection), problem.names)} That describes the target "
-        f"{verdict} (misfit {unevenness:.2g}, where 0 is exact)."
+        f"{_describe(settle(at.fit.projection), at.problem.names)} That describes the target "
+        f"{verdict} (misfit {misfit:.2g}, where 0 is exact)."
     )
 
 
@@ -71,14 +66,13 @@ def _describe(projection: Projection, names: list[str]) -> str:
     return " ".join([text, *(layer._describe(names) for layer in projection._sequence[1:])])
 
 
-def _chosen(problem: Problem, at: Progress, winner: int) -> str:
-    asked, finalists = problem.request.method, problem.plan.finalists
-    name = method_name(asked, finalists[winner])
-    trials = {method_name(asked, move): at.standings.best[move.name] for move in finalists}
+def _chosen(at: Progress) -> str:
+    asked = at.problem.request.method
+    name = method_name(asked, at.chosen)
     measured = "; ".join(
-        "{}: {:.2g} a step from {:.3g} evaluations".format(each, *trial.measured[:2])
-        for each, trial in trials.items()
-        if trial.merit > 0
+        "{}: {:.2g} a step from {:.3g} evaluations".format(method_name(asked, move), *trial)
+        for move in at.problem.plan.finalists
+        if (trial := at.trials.get(move.name))
     )
     if asked != "auto":
         text = f"The kernel is {name}, as asked."
@@ -88,6 +82,6 @@ def _chosen(problem: Problem, at: Progress, winner: int) -> str:
         text = (
             f"The kernel is {name}, which gave the most effective draws for its cost ({measured})."
         )
-    if (width := at.standings.choice(finalists[winner]).width) > 1:
+    if (width := at.tuning.width) > 1:
         text += f" The chains mixed faster with the sphere then made {width:g} times as wide."
     return text

@@ -14,9 +14,8 @@ from stereojax._warn import warn_caller
 from stereojax.adaptation.plan import GRADIENT_METHODS, MANY_CHAINS, num_superchains
 from stereojax.adaptation.problem import Problem
 from stereojax.engine.programs import Chains
-from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.cloud import Evaluate, inside
 from stereojax.fitting.curvature import first_sizes, measure_scales
-from stereojax.fitting.refit import inside
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 

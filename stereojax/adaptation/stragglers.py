@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from stereojax._staging import is_traced, namespace
+from stereojax._staging import namespace
+from stereojax.adaptation.settings import NEGLIGIBLE
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.laplace import Gaussian, HostEvaluate, fit_gaussian
 
-_NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
 _MOST_FITS = 16  # in one window
 
 
@@ -37,7 +37,7 @@ def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None)
     has_scores = xp.all(xp.any(scores != 0, axis=2), axis=1) & window.has_scores
     # The best of thousands of noisy figures would be far too high, so take one in sixteen.
     leader = xp.argsort(xp.where(has_scores, least, -xp.inf))[-max(len(draws) // 16, 1)]
-    deficit, margin = least[leader] - least, _NEGLIGIBLE + dimension / 4
+    deficit, margin = least[leader] - least, NEGLIGIBLE + dimension / 4
     # One that is still climbing may be on its way to a mode of its own.
     rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
     is_behind = (deficit > margin) & (rise < deficit / 10) & has_scores & has_scores[leader]
@@ -46,7 +46,7 @@ def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None)
     most = logdensity.max(axis=1) + xp.log(widths).sum(axis=1)
     is_suspect = is_behind & may_move
     is_negligible, cost = is_suspect & (most < least[leader] - margin), 0
-    if evaluate is None or is_traced(is_suspect) or (is_suspect == is_negligible).all():
+    if evaluate is None or (is_suspect == is_negligible).all():
         return Stragglers(is_behind, is_negligible, cost)
 
     def fitted(chain: Any) -> tuple[Gaussian, int]:

@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from stereojax._blas import users_code
 from stereojax._density import LogDensity
 from stereojax._position import Position
-from stereojax.adaptation.outcome import Conclusion, Tuned, conclude
+from stereojax._staging import is_traced
+from stereojax.adaptation import host, traced
+from stereojax.adaptation.outcome import Tuned, conclude, conclude_uniformly
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.adaptation.progress import first_progress
-from stereojax.adaptation.stages import run_stages
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.reason import explain
 from stereojax.adaptation.start import start
+from stereojax.geometry.widen import widen
 
 
 def warmup(
@@ -33,8 +37,8 @@ def warmup(
     """Learn a projection from pooled chains, and tune a kernel on it.
 
     The arguments are those of `sample`. It works under ``jit``, and under ``vmap`` across data
-    sets bound with ``jax.tree_util.Partial``; there it compiles the fits as well, which takes
-    much longer than a plain call, and cannot raise an error for a bad start.
+    sets bound with ``jax.tree_util.Partial``; there it follows a fixed schedule, compiles the fits
+    as well, learns a flow only if ``layers`` names it, and cannot raise an error for a bad start.
 
     >>> tuned = sj.warmup(jax.random.key(0), lambda x: -jnp.sum((x - 5) ** 2), jnp.zeros(3))
     >>> states, trace = sj.run(jax.random.key(1), tuned.kernel, tuned.states, 200)
@@ -55,11 +59,18 @@ def warmup(
         bounds=bounds,
         period=period,
     )
-    return warm_up(request).tuned
+    return warm_up(request)
 
 
 @users_code()
-def warm_up(request: Request, uniform_structure: bool = False) -> Conclusion:
+def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
+    """With ``uniform_structure``, as under a transformation, no choice changes the pytree's."""
     problem, chains = start(make_problem(request))
-    at = run_stages(problem, first_progress(problem.plan, chains))
-    return conclude(problem, at, uniform_structure)
+    if is_traced(chains):
+        return traced.drive(problem, chains)
+    host.drive(at := Progress.first(problem, chains))
+    if not uniform_structure:
+        return conclude(at)[0]
+    family, index = problem.plan.family, np.asarray(problem.plan.finalists.index(at.chosen))
+    projection = widen(at.fit.switched(family.scale, family.learned), at.tuning.width)
+    return conclude_uniformly(problem, at.chains, projection, at.tuning, index, explain(at))

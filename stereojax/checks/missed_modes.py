@@ -14,8 +14,8 @@ from stereojax.adaptation.climb import climb
 from stereojax.adaptation.start import outer_layers
 from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, Subsample
 from stereojax.fitting import laplace
+from stereojax.fitting.cloud import inside
 from stereojax.fitting.curvature import measure_scales
-from stereojax.fitting.refit import inside
 from stereojax.geometry.layer import image_of, preimage_of
 
 _SURVEYED = 4096  # points, and never more than half as many as there are draws

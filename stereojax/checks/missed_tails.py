@@ -15,7 +15,7 @@ from stereojax._blas import host_numerics
 from stereojax.adaptation.start import outer_layers
 from stereojax.checks.subsample import LEAST_SHARE, SHORTFALL, Subsample
 from stereojax.fitting import laplace
-from stereojax.fitting.refit import inside
+from stereojax.fitting.cloud import inside
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.layer import Layer, preimage_of
 

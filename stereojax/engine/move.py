@@ -27,6 +27,9 @@ class Tuning(NamedTuple):
     max_steps: Any = 1.0
     width: Any = 1.0  # of the sphere that the move runs on, in fitted spheres
 
+    def scaled(self, step: float, length: float) -> "Tuning":
+        return self._replace(step=self.step * step, length=self.length * length)
+
 
 @dataclasses.dataclass(frozen=True)
 class Move:

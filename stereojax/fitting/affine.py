@@ -8,10 +8,11 @@ noise. Without scores the draws are matched to a sphere alone, as in Tyler's est
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from stereojax._staging import cond, namespace, repeat, while_loop
+from stereojax._staging import cond, is_traced, namespace, repeat, while_loop
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.quantiles import spread
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale, Scale, matmul
@@ -30,28 +31,31 @@ def _correlated_form(form: str, dimension: int) -> str | None:
     return form if form in ("dense", "low_rank") else None
 
 
-def switched(form: str, diagonal: Array, correlated: Scale | None, on: Any) -> Scale:
-    """A scale in the one pytree structure that every fit of this form has."""
-    if (kind := _correlated_form(form, len(diagonal))) is None:
-        return DiagonalScale(diagonal)
-    if correlated is None:
-        correlated = (dense_from_diagonal if kind == "dense" else low_rank_from_diagonal)(diagonal)
-    return SwitchedScale(DiagonalScale(diagonal), correlated, on)
+def switched(form: str, scale: Any) -> Scale:
+    """``scale``, in the one pytree structure that every fit of this form can take."""
+    xp, like = namespace(scale), jax.tree.leaves(scale)[0]
+    if (kind := _correlated_form(form, len(like))) is None:
+        return scale
+    if not isinstance(scale, DiagonalScale):
+        return SwitchedScale(DiagonalScale(xp.ones(len(like), like.dtype)), scale, xp.asarray(True))
+    same = (dense_from_diagonal if kind == "dense" else low_rank_from_diagonal)(scale.diagonal)
+    return SwitchedScale(scale, same, xp.asarray(False))
 
 
-def fit_affine(form: str, cloud: Cloud, with_correlations: Any) -> tuple[Array, Scale]:
-    """A location, and a `switched` scale whose overall size is arbitrary."""
-    xp = namespace(cloud)
+def fit_affine(form: str, cloud: Cloud, with_correlations: Any) -> tuple[Array, Any]:
+    """A location, and a scale of arbitrary size. If the flag is traced, that is `switched`."""
     loc, diagonal = (fit_scalar if form == "scalar" else fit_diagonal)(cloud)
-    plain = loc, switched(form, diagonal, None, xp.asarray(False))
     if (kind := _correlated_form(form, len(loc))) is None:
-        return plain
+        return loc, DiagonalScale(diagonal)
 
-    def correlated() -> tuple[Array, Scale]:
-        centre, matrix = (fit_dense if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)
-        return centre, switched(form, diagonal, matrix, xp.asarray(True))
+    def fitted(loc: Array, scale: Scale) -> tuple[Array, Scale]:
+        return loc, switched(form, scale) if is_traced(with_correlations) else scale
 
-    return cond(with_correlations, correlated, lambda: plain)
+    return cond(
+        with_correlations,
+        lambda: fitted(*(fit_dense if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)),
+        lambda: fitted(loc, DiagonalScale(diagonal)),
+    )
 
 
 def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from stereojax._pytree import select
 from stereojax._staging import among, cond, namespace, put, while_loop
-from stereojax.fitting.cloud import Cloud, Evaluate, Learner, evaluate_inside
+from stereojax.fitting.cloud import Cloud, Evaluate, inside
 from stereojax.fitting.experts import Children, fit_experts, regress
 from stereojax.fitting.parents import Generation, find_generation, own_parents
 from stereojax.fitting.quantiles import spread
@@ -64,9 +64,11 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
     def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
         old, _, cost = carry
         so_far = Switched(old, old.depth > 0)
-        inside = evaluate_inside(so_far, evaluate)
         found, more = find_generation(
-            cloud.inside(so_far), inside, ~old.is_child, old.depth == _MAX_DEPTH - 1
+            cloud.inside(so_far),
+            inside([so_far], evaluate),
+            ~old.is_child,
+            old.depth == _MAX_DEPTH - 1,
         )
         new = cond(
             found.is_child.any(),
@@ -108,11 +110,18 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
     return Cloud(x, logdensity, scores, True)
 
 
-def is_wanted(cloud: Cloud, evaluate: Evaluate) -> tuple[Any, Any]:
-    if cloud.draws.shape[1] > _DEAR_IF_IDLE:
+def is_wanted(evaluate: Evaluate, centre: Any, offsets: Any, sizes: Any) -> tuple[bool, int]:
+    """A guess, from chains at these offsets, that a fit will find children; and its evaluations."""
+    if len(centre) > _DEAR_IF_IDLE:
         return False, 0
-    found, cost = find_generation(cloud, evaluate, np.ones(cloud.draws.shape[1], bool))
-    return found.is_child.any(), cost
+    # The climb leaves chains at a mode, where the scores would show no scale.
+    half = offsets[: len(offsets) // 2]
+    half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
+    # In mirrored pairs, whatever is only the chance of one place cancels.
+    points = centre + np.concatenate([half, -half[::-1]])
+    cloud = Cloud(points, *evaluate(points), True)
+    found, cost = find_generation(cloud, evaluate, np.ones(len(centre), bool))
+    return bool(found.is_child.any()), cost
 
 
 def _restandardised(old: Conditional, new: Conditional, draws: Array) -> list[Array]:
@@ -188,6 +197,3 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
         has_own=layer.has_own | (uses_own & is_child).any(),
         depth=layer.depth + is_child.any(),
     )
-
-
-LEARNER = Learner("conditional", blank, fit_conditional, lambda layer: layer.depth == 0, is_wanted)

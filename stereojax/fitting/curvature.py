@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from stereojax._pytree import select
-from stereojax._staging import cond, namespace, while_loop
+from stereojax._staging import namespace, while_loop
 from stereojax.fitting import affine
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.scale import Scale
@@ -69,25 +69,28 @@ def fit_curvature(
 
     Where there is no curvature, ``sizes`` stand in.
     """
-    xp, dimension = namespace(centre), len(centre)
+    dimension = len(centre)
     is_dense = form in ("auto", "dense") and dimension <= affine.MAX_DENSE_DIMENSION
     # Any fixed directions in general position will do.
     shape = 2 * dimension + 16 if is_dense else 64, dimension
-    points = centre + sizes * np.random.default_rng(0).normal(0, 0.1, shape).astype(centre.dtype)
-    scores, offsets = evaluate(points)[1], points - centre
+    points: Any = centre + sizes * np.random.default_rng(0).normal(0, 0.1, shape).astype(
+        centre.dtype
+    )
+    scores: Any = evaluate(points)[1]
+    offsets = points - centre
     # Less their mean, the scores are those of a Gaussian with this curvature.
     offsets, scores = offsets - offsets.mean(axis=0), scores - scores.mean(axis=0)
-    bends = xp.abs(scores).mean(axis=0) * sizes
-    scores = xp.where(xp.isfinite(bends) & (bends > 1e-6), scores, -offsets / sizes**2)
+    bends = np.abs(scores).mean(axis=0) * sizes
+    scores = np.where(np.isfinite(bends) & (bends > 1e-6), scores, -offsets / sizes**2)
     cloud = Cloud(offsets, offsets[:, 0], scores, True)
 
-    def fitted(with_correlations: bool) -> tuple[Scale, Array, Array]:
-        scale = affine.fit_affine(form, cloud, xp.asarray(with_correlations))[1]
-        outward, inward = scale.solve(offsets), scale.transpose(scores)
-        ratio = xp.abs(outward).mean() / xp.abs(inward).mean()
-        misfit = dimension * xp.mean((outward + ratio * inward) ** 2) / xp.mean(outward**2)
-        return scale, xp.sqrt(ratio), misfit
+    loc, scale = affine.fit_affine(form, cloud, False)
 
-    diagonal = fitted(False)
-    is_needed = is_dense & ((form == "dense") | ~(diagonal[2] < _UNCORRELATED))
-    return *cond(is_needed, lambda: fitted(True), lambda: diagonal)[:2], len(points)
+    def compared(scale: Scale) -> tuple[Any, Any]:
+        outward, inward = scale.solve(offsets), scale.transpose(scores)
+        ratio = np.abs(outward).mean() / np.abs(inward).mean()
+        return ratio, dimension * np.mean((outward + ratio * inward) ** 2) / np.mean(outward**2)
+
+    if is_dense and (form == "dense" or not compared(scale)[1] < _UNCORRELATED):
+        scale = affine.fit_dense(cloud, loc, scale.diagonal)[1]
+    return scale, np.sqrt(compared(scale)[0]), len(points)

@@ -1,20 +1,33 @@
 """The projections that warm-up may choose from."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from stereojax import _checks
-from stereojax._pytree import cast
-from stereojax._staging import namespace, to_host
-from stereojax.fitting import affine, conditional, flow, marginal, radial
-from stereojax.fitting.cloud import Learner
+from stereojax._staging import namespace
+from stereojax.fitting import conditional, flow, marginal, radial
+from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
-from stereojax.geometry.switch import Switched
+from stereojax.geometry.scale import DiagonalScale
 
-LEARNERS = (flow.LEARNER, marginal.LEARNER, conditional.LEARNER)  # from the sphere outward
-LAYERS = ("affine", "radial", *(learner.name for learner in LEARNERS))
+
+class Learner(NamedTuple):
+    """How one layer is fitted."""
+
+    blank: Callable[[Array], Any]  # a vector -> the identity layer, with the shapes of every fit
+    fit: Callable[[Cloud, Evaluate, Any], tuple[Any, Any]]  # from the last fit; also its cost
+    is_idle: Callable[[Any], Any] = lambda layer: False  # whether a fit found nothing to do
+
+
+LEARNERS = {  # from the sphere outward
+    "flow": Learner(flow.blank, flow.fit_flow),
+    "marginal": Learner(marginal.identity, marginal.fit_marginal),
+    "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
+}
+LAYERS = ("affine", "radial", *LEARNERS)
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")
 
 
@@ -23,27 +36,14 @@ class Family(NamedTuple):
 
     scale: str  # one of `SCALES`; "none" learns nothing
     radial: bool
-    learners: tuple[Learner, ...]
+    learned: tuple[str, ...]  # of `LEARNERS`, in their order
     own: tuple[Layer, ...]
 
-    @property
-    def last_resort(self) -> str | None:
-        """The name of the learner that waits for the others to stall, if there is one."""
-        return next((each.name for each in self.learners if each.is_last_resort), None)
-
     def plain(self, like: Array) -> Projection:
-        """The paper's projection, in the pytree structure that every later fit has."""
-        xp = namespace(like)
-        zeros, off = xp.zeros_like(like), xp.asarray(False)
-        learned = [Switched(learner.blank(like), off) for learner in self.learners]
-        return Projection._unchecked(
-            zeros,
-            affine.switched(self.scale, zeros + 1, None, off),
-            xp.asarray(len(like) ** 0.5, like.dtype),
-            radial.identity(like) if self.radial else None,
-            None,
-            (*learned, *cast(to_host(self.own), like.dtype)),
-        )
+        """The paper's projection, without the user's layers."""
+        xp, layer = namespace(like), radial.identity(like) if self.radial else None
+        zeros, radius = xp.zeros_like(like), xp.asarray(len(like) ** 0.5, like.dtype)
+        return Projection._unchecked(zeros, DiagonalScale(zeros + 1), radius, layer, None, ())
 
 
 def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: int) -> Family:
@@ -60,9 +60,6 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: in
         names = list(default)
     if names and "affine" not in names:
         raise ValueError("layers must include 'affine', which the other layers build on")
-    learners = tuple(
-        learner
-        for learner in LEARNERS
-        if learner.name in names and learner.dimensions[0] <= dimension <= learner.dimensions[1]
-    )
-    return Family(scale if names else "none", "radial" in names, learners, own)
+    suits_flow = 2 <= dimension <= flow.MAX_DIMENSION
+    learned = tuple(name for name in LEARNERS if name in names and (name != "flow" or suits_flow))
+    return Family(scale if names else "none", "radial" in names, learned, own)

@@ -5,25 +5,27 @@ With w a draw and g its score inside the flow, a draw's loss is the robust Fishe
 mixing and evens out the curvature. The second covers long directions, where scores are too small
 to count.
 
-The gradient and Adam are written out. Compiling autodiff's and optax's takes longer than the rest
-of a small call, and NumPy runs these small products faster than XLA does.
+The gradient is written out, so that trying a flow compiles next to nothing.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from stereojax._pytree import cast, select
-from stereojax._staging import cond, namespace, repeat
-from stereojax.fitting import affine, conditional
-from stereojax.fitting.cloud import Cloud, Evaluate, Learner
+from stereojax._staging import cond, namespace
+from stereojax.fitting import affine
+from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.flow import Flow, activation, stretch
 from stereojax.geometry.scale import matmul
 from stereojax.geometry.sphere import direction_and_length, dot
 
-_MAX_DIMENSION = 128  # beyond it the flow costs more than the leapfrog steps that it saves
+MAX_DIMENSION = 128  # beyond it the flow costs more than the leapfrog steps that it saves
 _NUM_BLOCKS, _MOST_HIDDEN = 4, 32
 _NUM_STEPS, _BATCH, _RATE = 300, 64, 0.05  # in each window, from where the last one ended
 _FLOOR = 0.1  # c: draws with a larger divergence than this count for less
@@ -56,10 +58,6 @@ def blank(like: Array) -> Flow:
         0,
     )
     return Flow(*(xp.asarray(field, like.dtype) for field in fields))
-
-
-def _is_blank(flow: Flow) -> Any:
-    return ~flow.output_weights.any()
 
 
 def _whitening(cloud: Cloud, flow: Flow) -> Flow:
@@ -175,23 +173,31 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     batches = xp.asarray(np.random.default_rng(count).integers(count, size=(_NUM_STEPS, _BATCH)))
     # Each rate is over the root of the number of terms that its weights are summed in.
     fans = start.hidden_weights.shape[1] / 4, 1 / 4, 2 * start.hidden_biases.shape[1], 1, dimension
-    rates = xp.asarray(_schedule(), np.float32)
+    rates = np.concatenate(
+        [np.full(w.size, fan**-0.5, np.float32) for w, fan in zip(start, fans, strict=True)]
+    )
+    edges, (first_state, update) = np.cumsum([w.size for w in start])[:-1], _adam()
 
     def step(index: Any, carry: Any) -> Any:
-        weights, means, squares = carry
+        weights, state = carry
         matrices, rows = xp.linalg.inv(weights.inverses), batches[index]
         slopes = gradient(weights, matrices, draws[rows], scores[rows], masses[rows])
-        means = Weights(*(0.9 * m + 0.1 * g for m, g in zip(means, slopes, strict=True)))
-        squares = Weights(*(0.99 * s + 0.01 * g * g for s, g in zip(squares, slopes, strict=True)))
+        change, state = update(xp.concatenate([slope.ravel() for slope in slopes]), state)
+        parts = xp.split(xp.asarray(change) * rates, edges)
         *moves, offsets, turns = (
-            rates[index] / fan**0.5 * mean / xp.sqrt(square + 1e-16)
-            for fan, mean, square in zip(fans, means, squares, strict=True)
+            part.reshape(w.shape) for part, w in zip(parts, weights, strict=True)
         )
         moves += [matmul(offsets[:, None], matrices)[:, 0], matmul(weights.inverses, turns)]
-        return Weights(*(w - move for w, move in zip(weights, moves, strict=True))), means, squares
+        return Weights(*(w + move for w, move in zip(weights, moves, strict=True))), state
 
-    zeros = Weights(*map(xp.zeros_like, start))
-    end = cast(repeat(_NUM_STEPS, step, (start, zeros, zeros))[0], cloud.draws.dtype)
+    if xp is np:
+        with _on_the_host():
+            carry = functools.reduce(
+                lambda c, i: step(i, c), range(_NUM_STEPS), (start, first_state(rates))
+            )
+    else:
+        carry = jax.lax.fori_loop(0, _NUM_STEPS, step, (start, first_state(rates)))
+    end = cast(carry[0], cloud.draws.dtype)
     offset = flow.offsets[-1] + matmul(end.offsets[-1], outermost)
     inverses = xp.concatenate(
         [end.inverses[:-1], matmul(flow.inverses[-1], end.inverses[-1])[None]]
@@ -205,10 +211,23 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     )
 
 
-def _schedule() -> np.ndarray:
-    """The rate of each step: a short rise and a long fall, with Adam's correction for its start."""
-    done = np.arange(1, _NUM_STEPS + 1)
-    return _RATE * np.minimum(done / 20, 1) * (1 - done / _NUM_STEPS) * np.sqrt(1 - 0.99**done)
+@functools.cache
+def _adam() -> tuple[Any, Any]:
+    import optax  # slow to import
+
+    def rate(done: Any) -> Any:  # a short rise and a long fall
+        return _RATE * jax.numpy.minimum((done + 1) / 20, 1) * (1 - (done + 1) / _NUM_STEPS)
+
+    optimiser = optax.adam(rate, b2=0.99)
+    return jax.jit(optimiser.init), jax.jit(optimiser.update)
+
+
+def _on_the_host() -> Any:
+    """Adam's steps take turns with NumPy's, so they must not wait for an accelerator."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return contextlib.nullcontext()
 
 
 def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]:
@@ -236,20 +255,10 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]
 
 
 def fit_flow(cloud: Cloud, evaluate: Evaluate, last: Flow) -> tuple[Flow, Any]:
+    """A round of training. A blank flow first gets one on the draws alone."""
     xp, ones = namespace(cloud), namespace(cloud).ones_like(cloud.logdensity)
-
-    def first() -> tuple[Flow, Any]:
-        return _trained(_whitening(cloud, last), cloud, ones), xp.zeros((), int)
-
-    def again() -> tuple[Flow, Any]:
-        extra, masses = _beyond(cloud, evaluate, last)
-        both = cloud.joined(extra)
-        return _trained(last, both, xp.concatenate([ones, masses])), xp.asarray(len(masses), int)
-
-    return cond(_is_blank(last), first, again)
-
-
-# Curvature that changes from place to place is the sign of a use for either layer.
-LEARNER = Learner(
-    "flow", blank, fit_flow, _is_blank, conditional.is_wanted, True, (2, _MAX_DIMENSION)
-)
+    is_blank = ~last.output_weights.any()
+    flow = cond(is_blank, lambda: _trained(_whitening(cloud, last), cloud, ones), lambda: last)
+    extra, masses = _beyond(cloud, evaluate, flow)
+    flow = _trained(flow, cloud.joined(extra), xp.concatenate([ones, masses]))
+    return flow, xp.asarray(len(masses), int)

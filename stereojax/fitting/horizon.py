@@ -7,63 +7,60 @@ fitted to a few draws could carry them from there to absurd points.
 from collections.abc import Sequence
 from typing import Any
 
-from jax import Array
+import numpy as np
 
-from stereojax._pytree import select
-from stereojax._staging import namespace
 from stereojax.fitting import tails
-from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.cloud import Evaluate, inside
 from stereojax.fitting.quantiles import spread
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 
-MAX_DIMENSION = 12  # beyond it no proposal comes near the North Pole
+_MAX_DIMENSION = 12  # beyond it no proposal comes near the North Pole
 _MARGIN = 2.0  # on where the rays ended, since they may have missed the longest way out
 _RAREST = 5.0  # standard deviations: about the farthest proposal of a whole run
 
 
-def find(
-    projection: Any, count: int, evaluate: Evaluate, draws: Array
-) -> tuple[Array, tails.Tail, Any]:
-    """Walk rays outside the first ``count`` layers.
+def probe(
+    projection: Any, num_learned: int, evaluate: Evaluate, draws: Any
+) -> tuple[tails.Tail, Any, bool, int]:
+    """Walk rays toward the draws, outside the learned layers and inside them.
 
-    Returns the horizon, which is inf if a ray is heavy; the heaviest tail; and the evaluations.
+    Returns the tail inside; each coordinate's horizon, or inf; whether any tail was a power; and
+    the evaluations.
     """
-    xp, learned, own = namespace(draws), projection.layers[:count], projection.layers[count:]
-    centre = image_of(learned, projection.loc).x
-    draws = tails.one_a_ray(draws)
-    toward = preimage_of(own, draws) - centre, tails.to_equator(projection, draws)
-    directions = select(any_on(learned), *toward)
-    rays, cost = tails.walk(lambda x: evaluate(x)[0], centre, directions, len(centre))
-    ends = xp.exp(rays.reach)[:, None] * xp.abs(directions)
-    horizon = xp.where(xp.isinf(rays.reach).any(), xp.inf, _MARGIN * ends.max(axis=0))
-    return horizon, tails.heaviest(rays), cost
+    learned, own = projection.layers[:num_learned], projection.layers[num_learned:]
+    density, centre = inside(own, evaluate), image_of(learned, projection.loc).x
+    if len(centre) > _MAX_DIMENSION:
+        tail, cost = tails.along_equator(projection, inside(learned, density), draws)
+        return tail, np.inf, bool(np.isfinite(tail.nu)), cost
+    some = tails.one_a_ray(draws)
+    rays = preimage_of(own, some) - centre if learned else tails.to_equator(projection, some)
+    found, cost = tails.walk(lambda x: density(x)[0], centre, rays, len(centre))
+    tail = outer = tails.heaviest(found)
+    ends = np.exp(found.reach)[:, None] * np.abs(rays)
+    horizon = _MARGIN * ends.max(axis=0) if np.isfinite(outer.reach) else np.inf
+
+    def within(x: Any) -> Any:
+        is_beyond = np.any(np.abs(x - centre) > horizon, axis=1)
+        logdensity, scores = density(np.where(is_beyond[:, None], centre, x))  # type: ignore[arg-type]
+        return np.where(is_beyond, -np.inf, logdensity), scores
+
+    if learned:
+        tail, more = tails.along_equator(projection, inside(learned, within), draws)
+        # A tail that only the layers make light has ridges that they miss, and no absurd points.
+        tail, cost = tail if np.isfinite(outer.reach) else outer._replace(nu=tail.nu), cost + more
+    return tail, horizon, bool(np.isfinite([outer.nu, tail.nu]).any()), cost
 
 
-def any_on(layers: Sequence[Any]) -> Any:
-    return namespace(tuple(layers)).stack([layer.on for layer in layers]).any()
-
-
-def guarded(evaluate: Evaluate, centre: Array, horizon: Array) -> Evaluate:
-    """``evaluate``, which says -inf for a point beyond the horizon without asking."""
-
-    def within(x: Array) -> tuple[Array, Array]:
-        xp = namespace(x, horizon)
-        is_beyond = xp.any(xp.abs(x - centre) > horizon, axis=1)
-        logdensity, scores = evaluate(xp.where(is_beyond[:, None], centre, x))
-        return xp.where(is_beyond, -xp.inf, logdensity), scores
-
-    return within
-
-
-def holds(layers: Sequence[Layer], draws: Array, horizon: Array) -> Any:
+def holds(layers: Sequence[Layer], draws: Any, horizon: Any) -> bool:
     """Whether the layers keep each coordinate's rarest proposals inside the horizon.
 
     ``draws`` are those inside the layers.
     """
-    xp, dimension = namespace(draws), draws.shape[1]
-    if dimension > MAX_DIMENSION or not layers:
+    if not layers or np.isinf(horizon).all():
         return True
-    middle, moves = xp.median(draws, axis=0), xp.diag(_RAREST * spread(draws))
-    centre = image_of(layers, middle).x
-    far = xp.stack([xp.diagonal(image_of(layers, middle + side * moves).x) for side in (1, -1)])
-    return ~any_on(layers) | ~xp.any(xp.abs(far - centre) > horizon)
+    middle: Any = np.median(draws, axis=0)
+    moves, centre = np.diag(_RAREST * spread(draws)), image_of(layers, middle).x
+    far = np.stack([np.diagonal(image_of(layers, middle + side * moves).x) for side in (1, -1)])
+    # The rays may have missed a coordinate altogether, but the draws have not.
+    seen = np.abs(image_of(layers, draws).x - centre).max(axis=0)
+    return not np.any(np.abs(far - centre) > np.maximum(horizon, _MARGIN**2 * seen))

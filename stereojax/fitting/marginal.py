@@ -14,7 +14,7 @@ from jax import Array
 
 from stereojax._staging import namespace
 from stereojax.fitting import spline
-from stereojax.fitting.cloud import Cloud, Evaluate, Learner
+from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.quantiles import normal_cdf, quantiles
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
@@ -77,6 +77,3 @@ def _pool(likelihood: Array, shapes: Array) -> Array:
         posterior = posterior / posterior.sum(axis=1, keepdims=True)
         prior = base + xp.maximum(posterior.sum(axis=0) - posterior, 0)
     return posterior
-
-
-LEARNER = Learner("marginal", identity, fit_marginal)

@@ -10,6 +10,7 @@ from jax import Array
 from stereojax._staging import namespace
 from stereojax.fitting.quantiles import normal_cdf, quantiles
 from stereojax.fitting.tails import Tail
+from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
 
 _LEVELS = normal_cdf(np.linspace(-2.4, 2.4, 7))
@@ -136,14 +137,17 @@ def _through(log_radii: Array, num_effective: Any, dimension: int) -> tuple[Arra
     return xp.exp(log_radii[middle] - radial.forward(seen[middle])), radial
 
 
-def with_tail(radial: Radial, tail: Tail, roughness: Array, dimension: int) -> Radial:
-    """``radial``, with the slopes past the draws set by the probes of the tail.
+def with_tail(projection: Any, tail: Tail, roughness: Any) -> Projection:
+    """``projection``, with the radial slopes past the draws set by the probes of the tail.
 
     For a power they are those of a Student t with its index. For a light tail they bring the last
     knot, which about one proposal in 10⁸ passes, to where the mass is gone. Beyond it the map
     opens out again, so nothing is cut off.
     """
-    xp, (knots, slopes) = namespace(radial, tail), (radial.knots, radial.slopes)
+    if (radial := projection.radial) is None:
+        return projection
+    xp, knots, slopes = namespace(radial, tail), radial.knots, radial.slopes
+    dimension = len(projection.loc)
     seen, index = slopes[: -_NUM_OUTER - 1], xp.maximum(tail.nu, _LEAST_INDEX)
     # Too heavy a tail wastes at most the 1 % of the sphere out there; too light a one traps chains.
     least = xp.clip(1 + xp.nan_to_num(roughness) / _ROUGH, 1, 2)
@@ -165,4 +169,5 @@ def with_tail(radial: Radial, tail: Tail, roughness: Array, dimension: int) -> R
     outer = (
         _FLATTEST + xp.minimum(xp.maximum(spare - (xp.cumsum(wanted) - wanted), 0), wanted) / spans
     )
-    return radial.replace(slopes=xp.concatenate([seen, outer, last]).astype(knots.dtype))
+    slopes = xp.concatenate([seen, outer, last]).astype(knots.dtype)
+    return projection.replace(radial=radial.replace(slopes=slopes))

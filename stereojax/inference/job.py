@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from stereojax._warn import warn_caller
+from stereojax.adaptation.host import drive
 from stereojax.adaptation.outcome import conclude
-from stereojax.adaptation.plan import MIN_CHAINS
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import Progress, first_progress
-from stereojax.adaptation.stages import run_stages
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.start import start
 from stereojax.checks.convergence import as_columns
 from stereojax.checks.findings import Run, find_problems, frozen_apart
@@ -108,11 +108,10 @@ class Job:
         if store and has_kernel and self.problem.bounds and not store.has_bounds():
             # Version 1 left a model's angles unwrapped. The draws to come must match the stored.
             self.problem, has_kernel = self.problem.with_method(store.about()["method"]), False
-        problem, at = self.problem, first_progress(self.problem.plan, chains)
-        resumed = store.progress(at) if store else None
+        problem, resumed = self.problem, store.progress(self.problem) if store else None
         if store and has_kernel:
             # Warm-up's own form of the kernel runs in the programs that an unbroken run uses.
-            setting = conclude(problem, resumed[1]).setting if resumed else store.setting()
+            setting = conclude(resumed)[1] if resumed else store.setting()
             return setting, store.saved["states"], store.about(), store.saved["positions"]
         if store and not resumed and store.saved["positions"] is not None:
             note = (
@@ -123,13 +122,13 @@ class Job:
             problem = problem._replace(notes=(*problem.notes, note))
             x = _with_rows(store.saved["positions"], len(chains.x))
             x = x if problem.bounds is None else problem.bounds.inside(x)
-            at = at._replace(chains=chains._replace(x=x, logdensity=problem.values(x)[0]))
+            chains = chains._replace(x=x, logdensity=problem.values(x)[0])
+        at = resumed or Progress.first(problem, chains)
         if not resumed:
-            self._after_stage(0, at)
-        num_done, at = resumed or (0, at)
-        at = run_stages(problem, at, num_done, self._after_stage)
+            self._after_stage(at)
+        drive(at, self._after_stage)
 
-        tuned, setting, states = conclude(problem, at)
+        tuned, setting, states = conclude(at)
         projection: Any = tuned.kernel.projection
         rays = np.asarray(at.chains.x[:NUM_RAYS])
         if problem.bounds is not None:  # a circle has no tail
@@ -147,12 +146,12 @@ class Job:
             store.save_kernel(setting, states, about)
         return setting, states, about, np.asarray(at.chains.x)
 
-    def _after_stage(self, num_done: int, at: Progress) -> None:
+    def _after_stage(self, at: Progress) -> None:
         room = max(_MOST_VISITED // at.chains.x.shape[1], 2 * MIN_CHAINS) - len(self.visited)
         self.visited = np.concatenate([self.visited, at.chains.x[: min(room, _VISITORS)]])
         if self.store:
-            self.store.save_warmup(num_done, at, self.visited)
-        if num_done:
+            self.store.save_warmup(at, self.visited)
+        if at.has_arrived:
             self.bar.set_description_str("warm-up", refresh=False)
             self.bar.update(
                 min(int(at.chains.num_steps), self.problem.plan.usual_steps) - self.bar.n

@@ -190,7 +190,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             **self._options,
         )
         # MCMC stacks the chains' states, so each must have the same structure whatever it chose.
-        tuned = warm_up(request, uniform_structure=True).tuned
+        tuned = warm_up(request, uniform_structure=True)
         return tuned.kernel, tuned.states
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:

@@ -12,7 +12,7 @@ from stereojax import _checks
 from stereojax._density import LogDensity
 from stereojax._position import as_position
 from stereojax._staging import is_traced
-from stereojax.adaptation.plan import MIN_CHAINS
+from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.interop._models import Bridge, sample_model

@@ -9,7 +9,7 @@ from jax import Array
 
 from stereojax._extras import require
 from stereojax._position import listed
-from stereojax.adaptation.plan import MIN_CHAINS
+from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.start import NoStartError
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result

@@ -7,6 +7,7 @@ Its ``private`` part only lets the same release go on bit for bit.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import os
 import time
@@ -70,19 +71,12 @@ class Checkpoint:
         draws = _read_chunk(self.folder, self.saved["files"][-1])["trace"].draws
         return [leaf[:, -1:] for leaf in stored_leaves(draws)]
 
-    def progress(self, first: Progress) -> tuple[int, Progress] | None:
-        """The stages done and their outcome, if this release's warm-up stored them."""
+    def progress(self, problem: Problem) -> Progress | None:
+        """Warm-up's own state, if this release stored it."""
         private = self.saved["private"]
-        if private is None or private["stamp"] != self._stamp(first):
+        if private is None or private["stamp"] != _stamp(problem):
             return None
-        return private["stages_done"], jax.tree.unflatten(
-            jax.tree.structure(first), private["leaves"]
-        )
-
-    def _stamp(self, at: Progress) -> str:
-        shapes = [(jax.tree_util.keystr(p), np.shape(x)) for p, x in jax.tree.leaves_with_path(at)]
-        described = __version__, self._problem.plan.windows, shapes
-        return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
+        return Progress.restored(problem, private["progress"])
 
     def about(self) -> dict[str, Any]:
         """The stored fields of the result, with the user's layers as objects again."""
@@ -96,9 +90,8 @@ class Checkpoint:
         name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
         return Setting(Move(name, tuple(arguments.items())), self.about()["projection"])
 
-    def save_warmup(self, stages_done: int, at: Progress, visited: np.ndarray) -> None:
-        leaves, x = [np.asarray(leaf) for leaf in jax.tree.leaves(at)], at.chains.x
-        private = {"stamp": self._stamp(at), "stages_done": stages_done, "leaves": leaves}
+    def save_warmup(self, at: Progress, visited: np.ndarray) -> None:
+        private, x = {"stamp": _stamp(at.problem), "progress": at.stored()}, at.chains.x
         logdensity = self._problem.programs.evaluate(x)[0]
         self._commit(positions=x, logdensity=logdensity, visited=visited, private=private)
 
@@ -133,6 +126,13 @@ class Checkpoint:
     def _write(self, name: str, kind: str, tree: Any) -> None:
         if jax.process_index() == 0:
             files.write(self.folder / name, kind, tree)
+
+
+def _stamp(problem: Problem) -> str:
+    fields = [field.name for field in dataclasses.fields(Progress)]
+    moves = [move.name for move in problem.plan.moves]
+    described = __version__, problem.plan.windows, problem.centres.shape, moves, fields
+    return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
 
 
 @contextlib.contextmanager

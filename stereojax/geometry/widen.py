@@ -7,23 +7,24 @@ steps, and chains stick in it. Near the South Pole of a wide sphere all steps ar
 
 from typing import Any
 
-from stereojax._pytree import cast, select
-from stereojax._staging import namespace
-from stereojax.geometry.projection import Projection
+import numpy as np
 
-WIDTH = 6.0  # steps then differ by under 12 % out to twice the median radius
+from stereojax._pytree import cast
+from stereojax.geometry.projection import Projection
 
 
 def widen(fitted: Projection, width: Any) -> Projection:
     """``fitted`` with its equator ``width`` times as far out; at a width of 1, itself."""
-    xp, radial = namespace(fitted, width), fitted.radial
+    if width == 1:
+        return fitted
+    radial = fitted.radial
     radius: Any = fitted.radius
     wide = fitted.replace(radius=radius * width)
     if radial is not None:
         # The last slope stays, which keeps the density on the sphere bounded. So do the northern
         # ones that are under 1, which keep proposals out of a light tail's absurd places.
-        kept = xp.where(radial.knots > 0, xp.minimum(radial.slopes, 1), 1)
-        slopes = xp.concatenate([kept[:-1], radial.slopes[-1:]])
-        median_radius = radius * xp.exp(radial.forward(0.0))
+        kept = np.where(radial.knots > 0, np.minimum(radial.slopes, 1), 1)
+        slopes = np.concatenate([kept[:-1], radial.slopes[-1:]])
+        median_radius = radius * np.exp(radial.forward(0.0))
         wide = fitted.replace(radius=median_radius * width, radial=radial.replace(slopes=slopes))
-    return select(width > 1, cast(wide, radius.dtype), fitted)
+    return cast(wide, radius.dtype)

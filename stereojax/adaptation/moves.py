@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from stereojax._staging import namespace
+from stereojax.adaptation.settings import EARLY_LEAPFROG_STEPS
 from stereojax.engine.move import Mean, Move, Tuning
 from stereojax.kernels.base import Info
 
@@ -16,22 +17,7 @@ MAX_LEAPFROG_STEPS = 256
 _HARMONIC_ACCEPTANCE = 0.8  # HMC's aim, at which about one trajectory in 100 fails outright
 _JITTER, _LONG_JITTER = 0.2, 0.5  # the longest step is the same under both
 _LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
-_GRADIENT_COST = 2.8  # of a value with its gradient, in values
 _SHORTEST = 1e-18  # of any angle, so that its square is a float32
-
-
-class Variant(NamedTuple):
-    """A setting that the trials compare: factors on a tuned step and length.
-
-    One that is finer or longer starts from the best trial so far, and is tried only if that
-    showed the need.
-    """
-
-    step: float = 1.0
-    length: float = 1.0
-    is_wide: bool = False
-    is_finer: bool = False
-    is_longer: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,19 +25,16 @@ class Candidate(Move):
     """A move that warm-up may choose. This base class has nothing to tune."""
 
     first_step: float = 1.0
-    variants: tuple[Variant, ...] = (Variant(),)
+    uses_gradient: bool = False
+    num_trials: int = 1  # at most, with any further tuning
 
-    @property
-    def may_widen(self) -> bool:
-        return any(variant.is_wide for variant in self.variants)
+    def first_tuning(self, like: Array) -> Tuning:
+        numbers = self.first_step, QUARTER_CIRCLE, MAX_LEAPFROG_STEPS, 1
+        return Tuning(*namespace(like).asarray(numbers, like.dtype))
 
     def evaluations(self, tuning: Tuning, roughness: Any) -> Any:
         """About how many a step will take. A slice step takes more on a rougher sphere."""
         return 2 + namespace(roughness).nan_to_num(roughness) // 1
-
-    def cost(self, evaluations: Array, workload: float) -> Array:
-        """Roughly the time of a step. Projecting a point takes 1, and so does drawing noise."""
-        return evaluations * (2 + workload)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +48,6 @@ class _Walk(Candidate):
         step = tuning.step * jnp.exp(2 * gain * (mean(info.acceptance_rate) - target))
         # Acceptance has a floor that may lie above the target. By h = 2 a step is a quarter circle.
         return tuning._replace(step=jnp.clip(step, _SHORTEST, 2 * math.sqrt(d)))
-
-    def cost(self, evaluations: Array, workload: float) -> Array:
-        return 1 + evaluations * (1 + workload)
 
 
 def _jitter(tuning: Tuning) -> Array:
@@ -110,9 +90,6 @@ class _Hamiltonian(Candidate):
         step = tuning.step * jnp.exp(2 * gain * (1 / mean(slowness) - _HARMONIC_ACCEPTANCE))
         return tuning._replace(step=jnp.clip(step, _SHORTEST, length), length=length)
 
-    def cost(self, evaluations: Array, workload: float) -> Array:
-        return 1 + evaluations * (1 + _GRADIENT_COST * workload)
-
 
 @dataclasses.dataclass(frozen=True)
 class _Bouncy(Candidate):
@@ -123,16 +100,14 @@ class _Bouncy(Candidate):
 SLICE = Candidate("sss", (("uniform_tries", 2),))
 WALK = _Walk("sps", first_step=0.3)
 MULTIPLE_TRY = _Walk("smtm", (("num_tries", 4),), first_step=0.3)
-HAMILTONIAN = _Hamiltonian(
-    "shmc",
-    first_step=0.2,
-    variants=(
-        Variant(),
-        Variant(is_wide=True),
-        Variant(0.5, is_finer=True),
-        *[Variant(is_longer=True)] * 2,
-    ),
-)
-BOUNCY = _Bouncy(
-    "sbps", variants=tuple(Variant(*each) for each in ((1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)))
-)
+HAMILTONIAN = _Hamiltonian("shmc", first_step=0.2, uses_gradient=True, num_trials=6)
+BOUNCY = _Bouncy("sbps", uses_gradient=True, num_trials=5)
+
+
+def exploring_options(tuning: Tuning, is_early: Any) -> tuple[Tuning, Any, Any]:
+    """A window's tuning, the gain with which that adapts, and the steps for each draw."""
+    xp = namespace(tuning, is_early)
+    limit = xp.where(is_early, EARLY_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS).astype(tuning.step.dtype)
+    # Walls keep trajectories short and cheap, and then it takes many to cross the target.
+    repeats = xp.clip(xp.round((QUARTER_CIRCLE / tuning.length) ** 2), 1, 16).astype(int)
+    return tuning._replace(max_steps=limit), xp.where(is_early, 0.7, 0.3) / repeats, repeats

@@ -1,0 +1,65 @@
+"""The host driver: warm-up in plain Python, for `sample` and for a plain call of `warmup`."""
+
+from collections.abc import Callable
+
+from stereojax._blas import host_numerics
+from stereojax.adaptation.arrival import arrive
+from stereojax.adaptation.comparison import log_evaluations
+from stereojax.adaptation.exploring import explore
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.selection import Selection
+from stereojax.adaptation.settings import ENOUGH_DRAWS, FLAT, HIDDEN_GAIN, LEAP, NOISE, VERY_ROUGH
+from stereojax.adaptation.trials import choose_kernel
+from stereojax.adaptation.window import Window
+from stereojax.fitting.tails import NUM_RAYS
+
+
+@host_numerics()
+def drive(at: Progress, after_stage: Callable[[Progress], None] = lambda at: None) -> None:
+    """Take warm-up from wherever it is to its end."""
+    plan = at.problem.plan
+    if not at.has_arrived:
+        arrive(at)
+        after_stage(at)
+    while not at.is_learned and not plan.is_over(at.num_windows):
+        _learn(at)
+        after_stage(at)
+    if at.kernel is None:
+        choose_kernel(at)
+        after_stage(at)
+
+
+def _learn(at: Progress) -> None:
+    """One window: explore under the present projection, and then refit it."""
+    plan, work_before, layers_before = at.problem.plan, at.work, set(at.fit.learned)
+    window = explore(at)
+    selection = Selection(at, window)
+    selection.try_changes(only_due=True)
+    price = at.work - work_before
+    if _is_done(at, window, selection.gain, price) or plan.is_last_but_one(at.stage):
+        selection.try_changes(only_due=False)
+    if selection.gain > LEAP or set(at.fit.learned) != layers_before or not window.is_early:
+        at.probe_tail(window.training.outermost(NUM_RAYS))
+    at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
+    at.gain, at.num_windows = selection.gain, at.num_windows + 1
+    if selection.gain < LEAP or not plan.is_adaptive:
+        at.stage = min(at.stage + 1, len(plan.windows) - 1)
+
+
+def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
+    """Whether another window would cost more than it could save. The last one cost ``price``."""
+    if window.is_arriving:
+        return False
+    if at.roughness < FLAT and at.fit.num_draws >= ENOUGH_DRAWS and at.num_windows:
+        return True
+    if window.is_early:
+        return False
+    windows, potential = at.problem.plan.windows, log_evaluations(at.roughness)
+    expected = min((gain + min(at.gain, LEAP)) / 2 - NOISE, potential)
+    longer = windows[min(at.stage + 1, len(windows) - 1)] - windows[at.stage]
+    # More training, or more draws, gain a little that noise may hide; unless nothing fits.
+    if "flow" in at.fit.learned:
+        expected = max(expected, 2 * HIDDEN_GAIN * potential / at.flow_rounds)
+    elif at.stage + 1 < len(windows) and at.roughness < VERY_ROUGH:
+        expected = max(expected, HIDDEN_GAIN * potential)
+    return not at.pays(price + longer * len(at.chains.x) * at.step_price, expected)

@@ -1,0 +1,52 @@
+"""The one currency of warm-up: work, which is counted and never timed.
+
+A unit is about a nanosecond of one CPU core. The figures were measured in float64 with 16 chains,
+and are good to a factor of two.
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from stereojax.engine.workload import Workload
+from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.flow import Flow
+from stereojax.geometry.projection import Projection
+from stereojax.geometry.scale import DenseScale, LowRankScale
+
+_GRADIENT = 2.0  # with its value, in values
+
+
+class Prices(NamedTuple):
+    density: Workload
+    dimension: int
+
+    def evaluation(self, projection: Projection | None, with_gradient: bool = False) -> float:
+        """Of the density at one point; and of proposing it on the sphere, if there is one."""
+        d, work = self.dimension, self.density.work
+        for part in () if projection is None else (projection.scale, *projection.layers):
+            work += self._pass_through(part)
+        return (300 + 20 * d) + work * (_GRADIENT if with_gradient else 1)
+
+    def _pass_through(self, part: Any) -> float:
+        d = self.dimension
+        match part:
+            case DenseScale():
+                return 0.1 * d * d
+            case LowRankScale():
+                return 0.17 * part.basis.size
+            case Conditional():
+                return (300 + (35 if part.has_own else 25) * d) * int(part.depth)
+            case Flow():
+                return 1000 + 50 * d + 0.2 * d * d
+        return 200 + 15 * d if hasattr(part, "forward") else 0
+
+    def fit(self, name: str, num_draws: int) -> float:
+        """Of fitting a learned layer once; for any other name, the affine and radial layers."""
+        d = self.dimension
+        layers = {"conditional": 1e7 + 2e6 * d, "marginal": 5e6 + 3e5 * d, "flow": 3e8 + 1e7 * d}
+        return layers.get(name, 5e6 + 200 * num_draws * d)
+
+    def program(self, layers: Collection[str], with_gradient: bool) -> float:
+        """Of tracing and compiling a kernel's loop."""
+        work = 2e9 + 5e8 * len(layers) + 5e6 * self.density.num_equations
+        return work * (1.5 if with_gradient else 1)

@@ -1,0 +1,44 @@
+"""The thresholds of warm-up's decisions, each with its reason. A gain is the log of a ratio."""
+
+# What a call is for. Warm-up cannot read num_draws: an extended run must repeat the draws of a
+# longer one. So it weighs its own work against that of the default call's draws.
+DRAWS_TO_COME = 16_000
+
+# Windows.
+MIN_CHAINS = 16  # the fits pool chains and hold a quarter out, so fewer are topped up
+MOST_WINDOWS = 24
+MOST_DRAWS = 2048  # that a fit uses; its noise is then well under `FLAT` in most dimensions
+MOST_DIFFERENCED = 256  # the same, where each score takes 2 d evaluations
+LEAP = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
+HIDDEN_GAIN = 0.1  # of all that is left to gain, which twice the draws bring as a rule
+CLIMBING = 0.85  # of the chains, whose density rose: chance gives that once in 500 windows
+LAGGING = 0.02  # of the chains, which is under one of 16, and enough to bias a 5 % quantile
+WALLED = 0.02  # of the evaluations find no density, which overflow far out does not explain
+
+# Comparing projections.
+NOISE = 0.05  # in a gain, as held-out draws measure it
+FLAT = 0.005  # a roughness at which 95 % of uniform tries succeed
+VERY_ROUGH = 20.0  # one at which only HMC moves, so that curvature counts for more than likelihood
+ENOUGH_DRAWS = 800  # behind a flat fit, for it to have seen the outer 1 % that no window can judge
+PATIENCE = 3  # times a change's price is spent between its tries; three may wait at once
+FLOW_ROUNDS = 4  # of training, which a flow takes as a rule
+ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
+LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
+
+# Exploring.
+SLICE_WINDOWS = 2  # in which a refit gains orders of magnitude, whatever the kernel
+EASY_SLICE = 2.5  # evaluations a slice step, with which it moves as far as a trajectory does
+MOST_REPEATS = 16  # of a slice step, for one trajectory; that already costs more than HMC would
+EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
+
+# Stragglers.
+NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
+
+# Choosing a kernel.
+BRISK = 0.5  # effective draws a step, which a well-tuned kernel reaches on a fair projection
+SLICE_ROUGHNESS = 0.25  # up to which the slice sampler wins its trials, where none are run
+SLOW = 0.2  # above it, three quarter circles cannot repay their cost
+FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
+STAY = 250  # steps spent in such a place: it takes some ten cautious ones, which are 1 in 25
+STEP_MARGIN = 0.88  # HMC's step settles on the border between two counts; this takes the safe one
+WIDTH = 6.0  # of the wide sphere; steps then differ by under 12 % out to twice the median radius

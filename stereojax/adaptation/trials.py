@@ -1,0 +1,124 @@
+"""Tune the kernels on the frozen projection, and choose the one with the least work for a draw."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from stereojax.adaptation import efficiency, settings
+from stereojax.adaptation.moves import BOUNCY, HAMILTONIAN, MAX_LEAPFROG_STEPS, SLICE, Candidate
+from stereojax.adaptation.progress import Progress
+from stereojax.engine.move import Tuning
+from stereojax.engine.programs import buffer_rows
+
+_USUAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
+_BOUNCY_FACTORS = (1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)  # on the time to refresh, and of a step
+
+
+class Trial(NamedTuple):
+    move: Candidate
+    tuning: Tuning
+    measured: efficiency.Measured
+
+
+def choose_kernel(at: Progress) -> None:
+    plan, trials = at.problem.plan, _Trials(at)
+    if not plan.trial_steps:
+        move = plan.finalists[0]
+        at.kernel, at.tuning = move.name, trials.tuned(move, trials.untuned(move))
+        return
+    best: list[Trial] = []
+    for move in plan.finalists:
+        if not best or not plan.is_adaptive or trials.could_beat(move, best[0]):
+            best.append(trials.best_of(move))
+    winner = min(best, key=trials.work)
+    at.kernel, at.tuning = winner.move.name, winner.tuning
+    at.trials = {each.move.name: each.measured[:2] for each in best}
+
+
+class _Trials:
+    def __init__(self, at: Progress) -> None:
+        self.at, self.plan = at, at.problem.plan
+        self.slice_stay = 1.0  # the longest that the draws of any trial have predicted
+
+    def share(self, trial: Trial) -> float:
+        """Effective draws a step, with the long stays that a trial is too short to show."""
+        if trial.move is SLICE:
+            return min(trial.measured.share, 1 / self.slice_stay)
+        return trial.measured.share / (1 + settings.STAY * trial.measured.failures)
+
+    def step_price(self, move: Candidate, evaluations: float) -> float:
+        prices = self.at.problem.prices
+        return evaluations * prices.evaluation(self.at.fit.projection, move.uses_gradient)
+
+    def work(self, trial: Trial) -> float:
+        """For an effective draw."""
+        return self.step_price(trial.move, trial.measured.evaluations) / (self.share(trial) + 1e-30)
+
+    def could_beat(self, move: Candidate, rival: Trial) -> bool:
+        """Whether compiling and trying a move would pay, if it turned out well."""
+        steps = (self.plan.settling_steps + self.plan.trial_steps) * len(self.at.chains.x)
+        self.at.step_price = self.step_price(rival.move, rival.measured.evaluations)
+        price = self.at.program_price(move, self.at.fit.learned) + steps * self.at.step_price
+        return self.at.pays(price, math.log(settings.BRISK / (self.share(rival) + 1e-30)))
+
+    def best_of(self, move: Candidate) -> Trial:
+        tuning = self.tuned(move, self.untuned(move))
+        if move is BOUNCY:
+            tunings = (tuning.scaled(*factors) for factors in _BOUNCY_FACTORS)
+            return min((self.run(move, each) for each in tunings), key=self.work)
+        best = self.run(move, tuning)
+        if move is not HAMILTONIAN:
+            return best
+        if best.measured.evaluations > 1 and self.plan.family.scale != "none":
+            wide = self.tuned(move, tuning._replace(width=settings.WIDTH * tuning.width))
+            best = min(best, self.run(move, wide), key=self.work)
+        if settings.STAY * best.measured.failures > 1:  # else half the step cannot repay its cost
+            best = min(best, self.run(move, best.tuning.scaled(0.5, 1)), key=self.work)
+        for _ in range(2):
+            if best.measured.share >= settings.SLOW:
+                break
+            # The slowest quantity diffuses, so its ESS grows as the square of the length. An even
+            # number of quarter circles would bring the others back, or to their mirror image.
+            quarters = float(best.tuning.length / tuning.length)
+            wanted = quarters * min(math.sqrt(settings.BRISK / (best.measured.share + 1e-9)), 3)
+            stretch = max(2 * round((wanted - 1) / 2) + 1, quarters + 2) / quarters
+            if self.work(longer := self.run(move, best.tuning.scaled(1, stretch))) >= self.work(
+                best
+            ):
+                break
+            best = longer
+        return best
+
+    def untuned(self, move: Candidate) -> Tuning:
+        at = self.at
+        tuning = at.tuning if move is self.plan.explorer else move.first_tuning(at.chains.x)
+        return tuning._replace(max_steps=0 * tuning.step + MAX_LEAPFROG_STEPS)
+
+    def tuned(self, move: Candidate, tuning: Tuning) -> Tuning:
+        """Tune the step: quickly, and then finely."""
+        steps, states = self.plan.settling_steps, None
+        if not steps or (
+            move in (SLICE, BOUNCY) and (self.plan.is_adaptive or self.plan.trial_steps)
+        ):
+            return tuning
+        for count, gain in ((steps // 3, 0.4), (steps - steps // 3, 0.08)):
+            _, tuning, *_, states = self.at.take_steps(
+                move, tuning, count, gain=gain, states=states
+            )
+        return tuning.scaled(settings.STEP_MARGIN if move is HAMILTONIAN else 1, 1)
+
+    def run(self, move: Candidate, tuning: Tuning) -> Trial:
+        at, plan = self.at, self.plan
+        # Cheap steps buy a longer look, and dear ones a shorter.
+        factor = _USUAL_EVALUATIONS / move.evaluations(tuning, at.roughness)
+        longest = 4 if at.problem.programs.is_small and plan.is_adaptive else 1
+        steps = max(int(plan.trial_steps * min(max(factor, 0.5), longest)), 8)
+        steps = min(steps, buffer_rows(*at.chains.x.shape))
+        trace = jax.tree.map(lambda x: x[:, :steps], at.take_steps(move, tuning, steps).trace)
+        # HMC stays in a wall's corners as long, and no failure shows it, so neither is charged.
+        if move is HAMILTONIAN and (trace.info.num_nonfinite > 0).mean() > 5 * settings.WALLED:
+            self.slice_stay = 1.0
+        elif SLICE in plan.finalists:
+            self.slice_stay = max(self.slice_stay, efficiency.slice_stay(at.fit.projection, trace))
+        return Trial(move, tuning, efficiency.measure(trace))

@@ -1,0 +1,87 @@
+"""A window's draws, made ready for the fits. Both drivers use this."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from stereojax._staging import is_traced, namespace
+from stereojax.adaptation import settings
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.engine.programs import Chains, Steps, buffer_rows
+from stereojax.fitting import laplace
+from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.quantiles import spread
+from stereojax.kernels.base import Info
+
+
+class Window(NamedTuple):
+    training: Cloud
+    held_out: Cloud
+    has_walls: Any  # scores mislead at a hard wall
+    is_early: Any  # the chains may not have spread out
+    is_arriving: Any  # they still climb, or some lag behind
+    scales: Array  # for differences
+    was_moved: Array  # for each chain
+    chains: Chains  # with stragglers replaced
+    num_evaluations: Any  # that making it took
+
+
+def make_window(
+    problem: Problem, taken: Steps, probe: Info, scales: Array, index: Any, is_early: Any
+) -> Window:
+    """Window number ``index``. ``probe`` is of the steps that would have met a wall."""
+    xp, chains = namespace(taken.chains), taken.chains
+    num_chains, dimension = chains.x.shape
+    most = settings.MOST_DIFFERENCED if problem.score_cost > 1 else settings.MOST_DRAWS
+    most = min(buffer_rows(num_chains, dimension), max(most // num_chains, 2))
+    rows = _later_rows(taken.num_draws, most)
+    draws, logdensity = taken.trace.draws[:, rows], taken.trace.logdensity[:, rows]
+    scores, scales = _scores(problem, scales, draws)
+    whole = Cloud(draws, logdensity, scores, xp.mean(xp.any(scores != 0, axis=-1)) > 0.5)
+
+    half = len(rows) // 2
+    rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
+    is_climbing = xp.mean(rise > 0) > settings.CLIMBING
+    may_fit = laplace.is_affordable(dimension, problem.score_cost) and not is_traced(draws)
+    may_move = (index >= 2 * settings.SLICE_WINDOWS) & ~is_climbing
+    is_behind, is_lost, cost = find_stragglers(
+        whole, may_move, problem.scored(problem.values, scales) if may_fit else None
+    )
+    # A straggler takes the place of another chain, in the fit as well.
+    source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
+    source = xp.where(is_lost, source, xp.arange(num_chains))
+    # Each window holds out another quarter of the chains.
+    order, quarter = xp.roll(source, -index * (num_chains // 4)), num_chains // 4
+    return Window(
+        training=whole.pooled(order[quarter:]).thinned(settings.MOST_DRAWS),
+        held_out=whole.pooled(order[:quarter]).thinned(settings.MOST_DRAWS // 4),
+        has_walls=probe.num_nonfinite.sum() > settings.WALLED * probe.num_evaluations.sum(),
+        is_early=is_early,
+        is_arriving=is_climbing | (is_behind.mean() > settings.LAGGING),
+        scales=scales,
+        was_moved=is_lost,
+        chains=chains._replace(x=chains.x[source], logdensity=chains.logdensity[source]),
+        num_evaluations=(logdensity.size + cost) * problem.score_cost,
+    )
+
+
+def _later_rows(count: Any, most: int) -> Array:
+    """Evenly spaced rows from the last 4/5 of ``count``; a traced count gets ``most`` of them."""
+    xp, first = namespace(count), count // 5
+    size = most if is_traced(count) else min(most, count - first)
+    return first + xp.arange(size) * (count - first) // size
+
+
+def _scores(problem: Problem, scales: Array, draws: Array) -> tuple[Array, Array]:
+    """The scores at the draws, zero where they are unusable; and the scales that they show."""
+    xp = namespace(draws)
+    if not problem.score_cost:
+        return xp.zeros_like(draws), scales
+    flat = draws.reshape(-1, draws.shape[2])
+    scores = problem.scored(problem.values, scales)(flat)[1]
+    scores = xp.where(xp.all(xp.isfinite(scores), axis=1, keepdims=True), scores, 0)
+    if problem.score_cost > 1:
+        shown = xp.minimum(1 / xp.median(xp.abs(scores), axis=0), spread(flat))
+        scales = xp.where(shown > 0, shown, scales)
+    return scores.reshape(draws.shape), scales

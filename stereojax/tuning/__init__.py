@@ -1,1 +1,0 @@
-"""Tune each kernel on a frozen projection, and choose among them."""
