@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from stereojax._staging import namespace
-from stereojax.adaptation.settings import ESCAPE, LARGEST_LOSS
+from stereojax.adaptation.settings import ESCAPE, LARGEST_LOSS, LEAP, VERY_ROUGH
 from stereojax.fitting.cloud import Cloud
 from stereojax.geometry.projection import Projection
 
@@ -41,7 +41,7 @@ def log_evaluations(roughness: Any) -> Any:
     return xp.log1p(3 * xp.sqrt(roughness) + 4 * roughness)
 
 
-def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any) -> Array:
+def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any, dimension: int) -> Array:
     """The log of the old projection's evaluations over the new one's: at the least, at a best
     guess, and at the most, with a standard error below and two above.
 
@@ -50,9 +50,12 @@ def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any) -> Array:
     """
     xp = namespace(new, old)
     rises = xp.clip(xp.nan_to_num(old.on_sphere - new.on_sphere), -LARGEST_LOSS, LARGEST_LOSS)
-    falls = xp.where(has_walls, 2 * rises, (old.squares - new.squares) / 2 + rises)
+    # Chains that are far from the bulk make every fit very rough, and must not hide the likelihood.
+    least = xp.minimum(old.roughness, new.roughness)
+    shrink = xp.minimum(1, max(dimension, VERY_ROUGH) / least)
+    falls = xp.where(has_walls, 2 * rises, shrink * (old.squares - new.squares) / 2 + rises)
     batches = falls[: len(falls) // _BATCHES * _BATCHES].reshape(_BATCHES, -1).mean(axis=1)
     fall = falls.mean() + xp.asarray([-1, 0, 2]) * batches.std() / (_BATCHES - 1) ** 0.5
-    least = xp.minimum(old.roughness, new.roughness)
+    least = shrink * least
     saved = xp.sign(fall) * (log_evaluations(least + xp.abs(fall)) - log_evaluations(least))
-    return xp.where(new.is_sound, xp.where(old.is_sound, saved, LARGEST_LOSS), -xp.inf)
+    return xp.where(new.is_sound, xp.where(old.is_sound, saved, LEAP), -xp.inf)

@@ -19,7 +19,8 @@ def explore(at: Progress) -> Window:
         if count := _slice_repeats(at, float(probe.trace.info.num_evaluations[:, :first].mean())):
             taken = at.take_steps(SLICE, tuning, steps - first, repeats=count, states=probe.states)
         else:
-            at.setting(HAMILTONIAN, tuning, spare=at.compiled[SLICE.name])
+            at.setting(HAMILTONIAN, tuning, spare=set(at.compiled[SLICE.name]) - {"flow"})
+            at.slice_work = 0
             taken = at.take_steps(HAMILTONIAN, tuning, steps - first, gain=gain, repeats=repeats)
     at.tuning = taken.tuning
     window = make_window(at.problem, taken, probe.trace.info, at.scales, at.num_windows, is_early)

@@ -8,7 +8,15 @@ from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
-from stereojax.adaptation.settings import ENOUGH_DRAWS, FLAT, HIDDEN_GAIN, LEAP, NOISE, VERY_ROUGH
+from stereojax.adaptation.settings import (
+    ENOUGH_DRAWS,
+    FLAT,
+    HIDDEN_GAIN,
+    LEAP,
+    MOST_EARLY_WINDOWS,
+    NOISE,
+    VERY_ROUGH,
+)
 from stereojax.adaptation.trials import choose_kernel
 from stereojax.adaptation.window import Window
 from stereojax.fitting.tails import NUM_RAYS
@@ -42,7 +50,9 @@ def _learn(at: Progress) -> None:
         at.probe_tail(window.training.outermost(NUM_RAYS))
     at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
     at.gain, at.num_windows = selection.gain, at.num_windows + 1
-    if selection.gain < LEAP or not plan.is_adaptive:
+    # Short windows are repeated while the projection, and not their length, is the limit.
+    is_far = window.is_early and at.roughness > VERY_ROUGH and at.num_windows < MOST_EARLY_WINDOWS
+    if not (plan.is_adaptive and (selection.gain > LEAP or is_far)):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
 
 

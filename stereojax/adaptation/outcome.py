@@ -49,18 +49,22 @@ def conclude(at: Progress) -> tuple[Tuned, Setting, State]:
     return tuned, setting, states
 
 
-@host_numerics()
 def conclude_uniformly(
-    problem: Problem, chains: Chains, projection: Projection, tuning: Tuning, index: Any, why: str
+    problem: Problem,
+    chains: Chains,
+    states: State,
+    projection: Projection,
+    tuning: Tuning,
+    index: Any,
+    why: str,
 ) -> Tuned:
-    """The finalist with this index, in a pytree whose structure does not depend on it."""
+    """The finalist with this index, in a pytree whose structure does not depend on it.
+
+    ``states`` are the last finalist's, whose gradients the others ignore.
+    """
     density, method = problem.programs.density, problem.request.method
     settings = [Setting(move, projection, tuning) for move in problem.plan.finalists]
-    # The last finalist is the one with gradients, whose states suit the others as well.
-    states, kernel = (
-        problem.programs.state_at(settings[-1], *chains[:2]),
-        settings[-1].build(density.logdensity),
-    )
+    kernel = settings[-1].build(density.logdensity)
     if len(settings) > 1:
         options = (s.build(density).replace(logdensity=None, projection=None) for s in settings)
         kernel = Choice(kernel.logdensity, projection, tuple(options), index)

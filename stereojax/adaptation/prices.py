@@ -48,5 +48,5 @@ class Prices(NamedTuple):
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""
-        work = 2e9 + 5e8 * len(layers) + 5e6 * self.density.num_equations
-        return work * (1.5 if with_gradient else 1)
+        base, each = (2.6e9, 1.5e9) if with_gradient else (2e9, 5e8)
+        return base + each * len(layers) + 5e6 * self.density.num_equations

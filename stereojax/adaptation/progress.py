@@ -76,7 +76,7 @@ class Progress:
     work: float = 0
     step_price: float = 0  # of a step in the last window
     slice_work: float = 0  # in the windows that HMC would have made cheaper
-    work_at_last_try: dict[str, float] = dataclasses.field(default_factory=dict)  # by change
+    next_try: dict[str, float] = dataclasses.field(default_factory=dict)  # of each change, as work
     compiled: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # each move's layers
 
     @classmethod

@@ -8,8 +8,16 @@ import numpy as np
 
 from stereojax._pytree import cast
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations, misfit
+from stereojax.adaptation.moves import HAMILTONIAN
 from stereojax.adaptation.progress import Fit, Progress
-from stereojax.adaptation.settings import FLOW_ROUNDS, NOISE, PATIENCE, VERY_ROUGH
+from stereojax.adaptation.settings import (
+    FLOW_ROUNDS,
+    FLOW_SHARE,
+    LARGEST_LOSS,
+    NOISE,
+    PATIENCE,
+    VERY_ROUGH,
+)
 from stereojax.adaptation.window import Window
 from stereojax.fitting import affine, horizon, radial
 from stereojax.fitting.cloud import Cloud, inside
@@ -33,25 +41,48 @@ class Selection:
         self._layers: dict[Any, tuple[Any, Cloud]] = {}
         self.best, self.misfit = self.last, misfit(self.last.projection, self.window.held_out)
         self.choices = self._choices_of(self.last)
-        if self.family.scale != "none":
-            at.roughness = float(self.misfit.roughness)
-            self._try(self.choices)
+        if self.family.scale == "none":
+            return
+        at.roughness = float(self.misfit.roughness)
+        # Draws that have not spread out would flatter a fit without scores.
+        is_spread = not window.is_early and at.roughness < VERY_ROUGH
+        self.may_drop_scores = is_spread or window.has_walls
+        if window.training.has_scores and not (self.may_drop_scores or self.last.uses_scores):
+            self.choices, self.misfit = (
+                self.choices | {"scores"},
+                self.misfit._replace(is_sound=False),
+            )
+        self._try(self.choices)
 
     def try_changes(self, only_due: bool) -> None:
         """Try each change that could pay, or only those that are due."""
         at, num_draws = self.at, len(self.window.training.draws)
         for name in self._changes(with_flow=not only_due):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
-            if only_due and at.work - at.work_at_last_try.get(name, 0) < PATIENCE * price:
+            if only_due and at.work < at.next_try.get(name, PATIENCE * price):
                 continue
             changed = self.choices ^ {name}
-            price = self._compiling(changed) + price * (FLOW_ROUNDS if name == "flow" else 1)
-            may_gain = name in self.choices or self.window.has_walls
-            if may_gain or at.pays(price, log_evaluations(at.roughness) - NOISE):
-                self._try(changed)
-                at.work_at_last_try[name] = at.work
+            if name in self.choices or self._could_pay(name, price + self._compiling(changed)):
+                # A part that is in use, and clearly earns its place, waits longer.
+                loss = max(-self._try(changed), 0) * (name in self.choices)
+                at.next_try[name] = at.work + PATIENCE * price * min(1 + loss, 5)
                 if name == "flow" and at.roughness > 1:  # the others may only bend it for the flow
                     self._try(changed - set(LEARNERS) | {"flow"})
+
+    def _could_pay(self, name: str, price: float) -> bool:
+        """Whether adding this would be worth its price, if it removed all the misfit."""
+        at, potential = self.at, log_evaluations(self.at.roughness) - NOISE
+        if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
+            price += (FLOW_ROUNDS - 1) * self.prices.fit(name, 0)
+            flow = LEARNERS[name].blank(at.chains.x[0])
+            with_flow = self.best._replace(learned=self.best.learned | {name: flow})
+            potential = FLOW_SHARE * potential + self._cheaper(with_flow)
+        return self.window.has_walls or at.pays(price, potential)
+
+    def _cheaper(self, fit: Fit) -> float:
+        """The log of the price of an evaluation under the best fit, over that under this one."""
+        old, new = (self.prices.evaluation(each.projection) for each in (self.best, fit))
+        return math.log(old / new)
 
     def _changes(self, with_flow: bool) -> Iterator[str]:
         """From the outside in. A flow's training goes on only while what is outside it stays."""
@@ -68,9 +99,7 @@ class Selection:
             yield "flow"
         if self.family.scale == "auto":
             yield "correlations"
-        # Early draws have not spread out, which would flatter a fit without scores.
-        is_fair = window.has_walls or (not window.is_early and self.at.roughness < VERY_ROUGH)
-        if window.training.has_scores and (is_fair or "scores" not in self.choices):
+        if window.training.has_scores and self.may_drop_scores:
             yield "scores"
 
     def _choices_of(self, fit: Fit) -> Choices:
@@ -86,11 +115,15 @@ class Selection:
         if layers <= set(self.best.learned):
             return 0
         moves = [move for move in at.problem.plan.moves if move.name in at.compiled]
-        return sum(at.program_price(move, layers) for move in moves)
+        price = sum(at.program_price(move, layers) for move in moves)
+        if "flow" in layers and at.roughness > 1 and HAMILTONIAN in at.problem.plan.finalists:
+            price -= at.program_price(HAMILTONIAN, self.best.learned)  # which it may spare
+        return max(price, 0)
 
-    def _try(self, choices: Choices) -> None:
+    def _try(self, choices: Choices) -> float:
+        """Take these choices if they are better, and return their gain."""
         if choices in self._tried or not (made := self._fitted(choices)):
-            return
+            return 0
         self._tried.add(choices)
         (fit, is_cramped), at = made, self.at
         found = misfit(fit.projection, self.window.held_out)
@@ -104,14 +137,14 @@ class Selection:
             self.best, self.misfit, self.gain = fit, found, self.gain + gain
             self.choices = self._choices_of(fit) | choices & {"training"}
             at.fit, at.roughness = cast(fit, at.chains.x.dtype), float(found.roughness)
+        return max(gain, -LARGEST_LOSS)
 
     def _work_saved(self, fit: Fit, found: Misfit) -> list[float]:
         """`evaluations_saved` over the best fit, less the rise in the price of an evaluation."""
-        gains = evaluations_saved(found, self.misfit, self.window.has_walls)
+        gains = evaluations_saved(found, self.misfit, self.window.has_walls, self.prices.dimension)
         # An early fit is judged before it has the draws that it needs, and so is a new flow.
         if not self.window.is_early and "flow" not in fit.learned.keys() - self.best.learned:
-            old, new = (self.prices.evaluation(each.projection) for each in (self.best, fit))
-            gains = gains + math.log(old / new)
+            gains = gains + self._cheaper(fit)
         return gains.tolist()
 
     def _fitted(self, choices: Choices) -> tuple[Fit, bool] | None:

@@ -7,6 +7,7 @@ DRAWS_TO_COME = 16_000
 # Windows.
 MIN_CHAINS = 16  # the fits pool chains and hold a quarter out, so fewer are topped up
 MOST_WINDOWS = 24
+MOST_EARLY_WINDOWS = 8  # that gain nothing; together they are as long as one late one
 MOST_DRAWS = 2048  # that a fit uses; its noise is then well under `FLAT` in most dimensions
 MOST_DIFFERENCED = 256  # the same, where each score takes 2 d evaluations
 LEAP = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
@@ -22,6 +23,7 @@ VERY_ROUGH = 20.0  # one at which only HMC moves, so that curvature counts for m
 ENOUGH_DRAWS = 800  # behind a flat fit, for it to have seen the outer 1 % that no window can judge
 PATIENCE = 3  # times a change's price is spent between its tries; three may wait at once
 FLOW_ROUNDS = 4  # of training, which a flow takes as a rule
+FLOW_SHARE = 0.6  # of all that is left to gain, which they bring
 ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
 LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 

@@ -27,6 +27,7 @@ from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.sphere import direction_and_length
 from stereojax.geometry.switch import Switched
+from stereojax.kernels.base import State
 
 
 class Learned(NamedTuple):
@@ -43,8 +44,9 @@ class _Candidate(NamedTuple):
     projection: Projection
     misfit: Misfit
     choices: Array
+    outermost: Array  # draws, inside the layers
     fits: list[Any]  # the latest of each layer, in use or not
-    cost: Array
+    cost: Any
 
 
 def drive(problem: Problem, chains: Chains) -> Tuned:
@@ -53,7 +55,7 @@ def drive(problem: Problem, chains: Chains) -> Tuned:
     third, count = plan.settling_steps // 3, len(plan.windows)
     lengths = jnp.array([*plan.windows, third, plan.settling_steps - third])
 
-    def window(index: Array, at: Learned) -> Learned:
+    def window(index: Any, at: Learned) -> tuple[Learned, State]:
         is_early = index < plan.num_early
         tuning, gain, repeats = exploring_options(at.tuning, is_early)
         gain = jnp.where(index > count, gain / 4, gain)
@@ -61,24 +63,29 @@ def drive(problem: Problem, chains: Chains) -> Tuned:
         taken = problem.programs.take_steps(at.chains, setting, lengths[index], gain, repeats)
         at = at._replace(chains=taken.chains, tuning=taken.tuning)
         if plan.family.scale == "none" or not count:
-            return at
+            return at, taken.states
 
         def refit() -> Learned:
             found = make_window(problem, taken, taken.trace.info, at.scales, index, is_early)
             return cast(_refit(problem, at, found), chains.x.dtype)
 
-        return jax.lax.cond(index < count, refit, lambda: at)
+        return jax.lax.cond(index < count, refit, lambda: at), taken.states
 
-    at = jax.lax.fori_loop(0, count + 2, window, at)
+    x, values, point = chains.x, chains.logdensity, jnp.pad(chains.x, ((0, 0), (0, 1)))
+    states = State(x, values, point, values, point if plan.explorer.uses_gradient else None)
+    at, states = jax.lax.fori_loop(0, count + 2, lambda i, carry: window(i, carry[0]), (at, states))
     tuning = at.tuning.scaled(STEP_MARGIN if plan.explorer is HAMILTONIAN else 1, 1)
     if plan.finalists == (BOUNCY,):
         tuning = BOUNCY.first_tuning(chains.x)
+        states = problem.programs.state_at(Setting(BOUNCY, at.projection, tuning), *at.chains[:2])
     # There are no trials: the slice sampler comes first, and is taken where its steps are easy.
     is_rough = (plan.explorer is HAMILTONIAN) & (at.roughness > SLICE_ROUGHNESS)
     why = "Chosen under a JAX transformation, by a fixed schedule."
     if "flow" not in plan.family.learned:
         why += " There a flow is learned only if layers= names it."
-    return conclude_uniformly(problem, at.chains, at.projection, tuning, is_rough.astype(int), why)
+    return conclude_uniformly(
+        problem, at.chains, states, at.projection, tuning, is_rough.astype(int), why
+    )
 
 
 def _arrive(problem: Problem, chains: Chains) -> Learned:
@@ -103,50 +110,48 @@ def _refit(problem: Problem, at: Learned, window: Window) -> Learned:
     """Renew the fit, and then flip each choice in turn. One loop's body serves them all."""
     family, count = problem.plan.family, len(problem.plan.family.learned)
     evaluate, own = problem.scored(problem.values, window.scales), at.projection.layers[count:]
-    own = train(own, window.training) if is_trainable(own) else own
-    outermost = window.training.inside(*own)
+    trained, size = (
+        train(own, window.training) if is_trainable(own) else own,
+        len(window.training.draws),
+    )
 
     def consider(flip: Array, best: _Candidate) -> _Candidate:
-        choices = best.choices ^ (jnp.arange(1, count + 3) == flip)
-        cloud, layers, fits, cost = outermost, own, list(best.fits), best.cost
+        """The first turn only judges the last fit, so that the judging is compiled once too."""
+        choices, layers = (
+            best.choices ^ (jnp.arange(1, count + 3) == flip),
+            select(flip < 0, own, trained),
+        )
+        both, fits, cost = window.training.joined(window.held_out).inside(*layers), [*best.fits], 0
         for rank, name in enumerate(reversed(family.learned)):
             # A layer is fitted once, and again only after a flip outside it.
-            learner, old = LEARNERS[name], fits[rank]
-            fit = functools.partial(learner.fit, cloud, inside(layers, evaluate), old)
-            fits[rank], more = jax.lax.cond(
-                (flip >= 0) & (flip <= rank), fit, lambda old=old: (old, 0 * best.cost)
-            )
+            learner, old, is_due = LEARNERS[name], fits[rank], (flip >= 0) & (flip <= rank)
+            fit = functools.partial(learner.fit, both.part(0, size), inside(layers, evaluate), old)
+            fits[rank], more = jax.lax.cond(is_due, fit, lambda old=old: (old, 0 * best.cost))
             layer = Switched(fits[rank], choices[rank] & ~jnp.asarray(learner.is_idle(fits[rank])))
-            cloud, layers, cost = cloud.inside(layer), (layer, *layers), cost + more
-        cloud = cloud._replace(has_scores=cloud.has_scores & choices[-1])
-        is_correlated = choices[-2] | (family.scale != "auto")
-        loc, scale = affine.fit_affine(family.scale, cloud, is_correlated)
+            both, layers, cost = both.inside(layer), (layer, *layers), cost + more
+        cloud = both.part(0, size)._replace(has_scores=both.has_scores & choices[-1])
+        loc, scale = affine.fit_affine(family.scale, cloud, choices[-2] | (family.scale != "auto"))
         may_be_cramped = window.is_early & ~window.has_walls
         sphere, is_cramped = fit_sphere(cloud, loc, scale, family.radial, may_be_cramped)
-        projection = radial.with_tail(sphere, at.tail, at.roughness).replace(layers=layers)
-        # The last fit is judged in the first turn, so that the judging is compiled once too.
-        projection = select(flip < 0, at.projection, cast(projection, loc.dtype))
-        found = misfit(projection, window.held_out)
-        least, gain, most = evaluations_saved(found, best.misfit, window.has_walls)
+        sphere = cast(radial.with_tail(sphere, at.tail, at.roughness), loc.dtype)
+        sphere = select(flip < 0, at.projection.replace(layers=()), sphere)
+        found = misfit(sphere, both.part(size, None))
+        least, gain, most = evaluations_saved(found, best.misfit, window.has_walls, len(loc))
         is_renewed = (flip == 0) & ((most > 0) | (is_cramped & found.is_sound))
         is_fair = (flip < count + 2) | window.has_walls | ~window.is_early | choices[-1]
-        new = _Candidate(projection, found, choices, fits, cost)
+        new = _Candidate(sphere.replace(layers=layers), found, choices, cloud.draws[far], fits, 0)
         new = select((flip < 0) | is_renewed | ((least > 0) & (gain > NOISE) & is_fair), new, best)
-        return new._replace(fits=select(flip == 0, fits, new.fits), cost=cost)
+        return new._replace(fits=select(flip == 0, fits, new.fits), cost=best.cost + cost)
 
+    far = jnp.argsort(window.training.logdensity)[: tails.NUM_RAYS]
     fits = [layer.layer for layer in reversed(at.projection.layers[:count])]  # type: ignore[attr-defined]
     unknown = Misfit(window.held_out.logdensity, window.held_out.logdensity, jnp.array(False))
-    best = _Candidate(at.projection, unknown, at.choices, fits, jnp.zeros((), int))
-    best = jax.lax.fori_loop(-1, count + 3, consider, best)
-    projection, tail, rays = best.projection, at.tail, 0
+    first = at.projection, unknown, at.choices, window.training.draws[far], fits, jnp.zeros((), int)
+    best = jax.lax.fori_loop(-1, count + 3, consider, _Candidate(*first))
+    projection, roughness, tail, rays = best.projection, best.misfit.roughness, at.tail, 0
     if family.radial:
-        density, draws = (
-            inside(projection.layers, problem.values),
-            window.training.outermost(tails.NUM_RAYS),
-        )
-        tail, rays = tails.along_equator(projection, density, draws)
-        projection = radial.with_tail(projection, tail, best.misfit.roughness)
+        density = inside(projection.layers, problem.values)
+        tail, rays = tails.along_equator(projection.replace(layers=()), density, best.outermost)
+        projection = radial.with_tail(projection, tail, roughness)
     chains = window.chains.charged(window.num_evaluations + best.cost * problem.score_cost + rays)
-    return Learned(
-        chains, projection, best.choices, at.tuning, window.scales, tail, best.misfit.roughness
-    )
+    return Learned(chains, projection, best.choices, at.tuning, window.scales, tail, roughness)

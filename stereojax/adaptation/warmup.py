@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._blas import users_code
+from stereojax._blas import host_numerics, users_code
 from stereojax._density import LogDensity
 from stereojax._position import Position
 from stereojax._staging import is_traced
@@ -16,6 +16,7 @@ from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import explain
 from stereojax.adaptation.start import start
+from stereojax.engine.move import Setting
 from stereojax.geometry.widen import widen
 
 
@@ -73,4 +74,7 @@ def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
         return conclude(at)[0]
     family, index = problem.plan.family, np.asarray(problem.plan.finalists.index(at.chosen))
     projection = widen(at.fit.switched(family.scale, family.learned), at.tuning.width)
-    return conclude_uniformly(problem, at.chains, projection, at.tuning, index, explain(at))
+    with host_numerics():
+        last = Setting(problem.plan.finalists[-1], projection, at.tuning)
+        states = problem.programs.state_at(last, *at.chains[:2])
+    return conclude_uniformly(problem, at.chains, states, projection, at.tuning, index, explain(at))

@@ -11,7 +11,6 @@ import numpy as np
 
 from stereojax._position import listed
 from stereojax.checks.subsample import Subsample
-from stereojax.geometry.layer import preimage_of
 
 _HEAVY = 4.0  # times the median radius, which 1 % of a Gaussian's draws exceed in no dimension
 _GROWTH = 4.0  # of the mean square from the inner draws to the outer, along a heavy direction
@@ -20,7 +19,7 @@ _DRAWS_A_DIRECTION = 16  # with fewer, coordinates must do for directions
 
 
 def missed_heavy_tails(seen: Subsample) -> Iterator[str]:
-    w = np.asarray(preimage_of(seen.bounds, seen.x), float)
+    w = seen.unbounded
     low, centre, high = np.quantile(w, [0.25, 0.5, 0.75], axis=0)
     z = (w - centre) / (sizes := np.where(high > low, high - low, np.inf))
     radii = np.linalg.norm(z, axis=1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.checks.subsample import Subsample
-from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.geometry.layer import image_of
 
 _MAX_DIMENSION = 10  # beyond which the weights are too uneven to show anything
 _FIRST_LEVEL = 0.02  # of the draws lie above it
@@ -29,7 +29,7 @@ def missed_ridges(seen: Subsample) -> Iterator[str]:
     if seen.x.shape[1] > _MAX_DIMENSION or not seen.can_show_tails or not top - middle > _RISE:
         return
     layers, generator = seen.bounds, np.random.default_rng(0)
-    draws = np.asarray(preimage_of(layers, seen.x), float)
+    draws = seen.unbounded
     sizes = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0))
 
     def image(z: np.ndarray) -> Any:

@@ -58,7 +58,7 @@ def _shifted_outward(seen: Subsample, column: int, side: int) -> tuple[float, fl
 
     The ratio of the densities after and before a shift is an importance weight, whatever the law.
     """
-    w = np.asarray(preimage_of(seen.bounds, seen.x), float)
+    w = seen.unbounded
     sign = _direction(seen, w, column, side)
     first, last = np.quantile(values := sign * w[:, column], [1 - _OUTER, 0.99])
     before = seen.unbounded_logdensity(outer := w[values >= first])
@@ -98,7 +98,7 @@ def _measured(seen: Subsample, column: Any, side: int) -> tuple[np.ndarray, np.n
         return None
     # With several scales the others are near Gaussian only inside the conditional layer.
     plain, learned = outer_layers(problem), seen.projection.layers
-    for layers in plain, *[(each, *plain) for each in learned if isinstance(each, Conditional)]:
+    for layers in *[(each, *plain) for each in learned if isinstance(each, Conditional)], plain:
         w = np.asarray(preimage_of(layers, x), float)
         sign = _direction(seen, w, column, side)
         if (tail := _tail_shares(seen, layers, w, column, sign)) is not None:
@@ -116,7 +116,9 @@ def _rising_edges(seen: Subsample) -> list[tuple[int, int]]:
         rises[:, bounds.is_periodic] = 0
     ends, columns = np.unravel_index(np.argsort(-rises, axis=None)[:_FOLLOWED], rises.shape)
     pairs = zip(ends, columns, strict=True)
-    return [(column, 2 * end - 1) for end, column in pairs if rises[end, column] > _RISE]
+    by_chance = np.std(heights[np.isfinite(heights)]) * np.sqrt(2 * np.log(rises.size) / count)
+    least = max(_RISE, by_chance)
+    return [(column, 2 * end - 1) for end, column in pairs if rises[end, column] > least]
 
 
 def _tail_shares(

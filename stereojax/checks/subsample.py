@@ -12,7 +12,7 @@ from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry import sphere
 from stereojax.geometry.bounds import Bounds
-from stereojax.geometry.layer import image_of
+from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.geometry.projection import Projection
 
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
@@ -66,6 +66,11 @@ class Subsample:
     def bounds(self) -> tuple[Bounds, ...]:
         """That layer, if any. It covers each circle once, so that no mass is counted twice."""
         return tuple(layer for layer in self.projection.layers if isinstance(layer, Bounds))
+
+    @functools.cached_property
+    def unbounded(self) -> np.ndarray:
+        """The positions on the scale that `bounds` maps into the limits."""
+        return np.asarray(preimage_of(self.bounds, self.x), float)
 
     def unbounded_logdensity(self, w: Any) -> np.ndarray:
         """At points (n, d) on the scale that `bounds` maps into the limits."""

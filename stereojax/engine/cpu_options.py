@@ -1,11 +1,13 @@
 """Settings of XLA's CPU compiler that suit a sampler's loop. They touch no other program."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
 
+@functools.cache
 def cpu_options(is_double: bool, is_small: bool) -> dict[str, Any]:
     """The options that pay, without those that this version of XLA does not know."""
     # This level compiles a third faster than the default, and the loop runs as fast.

@@ -26,7 +26,7 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
-_POINTS_BUFFER = 2**15  # numbers in a block of points, whose unused rows are copied for nothing
+_POINTS_BUFFER = 2**17  # numbers in a block of points, whose unused rows are copied for nothing
 
 
 class Chains(NamedTuple):
@@ -67,16 +67,16 @@ class Programs(NamedTuple):
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The log densities and scores at points (n, d); the scores are zero with no gradient."""
         xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
-        rows = max(1, min(64, _POINTS_BUFFER // (width * dimension)))
+        rows = max(1, min(256, _POINTS_BUFFER // (width * dimension)))
         rows = rows if xp is np else -(-count // width)
         parts, sizes, points = [], [], xp.asarray(x, self.density.dtype)
         for first in range(0, count, rows * width):
             some = points[first : first + rows * width]
             used = -(-len(some) // width)
             block = _padded(_padded(some, used * width, 0).reshape(width, used, -1), rows, 1)
-            parts.append(
-                _evaluate(self.density, block, np.int32(used), self.mesh, self.has_gradient)
-            )
+            arguments = self.density, block, np.int32(used)
+            program = self._compiled(_evaluate, ("mesh", "with_score"), arguments)
+            parts.append(program(*arguments, self.mesh, self.has_gradient))
             sizes.append(used)
 
         def joined(*blocks: Array) -> Array:
@@ -161,9 +161,12 @@ class Programs(NamedTuple):
         if self.mesh is not None:  # as they come back, or the program would compile twice
             states = devices.replicated(states, self.mesh)
         arguments = self.key, self.density, setting.projection, numbers, states
-        on_cpu = not is_traced(arguments) and jax.default_backend() == "cpu"
-        program = _compiled_advance(on_cpu, states.point.dtype == np.float64, self.is_small)
+        program = self._compiled(_advance, ("move", "mesh"), arguments)
         return program, (*arguments, setting.move, self.mesh)
+
+    def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
+        on_cpu = not is_traced((self.key, arguments)) and jax.default_backend() == "cpu"
+        return _jitted(function, static, on_cpu, self.density.dtype == np.float64, self.is_small)
 
 
 class _Numbers(NamedTuple):
@@ -212,7 +215,6 @@ def _keys(like: Array, seeds: Array) -> Array:
     return jax.random.wrap_key_data(seeds, impl=jax.random.key_impl(like))
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "with_score"))
 def _evaluate(
     density: FlatDensity, x: Array, count: Array, mesh: Mesh | None, with_score: bool
 ) -> tuple[Array, Array]:
@@ -277,6 +279,6 @@ def _advance(
 
 
 @functools.cache
-def _compiled_advance(on_cpu: bool, is_double: bool, is_small: bool) -> Any:
+def _jitted(function: Any, static: Any, on_cpu: bool, is_double: bool, is_small: bool) -> Any:
     options = cpu_options(is_double, is_small) if on_cpu else None
-    return jax.jit(_advance, static_argnames=("move", "mesh"), compiler_options=options)
+    return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -32,10 +32,14 @@ class Cloud(NamedTuple):
         return Cloud(draws, logdensity, scores, self.has_scores)
 
     def joined(self, other: "Cloud") -> "Cloud":
-        """These draws and then the other's. Both clouds must have scores."""
+        """These draws and then the other's."""
         pairs = zip(self[:3], other[:3], strict=True)
         draws, logdensity, scores = map(namespace(self, other).concatenate, pairs)
-        return Cloud(draws, logdensity, scores, True)
+        return Cloud(draws, logdensity, scores, self.has_scores)
+
+    def part(self, start: int, stop: int | None) -> "Cloud":
+        draws, logdensity, scores = (array[start:stop] for array in self[:3])
+        return Cloud(draws, logdensity, scores, self.has_scores)
 
     def outermost(self, count: int) -> Array:
         """The draws of least density, which lie along whatever ridges lead out."""

@@ -64,17 +64,10 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
     def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
         old, _, cost = carry
         so_far = Switched(old, old.depth > 0)
-        found, more = find_generation(
-            cloud.inside(so_far),
-            inside([so_far], evaluate),
-            ~old.is_child,
-            old.depth == _MAX_DEPTH - 1,
-        )
-        new = cond(
-            found.is_child.any(),
-            lambda: _with(old, found, both.inside(so_far), earlier),
-            lambda: old,
-        )
+        within, density = both.inside(so_far), inside([so_far], evaluate)
+        drawn, is_last = within.part(0, len(cloud.draws)), old.depth == _MAX_DEPTH - 1
+        found, more = find_generation(drawn, density, ~old.is_child, is_last)
+        new = cond(found.is_child.any(), lambda: _with(old, found, within, earlier), lambda: old)
         may_go_on = (new.depth > old.depth) & (new.depth < _MAX_DEPTH)
         return new, may_go_on & (xp.sum(~new.is_child) > 1), cost + more
 

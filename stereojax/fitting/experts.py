@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from stereojax._pytree import select
-from stereojax._staging import among, namespace, put, repeat, while_loop
+from stereojax._staging import among, cond, namespace, put, repeat, while_loop
 from stereojax.geometry.conditional import combine
 from stereojax.geometry.scale import matmul
 
@@ -113,7 +113,7 @@ def _step(weights: Array, children: Children, ridge: Array, damping: Array) -> A
     )
 
 
-def _minimise(weights: Array, children: Children, ridge: Array, damping: float) -> Array:
+def _minimise(weights: Array, children: Children, ridge: Array, damping: Any) -> Array:
     xp, (values, scores, features, sets_scale) = namespace(weights, children), children
     floor = 0.01 * children.values.shape[1]  # of the cost: a residual of 0.1 is as good as none
 
@@ -167,6 +167,11 @@ def fit_experts(children: Children, earlier: Array) -> tuple[Array, Array]:
     """Weights (child, 6, feature), and each child's cost. ``earlier`` may be a better start."""
     xp, guess = namespace(children), _first_guess(children)
     weights = select(_cost(earlier, children) < _cost(guess, children), earlier, guess)
-    weights = _minimise(weights, children, xp.full_like(weights, _RIDGE), 1e-2)
-    weights = _minimise(weights, children, _pruning_ridge(weights, children), 1e-4)
+
+    def stage(is_second: Any, weights: Array) -> Array:
+        plain = xp.full_like(weights, _RIDGE)
+        ridge = cond(is_second > 0, lambda: _pruning_ridge(weights, children), lambda: plain)
+        return _minimise(weights, children, ridge, xp.where(is_second > 0, 1e-4, 1e-2))
+
+    weights = repeat(2, stage, weights)
     return weights, _cost(weights, children, 0) / children.values.shape[1]

@@ -33,11 +33,13 @@ def probe(
         tail, cost = tails.along_equator(projection, inside(learned, density), draws)
         return tail, np.inf, bool(np.isfinite(tail.nu)), cost
     some = tails.one_a_ray(draws)
-    rays = preimage_of(own, some) - centre if learned else tails.to_equator(projection, some)
+    rays: Any = preimage_of(own, some) - centre if learned else tails.to_equator(projection, some)
+    # One heavy coordinate among light ones shows only along its axis.
+    axes = np.diag(np.abs(rays).max(axis=0))
+    rays = np.concatenate([rays, axes, -axes])
     found, cost = tails.walk(lambda x: density(x)[0], centre, rays, len(centre))
-    tail = outer = tails.heaviest(found)
-    ends = np.exp(found.reach)[:, None] * np.abs(rays)
-    horizon = _MARGIN * ends.max(axis=0) if np.isfinite(outer.reach) else np.inf
+    tail = tails.heaviest(tails.Tail(*(each[: len(some)] for each in found)))
+    horizon = _MARGIN * np.where(rays == 0, 0, np.exp(found.reach)[:, None] * np.abs(rays)).max(0)
 
     def within(x: Any) -> Any:
         is_beyond = np.any(np.abs(x - centre) > horizon, axis=1)
@@ -47,8 +49,11 @@ def probe(
     if learned:
         tail, more = tails.along_equator(projection, inside(learned, within), draws)
         # A tail that only the layers make light has ridges that they miss, and no absurd points.
-        tail, cost = tail if np.isfinite(outer.reach) else outer._replace(nu=tail.nu), cost + more
-    return tail, horizon, bool(np.isfinite([outer.nu, tail.nu]).any()), cost
+        tail, cost = (
+            tail if np.isfinite(horizon).all() else tail._replace(reach=tail.reach + np.inf),
+            cost + more,
+        )
+    return tail, horizon, bool(np.isinf(horizon).any() or np.isfinite(tail.nu)), cost
 
 
 def holds(layers: Sequence[Layer], draws: Any, horizon: Any) -> bool:
