@@ -14,6 +14,8 @@ def cpu_options(is_double: bool, is_small: bool) -> dict[str, Any]:
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 2,
         "xla_cpu_prefer_vector_width": 512,
+        # The library's reductions take up to four times as long as XLA's own on a batch of chains.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
     }
     if is_double:
         # Summing by blocks costs a quarter of a step, for an accuracy that only float32 needs.

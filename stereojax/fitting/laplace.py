@@ -10,6 +10,7 @@ HostEvaluate = Callable[[Any], tuple[Any, Any]]
 
 _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
 _MAX_ROUNDS = 8
+_BUDGET = 4000  # evaluations, after which no round begins; a near Gaussian has settled by then
 _GROWTH = 4.0  # the most that an axis grows in a round, so no probe lands far past what was seen
 _TAIL_DF = 20  # of the proposal, whose tails must not be lighter than the density's
 
@@ -76,7 +77,7 @@ def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int
         tries = centre + np.outer([0, 1, 0.5, 0.25, 0.05], step @ axes)
         heights, cost = np.nan_to_num(evaluate(tries)[0], nan=-np.inf), cost + len(tries)
         centre, rise = tries[heights.argmax()], heights.max() - heights[0]
-        if np.abs(np.log(factors)).max() < 1 and rise < 1:
+        if (np.abs(np.log(factors)).max() < 1 and rise < 1) or cost > _BUDGET:
             break
     return Gaussian(centre, axes, log_volume), cost
 
