@@ -20,6 +20,8 @@ _MODULES = {
         "contest",
         "hierarchies",
         "many_chains",
+        "transformed",
+        "layer_cost",
         "generality",
         "throughput",
         "thinning",

@@ -43,7 +43,12 @@ class Prices(NamedTuple):
     def fit(self, name: str, num_draws: int) -> float:
         """Of fitting a learned layer once; for any other name, the affine and radial layers."""
         d = self.dimension
-        layers = {"conditional": 1e7 + 2e6 * d, "marginal": 5e6 + 3e5 * d, "flow": 3e8 + 1e7 * d}
+        probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
+        layers = {
+            "conditional": 1e7 + 2e6 * d + probes,
+            "marginal": 5e6 + 4e5 * d,
+            "flow": 3e8 + 1e7 * d,
+        }
         return layers.get(name, 5e6 + 200 * num_draws * d)
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:

@@ -37,6 +37,7 @@ class Selection:
     def __init__(self, at: Progress, window: Window) -> None:
         self.at, self.family, self.prices = at, at.problem.plan.family, at.problem.prices
         self.window, self.last = cast((window, at.fit), np.float64)  # it is free on the host
+        self.may_put_off, self.has_put_off = True, False
         self.gain, self._tried = 0.0, set[Choices]()
         self._layers: dict[Any, tuple[Any, Cloud]] = {}
         self.best, self.misfit = self.last, misfit(self.last.projection, self.window.held_out)
@@ -57,12 +58,15 @@ class Selection:
     def try_changes(self, only_due: bool) -> None:
         """Try each change that could pay, or only those that are due."""
         at, num_draws = self.at, len(self.window.training.draws)
+        if not only_due and self.has_put_off:
+            self.may_put_off, self._layers, self._tried = False, {}, set()
+            self._try(self.choices)
         for name in self._changes(with_flow=not only_due):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
             if only_due and at.work < at.next_try.get(name, PATIENCE * price):
                 continue
             changed = self.choices ^ {name}
-            if name in self.choices or self._could_pay(name, price + self._compiling(changed)):
+            if self._could_pay(name, price + self._compiling(changed)):
                 # A part that is in use, and clearly earns its place, waits longer.
                 loss = max(-self._try(changed), 0) * (name in self.choices)
                 at.next_try[name] = at.work + PATIENCE * price * min(1 + loss, 5)
@@ -70,8 +74,10 @@ class Selection:
                     self._try(changed - set(LEARNERS) | {"flow"})
 
     def _could_pay(self, name: str, price: float) -> bool:
-        """Whether adding this would be worth its price, if it removed all the misfit."""
+        """Whether a change would be worth its price, if it removed all the misfit."""
         at, potential = self.at, log_evaluations(self.at.roughness) - NOISE
+        if name in self.choices:  # dropping it would also make each step cheaper
+            return True
         if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
             price += (FLOW_ROUNDS - 1) * self.prices.fit(name, 0)
             flow = LEARNERS[name].blank(at.chains.x[0])
@@ -156,7 +162,7 @@ class Selection:
         (own, cloud), learned = self._layers[key], dict[str, Layer]()
         for name in (name for name in reversed(LEARNERS) if name in choices):
             if (key := (*key, name)) not in self._layers:  # type: ignore[assignment]
-                layer = self._layer(name, choices, cloud, (*learned.values(), *own))
+                layer = self._layer(name, cloud, (*learned.values(), *own))
                 self._layers[key] = layer, cloud if layer is None else cloud.inside(layer)
             layer, cloud = self._layers[key]
             if layer is None and name not in self.choices:
@@ -180,14 +186,21 @@ class Selection:
             sphere, is_cramped = self.last.sphere.replace(scale=scale, radius=radius), True
         return Fit(sphere, learned, own, "scores" in choices, len(cloud.draws)), bool(is_cramped)
 
-    def _layer(self, name: str, choices: Choices, cloud: Cloud, outside: Any) -> Layer | None:
+    def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem
         last = self.last.learned.get(name) or at.unused.get(name) or learner.blank(cloud.draws[0])
         if name != "flow" and "flow" in self.last.learned:
             return last
+        # A dear layer is renewed once the rest of warm-up has cost as much, and before it ends.
+        price = self.prices.fit(name, len(cloud.draws))
+        is_dear = name != "flow" and name in self.last.learned and not at.pays(price, NOISE)
+        if is_dear and self.may_put_off and at.work < at.last_fitted[name] + price:
+            self.has_put_off = True
+            return last
         evaluate = inside(outside, problem.scored(problem.values, at.scales))
         layer, cost = learner.fit(cloud, evaluate, last)
-        at.charge(cost * problem.score_cost, self.prices.fit(name, len(cloud.draws)))
+        at.chains, at.work = at.chains.charged(cost * problem.score_cost), at.work + price
+        at.last_fitted[name] = at.work
         if name == "flow":
             at.flow_rounds = at.flow_rounds + 1 if name in self.last.learned else 1
         elif name not in self.last.learned:

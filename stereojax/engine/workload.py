@@ -17,6 +17,7 @@ _LOOP_TURNS = 10  # a guess, for a loop that does not say how long it is
 class Workload(NamedTuple):
     work: float  # of one evaluation
     num_equations: int  # to compile
+    largest: int  # array
 
 
 def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
@@ -24,7 +25,7 @@ def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
 
 
 def _count(program: Any) -> Workload:
-    work, count = 0.0, len(program.eqns)
+    work, count, largest = 0.0, len(program.eqns), 1
     for equation in program.eqns:
         name, parameters = equation.primitive.name, equation.params
         if "callback" in name or name == "ffi_call":
@@ -33,8 +34,9 @@ def _count(program: Any) -> Workload:
             turns = _LOOP_TURNS if name == "while" else parameters.get("length", 1)
             for part in map(_count, parts):
                 work, count = work + turns * part.work, count + part.num_equations
+                largest = max(largest, part.largest)
         else:
             arrays = (*equation.invars, *equation.outvars)
             size = max((getattr(array.aval, "size", 1) for array in arrays), default=1)
-            work += _PRICES.get(name, _PLAIN) * size
-    return Workload(work, count)
+            work, largest = work + _PRICES.get(name, _PLAIN) * size, max(largest, size)
+    return Workload(work, count, largest)

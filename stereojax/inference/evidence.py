@@ -20,13 +20,15 @@ from stereojax._density import (
     identified_density,
 )
 from stereojax._position import Layout
+from stereojax.engine.workload import workload
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
 from stereojax.inference.run import run
 from stereojax.inference.trust import warn
 
-_BATCH = 16  # points at once, as in sampling, so that the density's memory is the same
+_BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
+_LEAST_BATCH = 16  # as in sampling, so that the density's memory is no more
 _MOST_NUMBERS = 2**24  # in the positions that are used
 _LEAST_SHARED = 100  # effective draws in the overlap, below which the error is itself unsure
 _NOT_WHOLE = (
@@ -62,7 +64,7 @@ def evidence(
     """Estimate the normalising constant of the density that `sample` was given.
 
     It raises one `SamplingWarning` if the estimate looks unreliable. For a result from a bridge,
-    or one made with ``keep``, it first runs the chains on, to get whole positions.
+    or one made with ``keep``, it uses the 4096 or so whole positions that `sample` set aside.
 
     Args:
         key: a random key.
@@ -92,20 +94,22 @@ def evidence(
     if logdensity is not None:
         given = identified_density(as_pytree(logdensity), layout.unflatten(x[0, 0]))
         density = FlatDensity(given, layout)
+    largest = workload(density, jax.ShapeDtypeStruct(x.shape[2:], x.dtype)).largest
+    in_batches = functools.partial(_in_batches, max(_BATCH_NUMBERS // largest, _LEAST_BATCH))
     # A function that was not given can have changed only behind a callback, which a few draws show.
     checked = slice(-1 if logdensity is None else 0, None)
-    again = _in_batches(_at_position, density, np.concatenate(x[:, checked]))
+    again = in_batches(_at_position, density, np.concatenate(x[:, checked]))
     shift = _constant_shift(values[:, checked].ravel(), again, result)
 
     projection, dimension = result.fitted_projection or result.projection, x.shape[2]
     with host_numerics():
         at_draws = values + projection._image(projection._preimage(x)).log_jacobian
     keys = jax.random.split(for_points, count)
-    at_points = _in_batches(_on_sphere, (density, projection, x[0, 0]), keys).astype(float) - shift
+    at_points = in_batches(_on_sphere, (density, projection, x[0, 0]), keys).astype(float) - shift
     log_area = sphere.log_area(dimension)
     estimate, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
     if own and logdensity is not None:  # the two may differ where there is no draw
-        of_run = _in_batches(_on_sphere, (own, projection, x[0, 0]), keys)
+        of_run = in_batches(_on_sphere, (own, projection, x[0, 0]), keys)
         matters = np.maximum(of_run, at_points) > at_draws.min()
         _constant_shift(np.append(of_run[matters], 0), np.append(at_points[matters], 0), result)
     problems = [f"It rests on draws with a warning: {text}" for text in result.warnings[:1]]
@@ -134,6 +138,10 @@ def _positions(key: Array, result: Result) -> tuple[Layout, Any, Any]:
         return layout, x.astype(result.logdensity.dtype), result.logdensity[:, ::stride]
     if result.kernel is None or result.states is None:
         raise ValueError(_NOT_WHOLE)
+    if result._subsample is not None:
+        x, values = result._subsample
+        return Layout.of(result.states.position, leading=1), x, values
+    # The draws are all from a checkpoint of a format that had no subsample.
     trace = jax.device_get(
         run(key, result.kernel, result.states, max(num_draws // stride, 1), stride)[1]
     )
@@ -169,13 +177,13 @@ def _on_sphere(shared: tuple[FlatDensity, Projection, Array], key: Array) -> Arr
     return finite_or_impossible(density(image.x) + image.log_jacobian)
 
 
-def _in_batches(function: Any, shared: Any, rows: Any) -> np.ndarray:
-    return np.asarray(_mapped(function, shared, rows))
+def _in_batches(most: int, function: Any, shared: Any, rows: Any) -> np.ndarray:
+    return np.asarray(_mapped(function, -(-len(rows) // most), shared, rows))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _mapped(function: Any, shared: Any, rows: Array) -> Array:
-    batches = jnp.resize(jnp.arange(len(rows)), (-(-len(rows) // _BATCH), _BATCH))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _mapped(function: Any, count: int, shared: Any, rows: Array) -> Array:
+    batches = jnp.resize(jnp.arange(len(rows)), (count, -(-len(rows) // count)))
     values = jax.lax.map(jax.vmap(functools.partial(function, shared)), rows[batches])
     return values.ravel()[: len(rows)]
 

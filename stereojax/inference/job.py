@@ -56,12 +56,14 @@ class Job:
         trace = recorder.trace()
         problems += self._check(trace, about, last[problem.num_chains :], num_stored)
         states = _with_rows(jax.device_get(recorder.reached[1]), problem.num_chains)
-        density = problem.programs.density
+        density, (rows, positions) = problem.programs.density, recorder.subsample()
+        is_needed = recorder.keep is not None and len(rows) > 0
         return Result(
             **vars(trace),
             **about | self._fields(),
             warnings=tuple(dict.fromkeys(problems)),
             sampling_seconds=seconds,
+            _subsample=(positions, trace.logdensity[:, rows]) if is_needed else None,
             kernel=setting.build(density.logdensity).replace(projection=about["projection"]),
             states=states.replace(position=density.layout.unflatten(states.position)),
         )

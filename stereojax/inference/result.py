@@ -11,8 +11,12 @@ import numpy as np
 
 from stereojax.checks.findings import Run, find_problems
 from stereojax.fitting.tails import TailReport
+from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.flow import Flow
 from stereojax.geometry.layer import Layer
+from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection
+from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.inference import arviz_export
 from stereojax.inference.summary import Summary, summary
 from stereojax.kernels.base import Info, Kernel, State
@@ -20,7 +24,9 @@ from stereojax.kernels.chains import Trace
 from stereojax.storage import checkpoint, files
 from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
 
-_NOT_SAVED = ("kernel", "states")  # they hold the user's function and classes
+_NOT_SAVED = ("kernel", "states", "_subsample")  # they are of the user's function and classes
+_FINDINGS = {Marginal: "skews", Conditional: "hierarchy", Flow: "curved dependence"}
+_KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
 _UNCHECKED = (
     "The run has not ended, so the checks that need its density are still to come. Repeat the call "
     "to finish it."
@@ -71,6 +77,7 @@ class Result:
     # For `evidence`: whether the draws are whole positions, and what the density leaves out.
     _has_positions: bool | None = None
     _unnormalised: tuple[str, ...] = ()
+    _subsample: Any = None  # otherwise some flat positions, with their log densities
 
     def summary(self) -> Summary:
         """Quantiles, R-hat and ESS of every scalar quantity."""
@@ -105,7 +112,21 @@ class Result:
                 "higher exists."
             ]
         )
-        return [verdict, *(f"- {text}" for text in self.warnings), self.reason, *tails]
+        return [verdict, *(f"- {text}" for text in self.warnings), self._learned(), *tails]
+
+    def _learned(self) -> str:
+        kernel = _KERNELS.get(self.method, "random-walk steps")
+        if self.reason.startswith("The projection is the plain one"):
+            return f"The draws came from {kernel}; result.reason has the details."
+        projection, found = self.projection, ["scales"]
+        found += ["correlations"] * isinstance(projection.scale, DenseScale | LowRankScale)
+        found += ["tails"] * (projection.radial is not None)
+        found += [_FINDINGS[type(x)] for x in projection._sequence if type(x) in _FINDINGS]
+        listed = " and ".join(filter(None, [", ".join(found[:-1]), found[-1]]))
+        return (
+            f"Warm-up learned the parameters' {listed}, and the draws came from {kernel}; "
+            "result.reason has the details."
+        )
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())

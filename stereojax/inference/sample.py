@@ -65,8 +65,8 @@ def sample(
             and the chains start dispersed around it.
         method: ``"auto"``, ``"sss"``, ``"shmc"``, ``"smtm"``, ``"sbps"``, ``"gsps"`` or ``"sps"``.
         num_chains: 16, or as many as ``initial_positions`` has. Warm-up runs at least 16.
-        num_warmup: steps a chain. By default warm-up stops when its fit does not improve: within
-            about 800 steps as a rule and 2100 at most, or 5000 and 17,000 without HMC.
+        num_warmup: steps a chain. By default warm-up stops when more would cost more than it
+            gains: within about 800 steps as a rule, or 5000 without HMC, and within 24 windows.
         num_draws: draws to keep from each chain.
         thin: steps for each kept draw.
         progress: whether to show a bar; by default in a terminal or a notebook.

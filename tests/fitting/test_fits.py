@@ -7,30 +7,40 @@ from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
 from stereojax._blas import host_numerics
+from stereojax.adaptation.problem import Request, make_problem
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.selection import Selection
+from stereojax.adaptation.window import Window
+from stereojax.engine.programs import Chains
 from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.family import LAYERS, make_family
-from stereojax.fitting.fit import Window, first_fit
-from stereojax.fitting.refit import refit
 from stereojax.fitting.tails import Tail
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
 
 
-def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, evaluate=None):
-    """The projection from half of the draws, the others' log density on it, and its choices."""
-    family = make_family("auto", None, LAYERS if evaluate else LAYERS[:-1], draws.shape[1])
+def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, density=None):
+    """The projection from half of the draws, the others' log density on it, and the fit."""
+    layers = ["affine", "radial", "marginal"] + ["conditional"] * bool(density)
+    request = Request(
+        key=jax.random.key(0),
+        logdensity=density or (lambda x: x.sum()),
+        position=draws[0],
+        layers=layers,
+    )
+    at = Progress.first(make_problem(request), Chains(draws[:16], logdensity[:16], 0, 0))
+    at.tail, at.work = Tail(*np.array([tail_index, np.inf])), 1e12  # so that no fit is too dear
     count, parts = len(draws) // 2, (draws, logdensity, 0 * draws if scores is None else scores)
     clouds = [
         Cloud(*(part[rows] for part in parts), np.bool_(scores is not None))
         for rows in (slice(count // 4, count), slice(count // 4))
     ]
-    fit = first_fit(family, draws[0])._replace(tail=Tail(*np.array([tail_index, np.inf])))
+    window = Window(*clouds, walls, False, False, at.scales, at.was_moved, at.chains, 0)
     with host_numerics():
-        for _ in range(2 if evaluate else 1):
-            fit, _ = refit(family, Window(*clouds, np.bool_(walls), np.False_), evaluate, fit)
-    projection = settle(fit.projection)
+        for _ in range(2 if density else 1):
+            Selection(at, window).try_changes(only_due=False)
+    projection = settle(at.fit.projection)
     fresh = logdensity[count:] + projection._image(projection._preimage(draws[count:])).log_jacobian
-    return projection, fresh, fit.choices
+    return projection, fresh, at.fit
 
 
 def elliptical(root, df, count=3200):
@@ -76,8 +86,8 @@ def test_a_product_of_cauchys_gets_the_marginal_layer():
 
 def test_scores_are_dropped_where_a_wall_makes_them_mislead():
     x = stats.truncnorm(0, [[1e-3, 10]]).rvs((3200, 2), random_state=0)
-    projection, _, flags = fitted(x, -np.sum(x**2, axis=1) / 2, -x, walls=True)
-    assert not flags["scores"]
+    projection, _, fit = fitted(x, -np.sum(x**2, axis=1) / 2, -x, walls=True)
+    assert not fit.uses_scores
     assert 3e-4 < stats.iqr(projection._image(projection._preimage(x)).x[:, 0]) < 1e-3
     assert np.abs(projection._preimage(x)).mean(axis=0).min() > 0.2
 
@@ -96,14 +106,8 @@ def test_a_wall_is_not_taken_for_roundness():
 
 
 def fitted_with_probes(logdensity, x):
-    both = jax.jit(jax.vmap(jax.value_and_grad(logdensity)))
-
-    def evaluate(points):  # in blocks of one size, so that it compiles once
-        rows = np.resize(np.arange(len(points)), (-(-len(points) // 200), 200))
-        parts = zip(*(both(points[block]) for block in rows), strict=True)
-        return tuple(np.concatenate(part)[: len(points)] for part in parts)
-
-    return fitted(x, *evaluate(x), evaluate=evaluate)
+    values, scores = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(logdensity)))(x))
+    return fitted(x, values, scores, density=logdensity)
 
 
 def test_three_levels_are_found_with_each_childs_own_parent():

@@ -41,9 +41,8 @@ def test_the_written_gradient_is_that_of_the_loss():
 def test_a_broken_cloud_raises_nothing(stray):
     x = np.random.default_rng(0).normal(size=(100, 3))
     with host_numerics():
-        layer, _ = flow.fit_flow(
-            Cloud(x, x[:, 0], np.full_like(x, stray), True), None, flow.blank(x[0])
-        )
+        cloud = Cloud(x, x[:, 0], np.full_like(x, stray), True)
+        layer, _ = flow.fit_flow(cloud, lambda x: (x[:, 0], x), flow.blank(x[0]))
     assert layer.matrices.shape == (4, 3, 3)
 
 

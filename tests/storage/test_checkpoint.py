@@ -12,8 +12,8 @@ import pytest
 
 import stereojax as sj
 from stereojax import _identity
+from stereojax.adaptation import trials
 from stereojax.storage import checkpoint, files
-from stereojax.tuning import efficiency
 from tests.helpers import (
     MAX_Z,
     Colour,
@@ -153,8 +153,8 @@ def test_results_and_checkpoints_keep_the_structure(tmp_path):
 def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monkeypatch):
     whole = call()
     call(checkpoint=tmp_path, num_draws=37)
-    merit = efficiency.merit
-    monkeypatch.setattr(efficiency, "merit", lambda *arguments: -merit(*arguments))
+    work = trials._Trials.work
+    monkeypatch.setattr(trials._Trials, "work", lambda *arguments: -work(*arguments))
     assert_same(recorded(call(checkpoint=tmp_path)), recorded(whole))
 
 

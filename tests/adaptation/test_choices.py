@@ -10,12 +10,12 @@ import stereojax as sj
 from benchmarks import cases, yardstick
 from stereojax._density import FlatDensity
 from stereojax._position import Layout
+from stereojax.adaptation import efficiency
+from stereojax.adaptation.prices import Prices
 from stereojax.engine.cpu_options import known
-from stereojax.engine.workload import workload
-from stereojax.tuning import efficiency
-from stereojax.tuning.moves import HAMILTONIAN, SLICE
-from stereojax.tuning.widen import widen
-from tests.helpers import assert_same, layered
+from stereojax.engine.workload import Workload, workload
+from stereojax.geometry.widen import widen
+from tests.helpers import assert_same, flowing, layered
 
 
 def test_widening_moves_the_equator_out_and_keeps_the_last_slope():
@@ -44,23 +44,27 @@ def test_a_banana_that_no_layer_straightens_gets_the_wide_sphere(key):
 def test_the_workload_counts_data_loops_and_callbacks():
     def of(logdensity):
         density = FlatDensity(jax.tree_util.Partial(logdensity), Layout.of(np.zeros(2)))
-        return workload(density, jax.ShapeDtypeStruct((2,), float))
+        return workload(density, jax.ShapeDtypeStruct((2,), float)).work
 
     def looping(x):
         return jax.lax.scan(lambda total, _: (total + x[0], None), 0.0, length=5000)[0]
 
-    assert of(lambda x: -x @ x) < 0.1
-    assert of(lambda x: -jnp.sum((np.arange(5000) - x[0]) ** 2)) > 4 and of(looping) > 4
-    assert of(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), float), x)) == 100
+    assert of(lambda x: -x @ x) < 10
+    assert of(lambda x: -jnp.sum((np.arange(5000) - x[0]) ** 2)) > 2000 and of(looping) > 2000
+    assert of(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), float), x)) >= 1e5
 
 
-def test_a_dear_density_favours_the_kernel_without_gradients():
-    def slice_over_hmc(cost):
-        row = efficiency.Measured(*np.array([0.5, 1, 0]))
-        first, second = (efficiency.merit(m, row, cost) for m in (SLICE, HAMILTONIAN))
-        return first / second
+def test_a_dear_density_favours_the_kernel_without_gradients_and_any_layer():
+    def ratios(work):
+        prices, plain = Prices(Workload(work, 1, 1), 3), sj.Projection()
+        dearer = (
+            prices.evaluation(plain, True),
+            prices.evaluation(plain.replace(layers=[flowing(3)])),
+        )
+        return np.array(dearer) / prices.evaluation(plain)
 
-    assert slice_over_hmc(0) == pytest.approx(1) and slice_over_hmc(100) > 2
+    assert ratios(0)[0] == 1 and ratios(0)[1] > 2
+    assert ratios(1e7) == pytest.approx([2, 1], rel=0.01)
 
 
 def test_the_slice_samplers_stays_are_predicted_from_any_kernels_draws():
