@@ -51,8 +51,8 @@ def _learn(at: Progress) -> None:
     at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
     at.gain, at.num_windows = selection.gain, at.num_windows + 1
     # Short windows are repeated while the projection, and not their length, is the limit.
-    is_far = window.is_early and at.roughness > VERY_ROUGH and at.num_windows < MOST_EARLY_WINDOWS
-    if not (plan.is_adaptive and (selection.gain > LEAP or is_far)):
+    is_far = at.roughness > VERY_ROUGH and at.num_windows < MOST_EARLY_WINDOWS
+    if not (plan.is_adaptive and window.is_early and (selection.gain > LEAP or is_far)):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
 
 
@@ -71,5 +71,7 @@ def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     if "flow" in at.fit.learned:
         expected = max(expected, 2 * HIDDEN_GAIN * potential / at.flow_rounds)
     elif at.stage + 1 < len(windows) and at.roughness < VERY_ROUGH:
-        expected = max(expected, HIDDEN_GAIN * potential)
-    return not at.pays(price + longer * len(at.chains.x) * at.step_price, expected)
+        expected = max(expected, HIDDEN_GAIN * potential, NOISE)
+    return expected < NOISE or not at.pays(
+        price + longer * len(at.chains.x) * at.step_price, expected
+    )

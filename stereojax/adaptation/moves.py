@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stereojax._staging import namespace
-from stereojax.adaptation.settings import EARLY_LEAPFROG_STEPS
+from stereojax.adaptation.settings import LEAPFROG_STEPS
 from stereojax.engine.move import Mean, Move, Tuning
 from stereojax.kernels.base import Info
 
@@ -107,7 +107,7 @@ BOUNCY = _Bouncy("sbps", uses_gradient=True, num_trials=5)
 def exploring_options(tuning: Tuning, is_early: Any) -> tuple[Tuning, Any, Any]:
     """A window's tuning, the gain with which that adapts, and the steps for each draw."""
     xp = namespace(tuning, is_early)
-    limit = xp.where(is_early, EARLY_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS).astype(tuning.step.dtype)
+    limit = xp.where(is_early, *LEAPFROG_STEPS).astype(tuning.step.dtype)
     # Walls keep trajectories short and cheap, and then it takes many to cross the target.
     repeats = xp.clip(xp.round((QUARTER_CIRCLE / tuning.length) ** 2), 1, 16).astype(int)
     return tuning._replace(max_steps=limit), xp.where(is_early, 0.7, 0.3) / repeats, repeats

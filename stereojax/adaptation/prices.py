@@ -49,7 +49,7 @@ class Prices(NamedTuple):
             "marginal": 5e6 + 4e5 * d,
             "flow": 3e8 + 1e7 * d,
         }
-        return layers.get(name, 5e6 + 200 * num_draws * d)
+        return layers.get(name, 5e6 + 300 * num_draws * d)
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""

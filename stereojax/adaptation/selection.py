@@ -13,7 +13,7 @@ from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import (
     FLOW_ROUNDS,
     FLOW_SHARE,
-    LARGEST_LOSS,
+    LEAP,
     NOISE,
     PATIENCE,
     VERY_ROUGH,
@@ -63,13 +63,13 @@ class Selection:
             self._try(self.choices)
         for name in self._changes(with_flow=not only_due):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
-            if only_due and at.work < at.next_try.get(name, PATIENCE * price):
+            if name in at.proven or (only_due and at.work < at.next_try.get(name, price)):
                 continue
             changed = self.choices ^ {name}
             if self._could_pay(name, price + self._compiling(changed)):
-                # A part that is in use, and clearly earns its place, waits longer.
-                loss = max(-self._try(changed), 0) * (name in self.choices)
-                at.next_try[name] = at.work + PATIENCE * price * min(1 + loss, 5)
+                if self._try(changed) < -LEAP and name in self.choices and not self.window.is_early:
+                    at.proven.append(name)
+                at.next_try[name] = at.work + PATIENCE * price
                 if name == "flow" and at.roughness > 1:  # the others may only bend it for the flow
                     self._try(changed - set(LEARNERS) | {"flow"})
 
@@ -140,10 +140,11 @@ class Selection:
             is_flat = self.misfit.roughness < NOISE
             is_better = (gain if is_flat else most) > 0 or (is_cramped and found.is_sound)
         if is_better:
+            at.proven = at.proven if choices <= self.choices | {"training"} else []
             self.best, self.misfit, self.gain = fit, found, self.gain + gain
             self.choices = self._choices_of(fit) | choices & {"training"}
             at.fit, at.roughness = cast(fit, at.chains.x.dtype), float(found.roughness)
-        return max(gain, -LARGEST_LOSS)
+        return gain
 
     def _work_saved(self, fit: Fit, found: Misfit) -> list[float]:
         """`evaluations_saved` over the best fit, less the rise in the price of an evaluation."""

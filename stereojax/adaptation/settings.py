@@ -31,7 +31,7 @@ LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 SLICE_WINDOWS = 2  # in which a refit gains orders of magnitude, whatever the kernel
 EASY_SLICE = 2.5  # evaluations a slice step, with which it moves as far as a trajectory does
 MOST_REPEATS = 16  # of a slice step, for one trajectory; that already costs more than HMC would
-EARLY_LEAPFROG_STEPS = 32  # a projection that needs more will soon be replaced
+LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask little of mixing
 
 # Stragglers.
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error

@@ -53,11 +53,13 @@ def drive(problem: Problem, chains: Chains) -> Tuned:
     plan, at = problem.plan, _arrive(problem, chains)
     # Two more windows tune the step and fit nothing, so that the kernel is compiled once.
     third, count = plan.settling_steps // 3, len(plan.windows)
+    most_steps = at.tuning.max_steps
     lengths = jnp.array([*plan.windows, third, plan.settling_steps - third])
 
     def window(index: Any, at: Learned) -> tuple[Learned, State]:
         is_early = index < plan.num_early
         tuning, gain, repeats = exploring_options(at.tuning, is_early)
+        tuning = select(index < count, tuning, tuning._replace(max_steps=most_steps))
         gain = jnp.where(index > count, gain / 4, gain)
         setting = Setting(plan.explorer, at.projection, tuning)
         taken = problem.programs.take_steps(at.chains, setting, lengths[index], gain, repeats)

@@ -70,11 +70,12 @@ class _Trials:
         best = self.run(move, tuning)
         if move is not HAMILTONIAN:
             return best
-        if best.measured.evaluations > 1 and self.plan.family.scale != "none":
+        best = self.refined(best)
+        # No wide sphere is crossed in under three steps.
+        has_room = best.measured.evaluations > 3 or self.share(best) < settings.SLOW
+        if has_room and self.plan.family.scale != "none":
             wide = self.tuned(move, tuning._replace(width=settings.WIDTH * tuning.width))
-            best = min(best, self.run(move, wide), key=self.work)
-        if settings.STAY * best.measured.failures > 1:  # else half the step cannot repay its cost
-            best = min(best, self.run(move, best.tuning.scaled(0.5, 1)), key=self.work)
+            best = min(best, self.refined(self.run(move, wide)), key=self.work)
         for _ in range(2):
             if best.measured.share >= settings.SLOW:
                 break
@@ -89,6 +90,13 @@ class _Trials:
                 break
             best = longer
         return best
+
+    def refined(self, trial: Trial) -> Trial:
+        """With a finer step, if failures halve the ESS and that cures them."""
+        if settings.STAY * trial.measured.failures < 1:
+            return trial
+        factor = 2 / 3 if trial.measured.evaluations < 3 else 1 / 2
+        return min(trial, self.run(trial.move, trial.tuning.scaled(factor, 1)), key=self.work)
 
     def untuned(self, move: Candidate) -> Tuning:
         at = self.at

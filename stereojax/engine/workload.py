@@ -7,9 +7,9 @@ import jax
 from stereojax._density import FlatDensity
 
 # Nanoseconds for each element of an equation's largest array, on one CPU core.
-_PLAIN = 0.4
+_PLAIN = 0.15
 _SPECIAL = "exp expm1 log log1p logistic tanh sin cos pow erf erfc lgamma digamma"
-_PRICES = {"dot_general": 0.15, "gather": 3, "scatter-add": 3} | dict.fromkeys(_SPECIAL.split(), 10)
+_PRICES = {"dot_general": 0.08, "gather": 2, "scatter-add": 2} | dict.fromkeys(_SPECIAL.split(), 4)
 _OUTSIDE = 1e5  # for a call of outside code, which is seldom cheap
 _LOOP_TURNS = 10  # a guess, for a loop that does not say how long it is
 

@@ -50,7 +50,7 @@ def test_the_workload_counts_data_loops_and_callbacks():
         return jax.lax.scan(lambda total, _: (total + x[0], None), 0.0, length=5000)[0]
 
     assert of(lambda x: -x @ x) < 10
-    assert of(lambda x: -jnp.sum((np.arange(5000) - x[0]) ** 2)) > 2000 and of(looping) > 2000
+    assert of(lambda x: -jnp.sum((np.arange(5000) - x[0]) ** 2)) > 500 and of(looping) > 500
     assert of(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), float), x)) >= 1e5
 
 
