@@ -36,14 +36,16 @@ def misfit(projection: Projection, held_out: Cloud) -> Misfit:
 
 
 def log_evaluations(roughness: Any) -> Any:
-    """For an effective draw. The curve follows the better of the slice sampler and HMC."""
+    """For an effective draw, by a curve through the benchmarks' runs.
+
+    The first terms are the slice sampler's failed tries and long stays, until HMC takes over.
+    """
     xp = namespace(roughness)
-    return xp.log1p(3 * xp.sqrt(roughness) + 4 * roughness)
+    return xp.log1p(3 * xp.sqrt(roughness) + 6 * roughness / (roughness + 0.15) + 4 * roughness)
 
 
 def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any, dimension: int) -> Array:
-    """The log of the old projection's evaluations over the new one's: at the least, at a best
-    guess, and at the most, with a standard error below and two above.
+    """The log of the old projection's evaluations over the new one's: low, likely and high.
 
     The fall in roughness is measured twice: directly, and as twice the rise in the draws' log
     likelihood. Only the second sees sphere that is wasted where no draw goes, as beyond a wall.
@@ -55,7 +57,7 @@ def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any, dimension: int) 
     shrink = xp.minimum(1, max(dimension, VERY_ROUGH) / least)
     falls = xp.where(has_walls, 2 * rises, shrink * (old.squares - new.squares) / 2 + rises)
     batches = falls[: len(falls) // _BATCHES * _BATCHES].reshape(_BATCHES, -1).mean(axis=1)
-    fall = falls.mean() + xp.asarray([-1, 0, 2]) * batches.std() / (_BATCHES - 1) ** 0.5
+    fall = falls.mean() + xp.asarray([-1, 0, 1]) * batches.std() / (_BATCHES - 1) ** 0.5
     least = shrink * least
     saved = xp.sign(fall) * (log_evaluations(least + xp.abs(fall)) - log_evaluations(least))
     return xp.where(new.is_sound, xp.where(old.is_sound, saved, LEAP), -xp.inf)

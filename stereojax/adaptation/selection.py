@@ -13,6 +13,7 @@ from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import (
     FLOW_ROUNDS,
     FLOW_SHARE,
+    HIDDEN_GAIN,
     LEAP,
     NOISE,
     PATIENCE,
@@ -61,7 +62,7 @@ class Selection:
         if not only_due and self.has_put_off:
             self.may_put_off, self._layers, self._tried = False, {}, set()
             self._try(self.choices)
-        for name in self._changes(with_flow=not only_due):
+        for name in self._changes(is_final=not only_due):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
             if name in at.proven or (only_due and at.work < at.next_try.get(name, price)):
                 continue
@@ -90,7 +91,7 @@ class Selection:
         old, new = (self.prices.evaluation(each.projection) for each in (self.best, fit))
         return math.log(old / new)
 
-    def _changes(self, with_flow: bool) -> Iterator[str]:
+    def _changes(self, is_final: bool) -> Iterator[str]:
         """From the outside in. A flow's training goes on only while what is outside it stays."""
         window, has_flow = self.window, "flow" in self.choices
         if self.family.scale == "none":
@@ -101,7 +102,8 @@ class Selection:
         yield from () if has_flow else cheap
         # The flow knows a tail only from the draws, and would cut a heavy one short.
         may_flow = "flow" in self.family.learned and window.training.has_scores
-        if with_flow and (has_flow or (may_flow and not self.at.is_heavy)):
+        is_time = is_final or self.at.stage + 1 == len(self.at.problem.plan.windows)
+        if is_final if has_flow else is_time and may_flow and not self.at.is_heavy:
             yield "flow"
         if self.family.scale == "auto":
             yield "correlations"
@@ -134,7 +136,10 @@ class Selection:
         (fit, is_cramped), at = made, self.at
         found = misfit(fit.projection, self.window.held_out)
         least, gain, most = self._work_saved(fit, found)
-        if choices != self.choices:
+        if "flow" in choices - self.choices:  # its training has only begun
+            hope = HIDDEN_GAIN * log_evaluations(found.roughness)
+            is_better = at.pays(self._compiling(choices), gain + hope)
+        elif choices != self.choices:
             is_better = least > 0 and at.pays(self._compiling(choices), gain - NOISE)
         else:  # more draws win unless they clearly lose, and a cramped cloud is widened on purpose
             is_flat = self.misfit.roughness < NOISE
@@ -149,8 +154,7 @@ class Selection:
     def _work_saved(self, fit: Fit, found: Misfit) -> list[float]:
         """`evaluations_saved` over the best fit, less the rise in the price of an evaluation."""
         gains = evaluations_saved(found, self.misfit, self.window.has_walls, self.prices.dimension)
-        # An early fit is judged before it has the draws that it needs, and so is a new flow.
-        if not self.window.is_early and "flow" not in fit.learned.keys() - self.best.learned:
+        if not self.window.is_early:  # or a layer would be dropped before it had its draws
             gains = gains + self._cheaper(fit)
         return gains.tolist()
 

@@ -114,7 +114,11 @@ class _Trials:
             _, tuning, *_, states = self.at.take_steps(
                 move, tuning, count, gain=gain, states=states
             )
-        return tuning.scaled(settings.STEP_MARGIN if move is HAMILTONIAN else 1, 1)
+        if move is not HAMILTONIAN:
+            return tuning
+        # A flow that is still rough is far sharper just past its draws, which no trial shows.
+        is_sharp = "flow" in self.at.fit.learned and self.at.roughness > 1
+        return tuning.scaled(settings.STEP_MARGIN / (2 if is_sharp else 1), 1)
 
     def run(self, move: Candidate, tuning: Tuning) -> Trial:
         at, plan = self.at, self.plan

@@ -41,13 +41,21 @@ def _cost(weights: Array, children: Children, ridge: Any = _RIDGE) -> Array:
     return xp.where(xp.isfinite(cost), cost, xp.inf)
 
 
+def _definite(gram: Array) -> Array:
+    """A ridge can be lost in rounding, and NumPy raises on a singular matrix."""
+    xp = namespace(gram)
+    return gram * (1 + 16 * xp.finfo(gram.dtype).eps * xp.eye(gram.shape[-1], dtype=gram.dtype))
+
+
 def regress(features: Array, targets: Array) -> Array:
     """Least squares for each child: (child, feature, n), (child, k, n) -> (child, k, feature)."""
     xp = namespace(features, targets)
     gram = matmul(features, features.swapaxes(1, 2))
     ridge = 1e-4 * gram[:, :1, :1] * xp.eye(gram.shape[1], dtype=gram.dtype)
     targets = xp.where(xp.isfinite(targets), targets, 0)
-    return xp.linalg.solve(gram + ridge, matmul(features, targets.swapaxes(1, 2))).swapaxes(1, 2)
+    return xp.linalg.solve(
+        _definite(gram) + ridge, matmul(features, targets.swapaxes(1, 2))
+    ).swapaxes(1, 2)
 
 
 def _first_guess(children: Children) -> Array:
@@ -81,7 +89,7 @@ class _Quadratic(NamedTuple):
     def plus(self, diagonal: Array) -> Array:
         xp = namespace(self)
         eye = xp.eye(len(self.places), dtype=self.gram.dtype)
-        total = self.gram + eye * diagonal[:, None]
+        total = _definite(self.gram) + eye * diagonal[:, None]
         return xp.where(xp.all(xp.isfinite(total), axis=(1, 2), keepdims=True), total, eye)
 
 
