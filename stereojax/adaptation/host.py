@@ -11,6 +11,7 @@ from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.settings import (
     ENOUGH_DRAWS,
     FLAT,
+    FLOW_GAIN,
     HIDDEN_GAIN,
     LEAP,
     MOST_EARLY_WINDOWS,
@@ -40,19 +41,22 @@ def drive(at: Progress, after_stage: Callable[[Progress], None] = lambda at: Non
 def _learn(at: Progress) -> None:
     """One window: explore under the present projection, and then refit it."""
     plan, work_before, layers_before = at.problem.plan, at.work, set(at.fit.learned)
-    window = explore(at)
-    selection = Selection(at, window)
-    selection.try_changes(only_due=True)
-    price = at.work - work_before
-    if _is_done(at, window, selection.gain, price) or plan.is_last_but_one(at.stage):
-        selection.try_changes(only_due=False)
-    if selection.gain > LEAP or set(at.fit.learned) != layers_before or not window.is_early:
-        at.probe_tail(window.training.outermost(NUM_RAYS))
-    at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
-    at.gain, at.num_windows = selection.gain, at.num_windows + 1
+    window, gain = explore(at), 0.0
+    if plan.family.scale != "none":
+        selection = Selection(at, window)
+        selection.improve()
+        price, is_ending = at.work - work_before, plan.is_over(at.num_windows + 2)
+        if is_ending or (plan.is_adaptive and _is_done(at, window, selection.gain, price)):
+            selection.improve(is_final=True)
+            selection.prune()
+            at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
+        gain = selection.gain
+        if gain > LEAP or set(at.fit.learned) != layers_before or not window.is_early:
+            at.probe_tail(window.training.outermost(NUM_RAYS))
+    at.gain, at.num_windows = gain, at.num_windows + 1
     # Short windows are repeated while the projection, and not their length, is the limit.
     is_far = at.roughness > VERY_ROUGH and at.num_windows < MOST_EARLY_WINDOWS
-    if not (plan.is_adaptive and window.is_early and (selection.gain > LEAP or is_far)):
+    if not (plan.is_adaptive and window.is_early and (gain > LEAP or is_far)):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
 
 
@@ -69,7 +73,7 @@ def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     longer = windows[min(at.stage + 1, len(windows) - 1)] - windows[at.stage]
     # More training, or more draws, gain a little that noise may hide; unless nothing fits.
     if "flow" in at.fit.learned:
-        expected = max(expected, 2 * HIDDEN_GAIN * potential / at.flow_rounds)
+        expected = max(expected, FLOW_GAIN * potential / at.flow_rounds)
     elif at.stage + 1 < len(windows) and at.roughness < VERY_ROUGH:
         expected = max(expected, HIDDEN_GAIN * potential, NOISE)
     return expected < NOISE or not at.pays(

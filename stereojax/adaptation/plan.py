@@ -52,9 +52,6 @@ class Plan(NamedTuple):
         """Whether the windows have reached their bound."""
         return num_windows >= (MOST_WINDOWS if self.is_adaptive else len(self.windows))
 
-    def is_last_but_one(self, stage: int) -> bool:
-        return not self.is_adaptive and stage == len(self.windows) - 2
-
 
 def make_plan(
     method: str,

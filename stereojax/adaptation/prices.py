@@ -25,7 +25,8 @@ class Prices(NamedTuple):
         d, work = self.dimension, self.density.work
         for part in () if projection is None else (projection.scale, *projection.layers):
             work += self._pass_through(part)
-        return (300 + 20 * d) + work * (_GRADIENT if with_gradient else 1)
+        # A slice step draws noise for each evaluation, and HMC only for each trajectory.
+        return 250 + 12 * d + _GRADIENT * work if with_gradient else 300 + 20 * d + work
 
     def _pass_through(self, part: Any) -> float:
         d = self.dimension

@@ -2,23 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stereojax._pytree import cast
+from stereojax.adaptation import settings
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations, misfit
 from stereojax.adaptation.moves import HAMILTONIAN
 from stereojax.adaptation.progress import Fit, Progress
-from stereojax.adaptation.settings import (
-    FLOW_ROUNDS,
-    FLOW_SHARE,
-    HIDDEN_GAIN,
-    LEAP,
-    NOISE,
-    PATIENCE,
-    VERY_ROUGH,
-)
+from stereojax.adaptation.settings import LEAP, NOISE, ROUGH
 from stereojax.adaptation.window import Window
 from stereojax.fitting import affine, horizon, radial
 from stereojax.fitting.cloud import Cloud, inside
@@ -32,134 +25,152 @@ from stereojax.geometry.sphere import direction_and_length
 Choices = frozenset[str]  # of the learned layers, "correlations", "scores" and "training"
 
 
+class _Candidate(NamedTuple):
+    choices: Choices
+    fit: Fit
+    misfit: Misfit
+    is_cramped: bool = False
+
+
 class Selection:
-    """The search of one window. It begins by renewing the fit, and keeps its best in ``at``."""
+    """The search of one window. It keeps its best fit in ``at``."""
 
     def __init__(self, at: Progress, window: Window) -> None:
         self.at, self.family, self.prices = at, at.problem.plan.family, at.problem.prices
         self.window, self.last = cast((window, at.fit), np.float64)  # it is free on the host
-        self.may_put_off, self.has_put_off = True, False
-        self.gain, self._tried = 0.0, set[Choices]()
+        self.gain, self.may_put_off, self.has_put_off = 0.0, True, False
+        self._candidates: dict[Choices, _Candidate | None] = {}
         self._layers: dict[Any, tuple[Any, Cloud]] = {}
-        self.best, self.misfit = self.last, misfit(self.last.projection, self.window.held_out)
-        self.choices = self._choices_of(self.last)
-        if self.family.scale == "none":
-            return
-        at.roughness = float(self.misfit.roughness)
+        found = misfit(self.last.projection, self.window.held_out)
         # Draws that have not spread out would flatter a fit without scores.
-        is_spread = not window.is_early and at.roughness < VERY_ROUGH
+        is_spread = not window.is_early and found.roughness < settings.VERY_ROUGH
         self.may_drop_scores = is_spread or window.has_walls
-        if window.training.has_scores and not (self.may_drop_scores or self.last.uses_scores):
-            self.choices, self.misfit = (
-                self.choices | {"scores"},
-                self.misfit._replace(is_sound=False),
-            )
-        self._try(self.choices)
+        uses_scores = self.last.uses_scores or not self.may_drop_scores
+        if window.training.has_scores and uses_scores != self.last.uses_scores:
+            found = found._replace(is_sound=False)
+        is_correlated = not isinstance(self.last.sphere.scale, DiagonalScale)
+        flags = {
+            "correlations": is_correlated or self.family.scale in ("dense", "low_rank"),
+            "scores": uses_scores and window.training.has_scores,
+        }
+        choices = frozenset(self.last.learned) | {name for name, flag in flags.items() if flag}
+        self._take(_Candidate(choices, self.last, found), 0)
 
-    def try_changes(self, only_due: bool) -> None:
-        """Try each change that could pay, or only those that are due."""
+    def improve(self, is_final: bool = False) -> None:
+        """Renew the fit, and try each change that is due; or, at the end, each that could pay."""
         at, num_draws = self.at, len(self.window.training.draws)
-        if not only_due and self.has_put_off:
-            self.may_put_off, self._layers, self._tried = False, {}, set()
-            self._try(self.choices)
-        for name in self._changes(is_final=not only_due):
+        if is_final and self.has_put_off:
+            self.may_put_off, self._layers, self._candidates = False, {}, {}
+        if not self._candidates:
+            self._try(self.best.choices)
+        for name in self._changes(is_final):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
-            if name in at.proven or (only_due and at.work < at.next_try.get(name, price)):
-                continue
-            changed = self.choices ^ {name}
-            if self._could_pay(name, price + self._compiling(changed)):
-                if self._try(changed) < -LEAP and name in self.choices and not self.window.is_early:
-                    at.proven.append(name)
-                at.next_try[name] = at.work + PATIENCE * price
-                if name == "flow" and at.roughness > 1:  # the others may only bend it for the flow
+            is_slight = at.pays(settings.PATIENCE * price, NOISE)
+            is_due = is_final or is_slight or at.work > at.next_try.get(name, price)
+            changed = self.best.choices ^ {name}
+            if is_due and name not in at.proven and self._could_pay(name, price):
+                self._try(changed)
+                at.next_try[name] = at.work + settings.PATIENCE * price
+                if name == "flow" and at.roughness > ROUGH:  # the others may only bend it
                     self._try(changed - set(LEARNERS) | {"flow"})
 
-    def _could_pay(self, name: str, price: float) -> bool:
-        """Whether a change would be worth its price, if it removed all the misfit."""
-        at, potential = self.at, log_evaluations(self.at.roughness) - NOISE
-        if name in self.choices:  # dropping it would also make each step cheaper
-            return True
-        if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
-            price += (FLOW_ROUNDS - 1) * self.prices.fit(name, 0)
-            flow = LEARNERS[name].blank(at.chains.x[0])
-            with_flow = self.best._replace(learned=self.best.learned | {name: flow})
-            potential = FLOW_SHARE * potential + self._cheaper(with_flow)
-        return self.window.has_walls or at.pays(price, potential)
+    def prune(self) -> None:
+        """Drop each part that saves fewer evaluations than it adds to their price.
 
-    def _cheaper(self, fit: Fit) -> float:
-        """The log of the price of an evaluation under the best fit, over that under this one."""
-        old, new = (self.prices.evaluation(each.projection) for each in (self.best, fit))
-        return math.log(old / new)
+        This waits for the end, since parts may pay only together, and once they have their draws.
+        """
+        for name in ("flow", "marginal", "conditional", "correlations"):
+            is_free = name in self._changes(True) if name != "flow" else name in self.last.learned
+            if name not in self.best.choices or name in self.at.proven or not is_free:
+                continue
+            if without := self._candidate(self.best.choices - {name}):
+                least, gain, _ = self._saved(without)
+                if least + self._cheaper(without.fit) > 0 and not self._is_needed(without, gain):
+                    self._take(without, gain)
 
     def _changes(self, is_final: bool) -> Iterator[str]:
         """From the outside in. A flow's training goes on only while what is outside it stays."""
-        window, has_flow = self.window, "flow" in self.choices
-        if self.family.scale == "none":
-            return
-        if is_trainable(self.last.own) and not has_flow:
-            yield "training"
-        cheap = [name for name in reversed(self.family.learned) if name != "flow"]
-        yield from () if has_flow else cheap
-        # The flow knows a tail only from the draws, and would cut a heavy one short.
-        may_flow = "flow" in self.family.learned and window.training.has_scores
-        is_time = is_final or self.at.stage + 1 == len(self.at.problem.plan.windows)
-        if is_final if has_flow else is_time and may_flow and not self.at.is_heavy:
-            yield "flow"
+        at, has_scores = self.at, self.window.training.has_scores
+        if "flow" not in self.best.choices:
+            yield from ["training"] * is_trainable(self.last.own)
+            yield from (name for name in reversed(self.family.learned) if name != "flow")
+            is_time = is_final or at.stage + 1 == len(at.problem.plan.windows)
+            # The flow knows a tail only from the draws, and would cut a heavy one short.
+            if "flow" in self.family.learned and is_time and has_scores and not at.is_heavy:
+                yield "flow"
         if self.family.scale == "auto":
             yield "correlations"
-        if window.training.has_scores and self.may_drop_scores:
+        if has_scores and self.may_drop_scores:
             yield "scores"
 
-    def _choices_of(self, fit: Fit) -> Choices:
-        is_correlated = not isinstance(fit.sphere.scale, DiagonalScale)
-        flags = {
-            "correlations": is_correlated or self.family.scale in ("dense", "low_rank"),
-            "scores": fit.uses_scores and self.window.training.has_scores,
-        }
-        return frozenset(fit.learned) | {name for name, flag in flags.items() if flag}
+    def _could_pay(self, name: str, price: float) -> bool:
+        """Whether adding a part would be worth its price, if it removed all the misfit."""
+        at, best, potential = self.at, self.best, log_evaluations(self.at.roughness) - NOISE
+        if name in best.choices or (self.window.has_walls and name != "flow"):
+            return True
+        if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
+            price *= settings.FLOW_ROUNDS
+            layers = best.fit.learned | {name: LEARNERS[name].blank(at.chains.x[0])}
+            potential *= settings.FLOW_SHARE
+            potential += self._cheaper(best.fit._replace(learned=layers))
+        return at.pays(price + self._compiling(best.choices | {name}), potential)
+
+    def _try(self, choices: Choices) -> None:
+        at, best = self.at, self.best
+        if (new := self._candidate(choices)) is None:
+            return
+        least, gain, most = self._saved(new)
+        if choices == best.choices:
+            # More draws win unless they clearly lose, and a cramped cloud is widened on purpose.
+            is_better = most > 0 and not best.misfit.roughness < min(new.misfit.roughness, NOISE)
+            is_better |= new.is_cramped and bool(new.misfit.is_sound)
+        elif "flow" in choices - best.choices:  # its training has only begun
+            hope = settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
+            is_better = at.pays(self._compiling(choices), gain + hope + self._cheaper(new.fit))
+        else:
+            is_better = least > 0 and at.pays(self._compiling(choices), gain - NOISE)
+        if is_better:
+            at.proven = at.proven if choices <= best.choices | {"training"} else []
+            self._take(new, gain)
+        elif not self.window.is_early and self._is_needed(new, gain):
+            at.proven += sorted(best.choices - choices)
+
+    def _take(self, new: _Candidate, gain: float) -> None:
+        self.best, self.gain = new, self.gain + gain
+        self.at.fit = cast(new.fit, self.at.chains.x.dtype)
+        self.at.roughness = float(new.misfit.roughness)
+
+    def _is_needed(self, without: _Candidate, gain: float) -> bool:
+        """Whatever a part costs: a rough fit may hide a neck, which no price makes up for."""
+        return gain < -LEAP and float(without.misfit.roughness) > ROUGH
+
+    def _saved(self, new: _Candidate) -> list[float]:
+        has_walls, dimension = self.window.has_walls, self.prices.dimension
+        return evaluations_saved(new.misfit, self.best.misfit, has_walls, dimension).tolist()
+
+    def _cheaper(self, fit: Fit) -> float:
+        """The log of the price of an evaluation under the best fit, over that under this one."""
+        old, new = (self.prices.evaluation(each.projection) for each in (self.best.fit, fit))
+        return math.log(old / new)
 
     def _compiling(self, choices: Choices) -> float:
-        at, layers = self.at, choices & set(LEARNERS)
-        if layers <= set(self.best.learned):
+        at, layers, plan = self.at, choices & set(LEARNERS), self.at.problem.plan
+        if layers <= self.best.choices:
             return 0
-        moves = [move for move in at.problem.plan.moves if move.name in at.compiled]
-        price = sum(at.program_price(move, layers) for move in moves)
-        if "flow" in layers and at.roughness > 1 and HAMILTONIAN in at.problem.plan.finalists:
-            price -= at.program_price(HAMILTONIAN, self.best.learned)  # which it may spare
+        price = sum(
+            at.program_price(move, layers) for move in plan.moves if move.name in at.compiled
+        )
+        if "flow" in layers and at.roughness > ROUGH and HAMILTONIAN in plan.finalists:
+            price -= at.program_price(HAMILTONIAN, self.best.fit.learned)  # which it may spare
         return max(price, 0)
 
-    def _try(self, choices: Choices) -> float:
-        """Take these choices if they are better, and return their gain."""
-        if choices in self._tried or not (made := self._fitted(choices)):
-            return 0
-        self._tried.add(choices)
-        (fit, is_cramped), at = made, self.at
-        found = misfit(fit.projection, self.window.held_out)
-        least, gain, most = self._work_saved(fit, found)
-        if "flow" in choices - self.choices:  # its training has only begun
-            hope = HIDDEN_GAIN * log_evaluations(found.roughness)
-            is_better = at.pays(self._compiling(choices), gain + hope)
-        elif choices != self.choices:
-            is_better = least > 0 and at.pays(self._compiling(choices), gain - NOISE)
-        else:  # more draws win unless they clearly lose, and a cramped cloud is widened on purpose
-            is_flat = self.misfit.roughness < NOISE
-            is_better = (gain if is_flat else most) > 0 or (is_cramped and found.is_sound)
-        if is_better:
-            at.proven = at.proven if choices <= self.choices | {"training"} else []
-            self.best, self.misfit, self.gain = fit, found, self.gain + gain
-            self.choices = self._choices_of(fit) | choices & {"training"}
-            at.fit, at.roughness = cast(fit, at.chains.x.dtype), float(found.roughness)
-        return gain
+    def _candidate(self, choices: Choices) -> _Candidate | None:
+        if choices not in self._candidates:
+            self._candidates[choices] = self._fitted(choices)
+        return self._candidates[choices]
 
-    def _work_saved(self, fit: Fit, found: Misfit) -> list[float]:
-        """`evaluations_saved` over the best fit, less the rise in the price of an evaluation."""
-        gains = evaluations_saved(found, self.misfit, self.window.has_walls, self.prices.dimension)
-        if not self.window.is_early:  # or a layer would be dropped before it had its draws
-            gains = gains + self._cheaper(fit)
-        return gains.tolist()
-
-    def _fitted(self, choices: Choices) -> tuple[Fit, bool] | None:
-        """A fit and whether its cloud was cramped, unless an added layer is idle or unsafe."""
+    def _fitted(self, choices: Choices) -> _Candidate | None:
+        """None, if an added layer is idle, or the layers are unsafe."""
         at, window, key = self.at, self.window, ("training" in choices,)
         if key not in self._layers:
             own = train(self.last.own, window.training) if key[0] else self.last.own
@@ -170,7 +181,7 @@ class Selection:
                 layer = self._layer(name, cloud, (*learned.values(), *own))
                 self._layers[key] = layer, cloud if layer is None else cloud.inside(layer)
             layer, cloud = self._layers[key]
-            if layer is None and name not in self.choices:
+            if layer is None and name not in self.best.choices:
                 return None
             learned = learned if layer is None else {name: layer} | learned
         # The flow, which is innermost, grows only as a power. The others may explode.
@@ -189,7 +200,9 @@ class Selection:
             offsets = preimage_of((*layers, *own), at.chains.x) - np.asarray(self.last.sphere.loc)
             radius = np.median(direction_and_length(scale.solve(offsets))[1]) + 1e-30
             sphere, is_cramped = self.last.sphere.replace(scale=scale, radius=radius), True
-        return Fit(sphere, learned, own, "scores" in choices, len(cloud.draws)), bool(is_cramped)
+        fit = Fit(sphere, learned, own, "scores" in choices, len(cloud.draws))
+        choices -= LEARNERS.keys() - learned.keys()
+        return _Candidate(choices, fit, misfit(fit.projection, window.held_out), bool(is_cramped))
 
     def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem

@@ -19,11 +19,13 @@ WALLED = 0.02  # of the evaluations find no density, which overflow far out does
 # Comparing projections.
 NOISE = 0.05  # in a gain, as held-out draws measure it
 FLAT = 0.005  # a roughness at which 95 % of uniform tries succeed
+ROUGH = 1.0  # one that shows that the layers have missed the target's shape
 VERY_ROUGH = 20.0  # one at which only HMC moves, so that curvature counts for more than likelihood
 ENOUGH_DRAWS = 800  # behind a flat fit, for it to have seen the outer 1 % that no window can judge
 PATIENCE = 3  # times a change's price is spent between its tries; three may wait at once
 FLOW_ROUNDS = 4  # of training, which a flow takes as a rule
 FLOW_SHARE = 0.6  # of all that is left to gain, which they bring
+FLOW_GAIN = 0.2  # the share that the second round brings; the n-th brings 1 / (n - 1) of that
 ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
 LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 

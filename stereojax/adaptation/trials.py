@@ -117,7 +117,7 @@ class _Trials:
         if move is not HAMILTONIAN:
             return tuning
         # A flow that is still rough is far sharper just past its draws, which no trial shows.
-        is_sharp = "flow" in self.at.fit.learned and self.at.roughness > 1
+        is_sharp = "flow" in self.at.fit.learned and self.at.roughness > settings.ROUGH
         return tuning.scaled(settings.STEP_MARGIN / (2 if is_sharp else 1), 1)
 
     def run(self, move: Candidate, tuning: Tuning) -> Trial:

@@ -63,7 +63,7 @@ def test_a_dear_density_favours_the_kernel_without_gradients_and_any_layer():
         )
         return np.array(dearer) / prices.evaluation(plain)
 
-    assert ratios(0)[0] == 1 and ratios(0)[1] > 2
+    assert ratios(0)[0] < 1 and ratios(0)[1] > 2
     assert ratios(1e7) == pytest.approx([2, 1], rel=0.01)
 
 

@@ -37,7 +37,8 @@ def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, density=No
     window = Window(*clouds, walls, False, False, at.scales, at.was_moved, at.chains, 0)
     with host_numerics():
         for _ in range(2 if density else 1):
-            Selection(at, window).try_changes(only_due=False)
+            (selection := Selection(at, window)).improve(is_final=True)
+            selection.prune()
     projection = settle(at.fit.projection)
     fresh = logdensity[count:] + projection._image(projection._preimage(draws[count:])).log_jacobian
     return projection, fresh, at.fit
