@@ -2,8 +2,8 @@
 
 The aim is the bulk and not the mode, which in a funnel is a trap. So each chain keeps the point
 of its path with the most mass nearby: the log density, less the volume lost to growing curvature.
-This is not ``optax.lbfgs``, which takes seconds to compile, because on the host it can reuse a
-program that warm-up compiles anyway.
+This is not ``optax.lbfgs``, which took 3 s to compile for a trivial density: most of a small call.
+SciPy's moves one point at a time, and so would wait for the device 16 times as often.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ _MAX_ROUNDS = 4
 _GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
 _MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
 _MEMORY = 6
+_PATIENCE = 10  # steps that bring no chain nearer to the mass, as on the way down a funnel
 
 
 class _Best(NamedTuple):
@@ -93,8 +94,8 @@ def _lbfgs(
     def is_climbing(at: _Climber) -> Array:
         return at.recent_gain > 0.1 * dimension
 
-    def iterate(carry: tuple[_Climber, _Best, Any]) -> tuple[_Climber, _Best, Any]:
-        at, best, count = carry
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        at, best, count, idle = carry
         heading, length = direction_and_length(_direction(at))
         length = xp.where(is_climbing(at), xp.minimum(at.stride * length, at.limit), 0)
         move = length[:, None] * heading
@@ -114,18 +115,19 @@ def _lbfgs(
         better = (logdensity > at.logdensity) & xp.all(xp.isfinite(score), axis=1)
         sharper = xp.where((first_bend > 0) & (bend > first_bend), bend / first_bend, 1)
         here = _Best(x, logdensity, logdensity - dimension / 2 * xp.log(sharper))
-        best = select(better & (here.log_mass > best.log_mass), here, best)
-        return select(is_climbing(at), select(better, advanced, shortened), at), best, count + 1
+        is_best = better & (here.log_mass > best.log_mass)
+        at = select(is_climbing(at), select(better, advanced, shortened), at)
+        return at, select(is_best, here, best), count + 1, xp.where(is_best.any(), 0, idle + 1)
 
     logdensity, score, first_bend = measure(x)
     ones, memory = xp.ones_like(logdensity), xp.zeros((len(x), _MEMORY, dimension), x.dtype)
     limit = _GROWTH * dimension**0.5 * ones
     start = _Climber(x, logdensity, score, memory, memory, ones, limit, 10 * dimension * ones)
     return while_loop(
-        lambda carry: xp.any(is_climbing(carry[0])) & (carry[2] < _MAX_STEPS),
+        lambda c: xp.any(is_climbing(c[0])) & (c[2] < _MAX_STEPS) & (c[3] < _PATIENCE),
         iterate,
-        (start, _Best(x, logdensity, logdensity), 1),
-    )[1:]
+        (start, _Best(x, logdensity, logdensity), 1, 0),
+    )[1:3]
 
 
 def _direction(at: _Climber) -> Array:

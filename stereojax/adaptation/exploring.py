@@ -19,7 +19,7 @@ def explore(at: Progress) -> Window:
         if count := _slice_repeats(at, float(probe.trace.info.num_evaluations[:, :first].mean())):
             taken = at.take_steps(SLICE, tuning, steps - first, repeats=count, states=probe.states)
         else:
-            at.setting(HAMILTONIAN, tuning, spare=set(at.compiled[SLICE.name]) - {"flow"})
+            at.setting(HAMILTONIAN, tuning, spare=at.compiled[SLICE.name])
             at.slice_work = 0
             taken = at.take_steps(HAMILTONIAN, tuning, steps - first, gain=gain, repeats=repeats)
     at.tuning = taken.tuning

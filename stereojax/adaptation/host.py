@@ -16,6 +16,7 @@ from stereojax.adaptation.settings import (
     LEAP,
     MOST_EARLY_WINDOWS,
     NOISE,
+    ROUGH,
     VERY_ROUGH,
 )
 from stereojax.adaptation.trials import choose_kernel
@@ -51,7 +52,8 @@ def _learn(at: Progress) -> None:
             selection.prune()
             at.is_learned = plan.is_adaptive and _is_done(at, window, selection.gain, price)
         gain = selection.gain
-        if gain > LEAP or set(at.fit.learned) != layers_before or not window.is_early:
+        # Each stride of a probe waits for the device, and a like fit has the same tail.
+        if gain > LEAP or set(at.fit.learned) != layers_before or is_ending or at.is_learned:
             at.probe_tail(window.training.outermost(NUM_RAYS))
     at.gain, at.num_windows = gain, at.num_windows + 1
     # Short windows are repeated while the projection, and not their length, is the limit.
@@ -73,7 +75,9 @@ def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     longer = windows[min(at.stage + 1, len(windows) - 1)] - windows[at.stage]
     # More training, or more draws, gain a little that noise may hide; unless nothing fits.
     if "flow" in at.fit.learned:
-        expected = max(expected, FLOW_GAIN * potential / at.flow_rounds)
+        expected = max(
+            expected, FLOW_GAIN * min(potential, log_evaluations(ROUGH)) / at.flow_rounds
+        )
     elif at.stage + 1 < len(windows) and at.roughness < VERY_ROUGH:
         expected = max(expected, HIDDEN_GAIN * potential, NOISE)
     return expected < NOISE or not at.pays(

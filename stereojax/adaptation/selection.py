@@ -122,7 +122,9 @@ class Selection:
         least, gain, most = self._saved(new)
         if choices == best.choices:
             # More draws win unless they clearly lose, and a cramped cloud is widened on purpose.
-            is_better = most > 0 and not best.misfit.roughness < min(new.misfit.roughness, NOISE)
+            is_better = most > 0 and not best.misfit.roughness < min(
+                float(new.misfit.roughness), NOISE
+            )
             is_better |= new.is_cramped and bool(new.misfit.is_sound)
         elif "flow" in choices - best.choices:  # its training has only begun
             hope = settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
