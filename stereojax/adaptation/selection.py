@@ -120,7 +120,7 @@ class Selection:
         if (new := self._candidate(choices)) is None:
             return
         least, gain, most = self._saved(new)
-        if choices == best.choices:
+        if choices - {"training"} == best.choices - {"training"}:
             # More draws win unless they clearly lose, and a cramped cloud is widened on purpose.
             is_better = most > 0 and not best.misfit.roughness < min(
                 float(new.misfit.roughness), NOISE

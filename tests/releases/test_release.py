@@ -73,6 +73,23 @@ def test_every_released_name_and_signature_still_works(module):
             assert list(breaks(function, released)) == [], entry
 
 
+@pytest.mark.parametrize(
+    "path",
+    [
+        "adaptation.outcome.Tuned",
+        "adaptation.warmup.warmup",
+        "fitting.tails.TailReport",
+        "inference.evidence.Evidence",
+        "inference.result.Result",
+        "inference.summary.Summary",
+        "inference.trust.SamplingWarning",
+    ],
+)
+def test_the_paths_that_pickles_and_warning_filters_name_still_work(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(f"stereojax.{module}"), name) is getattr(sj, name)
+
+
 def test_a_changed_signature_is_noticed():
     released = [["a", "POSITIONAL_OR_KEYWORD"], ["b", "POSITIONAL_OR_KEYWORD", "1"]]
     assert not list(breaks(lambda a, b=1, c=2: 0, released))

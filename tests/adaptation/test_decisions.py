@@ -1,0 +1,99 @@
+"""The rules by which warm-up weighs work, on figures that are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stereojax as sj
+from stereojax._blas import host_numerics
+from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations
+from stereojax.adaptation.host import drive
+from stereojax.adaptation.problem import Request, make_problem
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.start import start
+from stereojax.fitting import experts
+from tests.helpers import family, quietly
+
+
+def first(logdensity, position, **options):
+    request = Request(key=jax.random.key(0), logdensity=logdensity, position=position, **options)
+    return Progress.first(*start(make_problem(request)))
+
+
+def test_an_outlay_pays_if_it_adds_less_to_the_work_than_to_the_draws():
+    at = first(family(), np.zeros(3))
+    at.work, at.step_price = 4000, 1  # and 16,000 steps are to come
+    assert at.pays(9_000, np.log(1.5)) and not at.pays(11_000, np.log(1.5))
+    assert not at.pays(0, 0)
+
+
+def with_roughness(roughness, normals):
+    """Log-normal weights, whose divergence is half of their log's variance."""
+    logs = roughness / 2 + roughness**0.5 * normals
+    return Misfit(logs, (logs - np.median(logs)) ** 2, np.True_)
+
+
+def test_the_two_measures_of_a_gain_agree_and_its_error_covers_it():
+    generator, exact = np.random.default_rng(0), log_evaluations(2.0) - log_evaluations(0.5)
+    for has_walls in (False, True):
+        pairs = (
+            [with_roughness(r, generator.normal(size=512)) for r in (0.5, 2)] for _ in range(400)
+        )
+        low, likely, high = np.transpose([evaluations_saved(*p, has_walls, 10) for p in pairs])
+        assert abs(likely.mean() - exact) < 4.5 * likely.std() / 20 + 0.005  # for the curve's bend
+        # One standard error from eight batches covers 65 %.
+        assert abs(np.mean((low < exact) & (exact < high)) - 0.65) < 4.5 * 0.024
+
+
+def test_a_broken_fit_never_wins_and_always_loses():
+    sound = with_roughness(1, np.random.default_rng(0).normal(size=512))
+    broken = Misfit(np.full(512, np.inf), np.zeros(512), np.False_)
+    with host_numerics():
+        assert np.all(evaluations_saved(broken, sound, False, 10) < 0)
+        assert np.all(evaluations_saved(sound, broken, False, 10) > 0)
+
+
+def test_a_flat_sphere_never_compiles_hmc_or_a_dear_layer():
+    drive(at := first(lambda x: -x @ x / 2, np.zeros(20)))
+    assert at.compiled == {"sss": ["marginal"]} and at.is_learned and at.num_windows <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "is_kept"), [(1, False), (3000, True)])
+def test_a_slight_skew_gets_its_layer_only_if_the_density_is_dear(key, rows, is_kept):
+    def logdensity(x):
+        spread = jnp.linspace(0, 1e-9, rows)[:, None]
+        return (
+            jnp.sum(800 * x[:10] - 800 * jnp.exp(x[:10] + spread).mean(axis=0))
+            - x[10:] @ x[10:] / 2
+        )
+
+    assert ("marginal layer" in sj.warmup(key, logdensity, np.zeros(12)).reason) == is_kept
+
+
+def test_collinear_features_raise_nothing():
+    features = np.ones((1, 3, 50)) * np.array([1, 1e12, 1e12])[:, None]
+    assert np.isfinite(experts.regress(features, np.ones((1, 1, 50)))).all()
+
+
+def test_the_printed_result_is_short_and_the_reason_has_the_details(key):
+    result = sj.sample(key, family(df=1e6), np.zeros(3))
+    verdict, learned, *_ = str(result).splitlines()
+    assert verdict == "The checks found nothing wrong with these 16 chains of 1000 draws."
+    assert "scales" in learned and "slice sampling" in learned and "misfit" not in str(result)
+    assert "misfit" in result.reason
+    assert "learned" not in str(quietly(key, family(), np.zeros(3), "sss", layers=(), num_draws=9))
+
+
+@pytest.mark.slow
+def test_an_exported_warm_up_runs(key):
+    def tuned(data):
+        found = sj.warmup(
+            jax.random.wrap_key_data(data), family(loc=5), np.zeros(3), layers=["affine"]
+        )
+        return found.kernel.projection.loc
+
+    data = jax.random.key_data(key)
+    loc = jax.export.export(jax.jit(tuned))(data).call(data)
+    assert np.abs(loc - 5).max() < 4.5 * 1.3 / 500**0.5  # the error of a median of 500 draws
