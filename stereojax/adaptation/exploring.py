@@ -41,5 +41,7 @@ def _slice_repeats(at: Progress, tries: float) -> int:
         return 1
     evaluations = plan.windows[at.stage] * len(at.chains.x) * repeats * tries
     at.slice_work += evaluations * at.problem.prices.evaluation(at.fit.projection)
+    if repeats > settings.MOST_REPEATS and at.stage >= plan.num_early:
+        return 0  # the late windows must mix, and the trials would compile HMC anyway
     is_cheaper = at.slice_work < at.program_price(HAMILTONIAN, at.fit.learned)
     return min(repeats, settings.MOST_REPEATS) if is_cheaper else 0

@@ -57,7 +57,7 @@ def _learn(at: Progress) -> None:
             at.probe_tail(window.training.outermost(NUM_RAYS))
     at.gain, at.num_windows = gain, at.num_windows + 1
     # Short windows are repeated while the projection, and not their length, is the limit.
-    is_far = at.roughness > VERY_ROUGH and at.num_windows < MOST_EARLY_WINDOWS
+    is_far = at.roughness > ROUGH and at.num_windows < MOST_EARLY_WINDOWS
     if not (plan.is_adaptive and window.is_early and (gain > LEAP or is_far)):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
 
@@ -73,13 +73,14 @@ def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     windows, potential = at.problem.plan.windows, log_evaluations(at.roughness)
     expected = min((gain + min(at.gain, LEAP)) / 2 - NOISE, potential)
     longer = windows[min(at.stage + 1, len(windows) - 1)] - windows[at.stage]
-    # More training, or more draws, gain a little that noise may hide; unless nothing fits.
+    # More training, or more draws, gain a little that noise may hide; least where nothing fits.
     if "flow" in at.fit.learned:
         expected = max(
             expected, FLOW_GAIN * min(potential, log_evaluations(ROUGH)) / at.flow_rounds
         )
-    elif at.stage + 1 < len(windows) and at.roughness < VERY_ROUGH:
-        expected = max(expected, HIDDEN_GAIN * potential, NOISE)
+    elif at.stage + 1 < len(windows):
+        hidden = HIDDEN_GAIN * (potential if at.roughness < VERY_ROUGH else 1)
+        expected = max(expected, hidden, NOISE)
     return expected < NOISE or not at.pays(
         price + longer * len(at.chains.x) * at.step_price, expected
     )

@@ -48,7 +48,7 @@ class Prices(NamedTuple):
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
             "marginal": 5e6 + 4e5 * d,
-            "flow": 3e8 + 1e7 * d,
+            "flow": 2e8 + 1.5e7 * d,
         }
         return layers.get(name, 5e6 + 300 * num_draws * d)
 

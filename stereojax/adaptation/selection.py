@@ -111,8 +111,8 @@ class Selection:
         if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
             price *= settings.FLOW_ROUNDS
             layers = best.fit.learned | {name: LEARNERS[name].blank(at.chains.x[0])}
-            potential *= settings.FLOW_SHARE
-            potential += self._cheaper(best.fit._replace(learned=layers))
+            potential -= log_evaluations((settings.FLOW_MISFIT * self.prices.dimension) ** 2)
+            potential += (at.roughness < ROUGH) * self._cheaper(best.fit._replace(learned=layers))
         return at.pays(price + self._compiling(best.choices | {name}), potential)
 
     def _try(self, choices: Choices) -> None:
@@ -128,7 +128,8 @@ class Selection:
             is_better |= new.is_cramped and bool(new.misfit.is_sound)
         elif "flow" in choices - best.choices:  # its training has only begun
             hope = settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
-            is_better = at.pays(self._compiling(choices), gain + hope + self._cheaper(new.fit))
+            hope += (at.roughness < ROUGH) * self._cheaper(new.fit)
+            is_better = at.pays(self._compiling(choices), gain + hope)
         else:
             is_better = least > 0 and at.pays(self._compiling(choices), gain - NOISE)
         if is_better:

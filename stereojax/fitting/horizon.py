@@ -39,6 +39,7 @@ def probe(
     rays = np.concatenate([rays, axes, -axes])
     found, cost = tails.walk(lambda x: density(x)[0], centre, rays, len(centre))
     tail = tails.heaviest(tails.Tail(*(each[: len(some)] for each in found)))
+    is_heavy = np.isfinite(tail.nu)
     horizon = _MARGIN * np.where(rays == 0, 0, np.exp(found.reach)[:, None] * np.abs(rays)).max(0)
 
     def within(x: Any) -> Any:
@@ -53,7 +54,7 @@ def probe(
             tail if np.isfinite(horizon).all() else tail._replace(reach=tail.reach + np.inf),
             cost + more,
         )
-    return tail, horizon, bool(np.isinf(horizon).any() or np.isfinite(tail.nu)), cost
+    return tail, horizon, bool(is_heavy or np.isfinite(tail.nu)), cost
 
 
 def holds(layers: Sequence[Layer], draws: Any, horizon: Any) -> bool:
