@@ -1,7 +1,6 @@
 """The rules by which warm-up weighs work, on figures that are known."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -34,16 +33,20 @@ def with_roughness(roughness, normals):
     return Misfit(logs, (logs - np.median(logs)) ** 2, np.True_)
 
 
-def test_the_two_measures_of_a_gain_agree_and_its_error_covers_it():
-    generator, exact = np.random.default_rng(0), log_evaluations(2.0) - log_evaluations(0.5)
-    for has_walls in (False, True):
+@pytest.mark.parametrize("has_walls", [False, True])
+def test_a_gain_is_unbiased_and_chance_seldom_passes_for_one(has_walls):
+    generator = np.random.default_rng(0)
+
+    def gains(*roughnesses):
         pairs = (
-            [with_roughness(r, generator.normal(size=512)) for r in (0.5, 2)] for _ in range(400)
+            [with_roughness(r, generator.normal(size=512)) for r in roughnesses] for _ in range(400)
         )
-        low, likely, high = np.transpose([evaluations_saved(*p, has_walls, 10) for p in pairs])
-        assert abs(likely.mean() - exact) < 4.5 * likely.std() / 20 + 0.005  # for the curve's bend
-        # One standard error from eight batches covers 65 %.
-        assert abs(np.mean((low < exact) & (exact < high)) - 0.65) < 4.5 * 0.024
+        return np.transpose([evaluations_saved(*pair, has_walls, 10) for pair in pairs])
+
+    likely, exact = gains(0.5, 2)[1], log_evaluations(2.0) - log_evaluations(0.5)
+    assert abs(likely.mean() - exact) < 4.5 * likely.std() / 20 + 0.005  # for the curve's bend
+    # A t with seven degrees of freedom passes 1 in 17.5 % of cases.
+    assert abs(np.mean(gains(1, 1)[0] > 0) - 0.175) < 4.5 * (0.175 * 0.825 / 400) ** 0.5
 
 
 def test_a_broken_fit_never_wins_and_always_loses():
@@ -57,19 +60,6 @@ def test_a_broken_fit_never_wins_and_always_loses():
 def test_a_flat_sphere_never_compiles_hmc_or_a_dear_layer():
     drive(at := first(lambda x: -x @ x / 2, np.zeros(20)))
     assert at.compiled == {"sss": ["marginal"]} and at.is_learned and at.num_windows <= 5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("rows", "is_kept"), [(1, False), (3000, True)])
-def test_a_slight_skew_gets_its_layer_only_if_the_density_is_dear(key, rows, is_kept):
-    def logdensity(x):
-        spread = jnp.linspace(0, 1e-9, rows)[:, None]
-        return (
-            jnp.sum(800 * x[:10] - 800 * jnp.exp(x[:10] + spread).mean(axis=0))
-            - x[10:] @ x[10:] / 2
-        )
-
-    assert ("marginal layer" in sj.warmup(key, logdensity, np.zeros(12)).reason) == is_kept
 
 
 def test_collinear_features_raise_nothing():

@@ -7,6 +7,7 @@ from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
 from stereojax._blas import host_numerics
+from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
@@ -14,6 +15,7 @@ from stereojax.adaptation.window import Window
 from stereojax.engine.programs import Chains
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.tails import Tail
+from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
 
@@ -83,6 +85,16 @@ def test_a_product_of_cauchys_gets_the_marginal_layer():
     projection, fresh, _ = fitted(x, -np.log1p(x**2).sum(axis=1), -2 * x / (1 + x**2))
     assert np.all(projection.marginal.left_tail > 1) and np.all(projection.marginal.right_tail > 1)
     assert stats.iqr(fresh) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("price", "shape", "is_kept"), [(0, 10, True), (1e6, 10, False), (1e6, 0.3, True)]
+)
+def test_a_dear_layer_stays_only_if_the_fit_is_rough_without_it(monkeypatch, price, shape, is_kept):
+    monkeypatch.setattr(Prices, "_pass_through", lambda _, part: price * isinstance(part, Marginal))
+    x = stats.loggamma(shape).rvs((3200, 20), random_state=0)
+    projection, _, _ = fitted(x, np.sum(shape * x - np.exp(x), axis=1), shape - np.exp(x))
+    assert (projection.marginal is not None) == is_kept
 
 
 def test_scores_are_dropped_where_a_wall_makes_them_mislead():

@@ -224,4 +224,4 @@ def test_a_thousand_short_chains_are_right_and_checked(key):
     # With the flow, warm-up's chains may cross between the modes, and so get their weights right.
     result = quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5)
     error = (np.mean(result.draws[:, 0, 0] < 0) - 3 / 4) / (3 / 16 / 1024) ** 0.5
-    assert "Nested R-hat" in str(result) or abs(error) < MAX_Z
+    assert "chains disagree" in str(result) or abs(error) < MAX_Z
