@@ -56,17 +56,22 @@ def _learn(at: Progress) -> None:
         if gain > LEAP or set(at.fit.learned) != layers_before or is_ending or at.is_learned:
             at.probe_tail(window.training.outermost(NUM_RAYS))
     at.gain, at.num_windows = gain, at.num_windows + 1
-    # Short windows are repeated while the projection, and not their length, is the limit.
+    # Short windows are repeated while the projection, and not their length, is the limit;
+    # and to confirm a flat fit.
     is_far = at.roughness > ROUGH and at.num_windows < MOST_EARLY_WINDOWS
-    if not (plan.is_adaptive and window.is_early and (gain > LEAP or is_far)):
+    if not (plan.is_adaptive and window.is_early and (gain > LEAP or is_far or _is_flat(at))):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
+
+
+def _is_flat(at: Progress) -> bool:
+    return at.roughness < FLAT and at.fit.num_draws >= ENOUGH_DRAWS
 
 
 def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     """Whether another window would cost more than it could save. The last one cost ``price``."""
     if window.is_arriving:
         return False
-    if at.roughness < FLAT and at.fit.num_draws >= ENOUGH_DRAWS and at.num_windows:
+    if _is_flat(at) and at.num_windows:
         return True
     if window.is_early:
         return False
