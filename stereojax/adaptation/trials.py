@@ -12,6 +12,7 @@ from stereojax.engine.move import Tuning
 from stereojax.engine.programs import buffer_rows
 
 _USUAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
+_FEWEST_EVALUATIONS = 2  # in a step that crosses the sphere, unless it is a uniform try
 _BOUNCY_FACTORS = (1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)  # on the time to refresh, and of a step
 
 
@@ -60,7 +61,9 @@ class _Trials:
         steps = (self.plan.settling_steps + self.plan.trial_steps) * len(self.at.chains.x)
         self.at.step_price = self.step_price(rival.move, rival.measured.evaluations)
         price = self.at.program_price(move, self.at.fit.learned) + steps * self.at.step_price
-        return self.at.pays(price, math.log(settings.BRISK / (self.share(rival) + 1e-30)))
+        # It must bring more draws for the call's work, and also win on the work for a draw.
+        dearer = max(self.step_price(move, _FEWEST_EVALUATIONS) / self.at.step_price, 1)
+        return self.at.pays(price, math.log(settings.BRISK / (self.share(rival) + 1e-30) / dearer))
 
     def best_of(self, move: Candidate) -> Trial:
         tuning = self.tuned(move, self.untuned(move))

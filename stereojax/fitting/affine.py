@@ -53,7 +53,7 @@ def fit_affine(form: str, cloud: Cloud, with_correlations: Any) -> tuple[Array, 
 
     return cond(
         with_correlations,
-        lambda: fitted(*(fit_dense if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)),
+        lambda: fitted(*(fit_cross_validated if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)),
         lambda: fitted(loc, DiagonalScale(diagonal)),
     )
 
@@ -170,6 +170,30 @@ def fit_dense(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
     return while_loop(lambda fit: (fit[2] > 0.1) & (fit[3] < _MAX_ITERATIONS), iterate, start)[:2]
 
 
+def fit_cross_validated(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
+    """`fit_dense`, where some chains find the axes and the others measure them.
+
+    A few draws look stretched in directions of their own, and other draws take that stretch back.
+    """
+    xp, split = namespace(cloud), _num_finding(cloud)
+    scale: Any
+    loc, scale = fit_dense(cloud.part(0, split), loc, diagonal)
+    relative = scale.matrix / diagonal[:, None]
+    turn = _eigh(matmul(relative.T, relative))[1]
+    scale = scale.replace(matrix=matmul(scale.matrix, turn), inverse=matmul(turn.T, scale.inverse))
+    draws, scores, shift = _shrunk(cloud, loc, scale)
+    stretches = _diagonal_update(draws[split:], scores[split:], cloud.has_scores)
+    return loc + shift, DenseScale(
+        scale.matrix * stretches,
+        scale.inverse / stretches[:, None],
+        scale.log_determinant + xp.log(stretches).sum(),
+    )
+
+
+def _num_finding(cloud: Cloud) -> int:
+    return 3 * len(cloud.draws) // 4
+
+
 def low_rank_from_diagonal(diagonal: Array) -> LowRankScale:
     xp, rank = namespace(diagonal), min(RANK, len(diagonal))
     basis = xp.eye(len(diagonal), rank, dtype=diagonal.dtype)
@@ -179,10 +203,9 @@ def low_rank_from_diagonal(diagonal: Array) -> LowRankScale:
 def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
     """A location, a diagonal and a few stretched directions, at a cost of O(n d k).
 
-    In many dimensions a few draws look stretched in directions of their own. So some chains find
-    the directions, and the others say how far each is stretched.
+    As in `fit_cross_validated`, some chains find the directions and the others measure them.
     """
-    xp, rank, split = namespace(cloud), min(RANK, len(loc)), 2 * len(cloud.draws) // 3
+    xp, rank, split = namespace(cloud), min(RANK, len(loc)), _num_finding(cloud)
     width = min(2 * rank, len(loc))
     # Any fixed basis in general position starts the subspace iteration.
     generic = np.random.default_rng(0).standard_normal((len(loc), width)).astype(loc.dtype)
