@@ -97,8 +97,8 @@ def _box() -> Case:
     return independent(logdensity, 5, stats.uniform(-widths, 2 * widths))
 
 
-def _log_gamma() -> Case:
-    return independent(lambda x: jnp.sum(x / 2 - jnp.exp(x)), 30, stats.loggamma(0.5))
+def log_gamma(shape: float = 0.5, dimension: int = 30) -> Case:
+    return independent(lambda x: jnp.sum(shape * x - jnp.exp(x)), dimension, stats.loggamma(shape))
 
 
 def _spiked() -> Case:
@@ -214,7 +214,7 @@ EXTRA: dict[str, Callable[[], Case]] = {
         20, np.inf, np.full(20, 100.0), _rotated(20, 1e-3, 1e3)
     ),
     "spiked_gaussian_1000": _spiked,
-    "log_gamma_30": _log_gamma,
+    "log_gamma_30": log_gamma,
     "truncated_5": _truncated,
     "box_5": _box,
     "separated_logistic_3": _separated_logistic,

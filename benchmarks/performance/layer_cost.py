@@ -15,12 +15,6 @@ from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from stereojax.fitting.family import LAYERS, LEARNERS
 
 
-def _log_gamma(shape: float, dimension: int) -> yardstick.Case:
-    return cases.independent(
-        lambda x: jnp.sum(shape * x - jnp.exp(x)), dimension, stats.loggamma(shape)
-    )
-
-
 def _standardised(normals_of: Any, log_jacobian: Any, dimension: int) -> yardstick.Case:
     def logdensity(x: Any) -> Any:
         return log_jacobian(x) - jnp.sum(normals_of(x) ** 2) / 2
@@ -49,8 +43,8 @@ def _bent(bend: float, dimension: int) -> yardstick.Case:
 
 # Each shape is mild, where the layer that fits it should hardly pay, and strong.
 _TARGETS = {
-    "log_gamma_200, mild": partial(_log_gamma, 100, 200),
-    "log_gamma_200, strong": partial(_log_gamma, 5, 200),
+    "log_gamma_200, mild": partial(cases.log_gamma, 100, 200),
+    "log_gamma_200, strong": partial(cases.log_gamma, 5, 200),
     "funnel_100, mild": partial(_funnel, 0.03, 100),
     "funnel_100, strong": partial(_funnel, 0.3, 100),
     "bent_50, mild": partial(_bent, 0.15, 50),

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import stereojax as sj
-from benchmarks import cases, yardstick
+from benchmarks import cases, peers, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.isolation import Cap, isolated_row
 
@@ -63,23 +63,10 @@ def _stereojax(settings: dict[str, Any], key: Any, y: Any) -> Any:
 
 
 def _blackjax(settings: dict[str, Any], key: Any, y: Any) -> Any:
-    import blackjax
-
-    density, steps = partial(_regression, y), settings["draws"]
-    adaptation = blackjax.window_adaptation(blackjax.nuts, density, is_mass_matrix_diagonal=False)
-
-    def chain(key: Any) -> Any:
-        keys = jax.random.split(key, 2 + steps)
-        start = jax.random.uniform(keys[0], (6,), minval=-2, maxval=2)
-        (state, parameters), _ = adaptation.run(keys[1], start, steps)
-
-        def step(state: Any, key: Any) -> Any:
-            state = blackjax.nuts(density, **parameters).step(key, state)[0]
-            return state, state.position
-
-        return jax.lax.scan(step, state, keys[2:])[1]
-
-    return jax.vmap(chain)(jax.random.split(key, 4))
+    peer = peers.blackjax_nuts(partial(_regression, y), "dense", *[settings["draws"]] * 2)
+    keys = jax.random.split(key, (3, 4))
+    starts = jax.random.uniform(keys[0, 0], (4, 6), minval=-2, maxval=2)
+    return peer.draw(keys[2], peer.warm_up(keys[1], starts)[0])[0]
 
 
 def _many(setup: Setup, settings: dict[str, Any], sampler: Any) -> Iterator[Any]:

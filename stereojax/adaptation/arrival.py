@@ -21,7 +21,7 @@ from stereojax.geometry.sphere import direction_and_length
 
 
 def to_the_bulk(
-    problem: Problem, chains: Chains, own: tuple[Layer, ...], form: str
+    problem: Problem, chains: Chains, own: tuple[Layer, ...]
 ) -> tuple[Chains, tuple[Layer, ...], Array, Array]:
     """The chains after a climb, and the user's layers with any bounds anchored among them.
 
@@ -29,7 +29,7 @@ def to_the_bulk(
     """
     layers, xp = outer_layers(problem), namespace(chains)
     evaluate, w = inside(layers, problem.values), preimage_of(layers, chains.x)
-    w, sizes, cost = climb(lambda sizes: problem.scored(evaluate, sizes), w, form)
+    w, sizes, cost = climb(lambda sizes: problem.scored(evaluate, sizes), w)
     x, scales = image_of(layers, w).x, sizes
     if layers:
         moved = image_of(layers, w + sizes / 2).x - image_of(layers, w - sizes / 2).x
@@ -48,7 +48,7 @@ def arrive(at: Progress) -> None:
     problem, plan, at.has_arrived = at.problem, at.problem.plan, True
     spare = {"marginal"} & set(plan.family.learned)  # cheap to compile, and often needed
     if problem.score_cost and plan.windows:
-        at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own, "auto")
+        at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own)
         at.fit = at.fit._replace(own=own)
         at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
         if plan.family.scale != "none" and _first_sphere(at, sizes):

@@ -51,11 +51,11 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(scored: Scored, x: Array, form: str = "auto") -> tuple[Array, Array, Any]:
+def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
     """The new points, the density's scales near them, and the points that were evaluated.
 
-    Each round is whitened by the curvature where the middle chain begins it; with ``form="none"``,
-    only by the scale along each coordinate.
+    Each round is whitened by the curvature where the middle chain begins it. Under a trace,
+    where that fit is dear to compile, the scale along each coordinate has to do.
     """
     xp, dimension = namespace(x), x.shape[1]
     probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)
@@ -64,8 +64,8 @@ def climb(scored: Scored, x: Array, form: str = "auto") -> tuple[Array, Array, A
         centre = at.x[xp.argsort(at.logdensity)[len(x) // 2]]
         (sizes, _), measuring = measure_scales(scored, centre, at.sizes)
         whitening: Any = DiagonalScale(sizes), 1.0, 0
-        if form != "none":
-            whitening = fit_curvature(form, scored(sizes), centre, sizes)
+        if xp is np:
+            whitening = fit_curvature("auto", scored(sizes), centre, sizes)
         scale, factor, fitting = whitening
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
         best, count = _lbfgs(scored(sizes), at.x, scale, factor, nudge)

@@ -36,12 +36,12 @@ def misfit(projection: Projection, held_out: Cloud) -> Misfit:
 
 
 def log_evaluations(roughness: Any) -> Any:
-    """For an effective draw, by a curve through the benchmarks' runs.
+    """For an effective draw, by a curve through runs whose log density is nearly normal.
 
-    The first terms are the slice sampler's failed tries and long stays, until HMC takes over.
+    The root is for failed uniform tries, and the last term for long stays or short steps.
     """
     xp = namespace(roughness)
-    return xp.log1p(3 * xp.sqrt(roughness) + 6 * roughness / (roughness + 0.15) + 4 * roughness)
+    return xp.log1p(2 * xp.sqrt(roughness) + 6 * roughness)
 
 
 def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any, dimension: int) -> Array:

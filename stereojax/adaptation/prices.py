@@ -1,7 +1,7 @@
 """The one currency of warm-up: work, which is counted and never timed.
 
-A unit is about a nanosecond of one CPU core. The figures were measured in float64 with 16 chains,
-and are good to a factor of two.
+A unit is about a nanosecond of one CPU core. The figures were measured in float64 with 16 chains.
+The density's is the roughest, since it counts arithmetic and not what the compiler makes of it.
 """
 
 from collections.abc import Collection
@@ -36,7 +36,7 @@ class Prices(NamedTuple):
             case LowRankScale():
                 return 0.17 * part.basis.size
             case Conditional():
-                return (300 + (35 if part.has_own else 25) * d) * int(part.depth)
+                return (300 + (50 if part.has_own else 40) * d) * int(part.depth)
             case Flow():
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0

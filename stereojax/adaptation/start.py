@@ -99,19 +99,26 @@ def _disperse(problem: Problem) -> tuple[Array, Any]:
     centres = preimage_of(layers, x)
     if (bounds := problem.bounds) is not None:  # a position on a bound gives only the structure
         centres = xp.where(((x > bounds.low) & (x < bounds.high)) | bounds.is_periodic, centres, 0)
-    distance, cost = xp.full_like(x[0], _USUAL_DISTANCE), 0
+    distance, least, cost = xp.full_like(x[0], _USUAL_DISTANCE), -np.inf, 0
     if problem.score_cost:
         (sizes, is_measured), cost = measure_scales(
             lambda s: problem.scored(evaluate, s), centres[0]
         )
         distance = xp.where(is_measured, xp.clip(distance, sizes, _MOST_SCALES * sizes), distance)
-    w, tries = _search(key, evaluate, centres, distance)
+        # A fall that slope and curvature do not explain is a cliff, which may defeat the climb.
+        (value,), (score,) = problem.scored(evaluate, sizes)(centres[:1])
+        least = value - xp.sum(xp.abs(score) * distance + _MOST_SCALES**2)
+        least, cost = xp.where(xp.isfinite(least), least, -np.inf), cost + 1
+    w, tries = _search(key, evaluate, centres, distance, least)
     if problem.num_chains >= MANY_CHAINS:
         w = w[np.arange(len(w)) % num_superchains(problem.num_chains)]
     return image_of(layers, w).x, cost * problem.score_cost + tries * len(x)
 
 
-def _search(key: Array, evaluate: Evaluate, centres: Array, distance: Array) -> tuple[Array, Any]:
+def _search(
+    key: Array, evaluate: Evaluate, centres: Array, distance: Array, least: Any
+) -> tuple[Array, Any]:
+    """Points whose log density is above ``least``, and the tries that they took."""
     xp, dtype = namespace(centres), centres.dtype
 
     def offsets(tries: Any) -> Any:
@@ -123,7 +130,7 @@ def _search(key: Array, evaluate: Evaluate, centres: Array, distance: Array) -> 
     def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         x, is_found, tries = carry
         trial = centres + xp.asarray(_RADII, dtype)[tries] * distance * offsets(tries)
-        return select(is_found, x, trial), is_found | (evaluate(trial)[0] > -np.inf), tries + 1
+        return select(is_found, x, trial), is_found | (evaluate(trial)[0] > least), tries + 1
 
     def searching(carry: tuple[Array, Array, Any]) -> Any:
         return ~xp.all(carry[1]) & (carry[2] < len(_RADII))

@@ -94,7 +94,7 @@ def _arrive(problem: Problem, chains: Chains) -> Learned:
     family, like = problem.plan.family, chains.x[0]
     sphere, own, scales = family.plain(like), cast(family.own, like.dtype), jnp.ones_like(like)
     if problem.score_cost and problem.plan.windows:
-        chains, own, sizes, scales = to_the_bulk(problem, chains, own, "none")
+        chains, own, sizes, scales = to_the_bulk(problem, chains, own)
         if family.scale != "none":
             w = preimage_of(own, chains.x)
             sizes = jnp.full_like(sizes, jnp.median(sizes)) if family.scale == "scalar" else sizes
