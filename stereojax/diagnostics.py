@@ -77,4 +77,5 @@ def tails(logdensity: LogDensity, draws: Any, projection: Projection | None = No
     density = identified_density(as_pytree(logdensity), layout.unflatten(chosen[0]))
     evaluate = jax.jit(jax.vmap(FlatDensity(density, layout)))
     layers = settle(jax.device_get(resolve(projection)))
-    return measure_tails(lambda x: np.asarray(evaluate(x)), layers, chosen)
+    # Only the values are read, so the points stand in for their scores.
+    return measure_tails(lambda x: (jax.device_get(evaluate(x)), x), layers, chosen)

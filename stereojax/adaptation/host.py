@@ -69,8 +69,6 @@ def _is_flat(at: Progress) -> bool:
 
 def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
     """Whether another window would cost more than it could save. The last one cost ``price``."""
-    if window.is_arriving:
-        return False
     if _is_flat(at) and at.num_windows:
         return True
     if window.is_early:

@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from stereojax._staging import namespace
-from stereojax.adaptation.settings import LEAPFROG_STEPS
+from stereojax.adaptation.settings import ACCEPTANCE, JITTER, LEAPFROG_STEPS, LEAVING
 from stereojax.engine.move import Mean, Move, Tuning
 from stereojax.kernels.base import Info
 
 QUARTER_CIRCLE = math.pi / 2
 MAX_LEAPFROG_STEPS = 256
-_HARMONIC_ACCEPTANCE = 0.8  # HMC's aim, at which about one trajectory in 100 fails outright
-_JITTER, _LONG_JITTER = 0.2, 0.5  # the longest step is the same under both
-_LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
 _SHORTEST = 1e-18  # of any angle, so that its square is a float32
 
 
@@ -51,8 +48,7 @@ class _Walk(Candidate):
 
 
 def _jitter(tuning: Tuning) -> Array:
-    """A long trajectory must vary more, or some direction would always end where it began."""
-    return namespace(tuning).where(tuning.length > 2 * QUARTER_CIRCLE, _LONG_JITTER, _JITTER)
+    return namespace(tuning).where(tuning.length <= 2 * QUARTER_CIRCLE, *JITTER)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +56,7 @@ class _Hamiltonian(Candidate):
     def evaluations(self, tuning: Tuning, roughness: Any = None) -> Any:
         # A step may stretch by a quarter, to save a whole evaluation.
         xp = namespace(tuning)
-        count = tuning.length / tuning.step * (1 + _jitter(tuning)) / (1 + _JITTER)
+        count = tuning.length / tuning.step * (1 + _jitter(tuning)) / (1 + JITTER[0])
         return xp.clip(xp.ceil(count - 0.2), 1, tuning.max_steps)
 
     def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
@@ -81,13 +77,11 @@ class _Hamiltonian(Candidate):
         # A trajectory that left the support was too long, whatever its step.
         outside = info.num_nonfinite > 0
         share_outside = mean(outside.astype(gain.dtype))
-        length = tuning.length * jnp.exp(2 * gain * (_LEAVING - share_outside))
+        length = tuning.length * jnp.exp(2 * gain * (LEAVING - share_outside))
         length = jnp.clip(length, _SHORTEST, QUARTER_CIRCLE)
         # The harmonic mean listens to the chain that is doing worst.
-        slowness = jnp.where(
-            outside, 1 / _HARMONIC_ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate)
-        )
-        step = tuning.step * jnp.exp(2 * gain * (1 / mean(slowness) - _HARMONIC_ACCEPTANCE))
+        slowness = jnp.where(outside, 1 / ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate))
+        step = tuning.step * jnp.exp(2 * gain * (1 / mean(slowness) - ACCEPTANCE))
         return tuning._replace(step=jnp.clip(step, _SHORTEST, length), length=length)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stereojax import _checks
+from stereojax.adaptation import settings
 from stereojax.adaptation.moves import BOUNCY, HAMILTONIAN, MULTIPLE_TRY, SLICE, WALK, Candidate
 from stereojax.adaptation.settings import MIN_CHAINS, MOST_WINDOWS
 from stereojax.fitting.family import Family
@@ -20,13 +21,6 @@ _FINALISTS: dict[str, tuple[Candidate, ...]] = {
 }
 METHODS, GRADIENT_METHODS = tuple(_FINALISTS), ("shmc", "sbps")
 MANY_CHAINS = 128
-
-# Relative lengths of the windows. Many short ones come first, because each refit can improve the
-# whitening by orders of magnitude. An adaptive schedule repeats a length for as long as it does.
-_FIXED, _ADAPTIVE = np.array([10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140]), (0, 7, 8, 10, 11)
-_SHORTEST_WINDOW, _SHORTEST_TRIAL, _LONGEST_TRIAL = 6, 8, 100
-_USUAL_STEPS = {True: 800, False: 5000}  # with HMC to explore, and without
-_TRIALS_SHARE, _SETTLING_SHARE = 0.36, 1 / 12  # of all the steps, and of the rest
 
 
 class Plan(NamedTuple):
@@ -65,22 +59,23 @@ def make_plan(
     finalists = (SLICE, WALK) if method == "auto" and not has_gradient else _FINALISTS[method]
     # A bouncy particle under a bad projection can spend thousands of evaluations on one step.
     explorer = HAMILTONIAN if finalists[-1].uses_gradient else finalists[0]
-    total = _USUAL_STEPS[explorer is HAMILTONIAN]
+    total = settings.USUAL_STEPS[explorer is not HAMILTONIAN]
     total = total if num_warmup is None else _checks.count("num_warmup", num_warmup, 0)
 
     num_trials = sum(move.num_trials for move in finalists)
-    trial = min(int(total * _TRIALS_SHARE) // num_trials, _LONGEST_TRIAL) if num_trials > 1 else 0
-    trial = trial if trial >= _SHORTEST_TRIAL and not is_traced else 0
+    shortest, longest = settings.TRIAL_STEPS
+    trial = min(int(total * settings.TRIALS_SHARE) // num_trials, longest)
+    trial = trial if num_trials > 1 and trial >= shortest and not is_traced else 0
     left = total - num_trials * trial
-    windows = _windows(left - int(left * _SETTLING_SHARE))
+    windows = _windows(left - int(left * settings.SETTLING_SHARE))
     settling, num_early = left - sum(windows), 2 * len(windows) // 3
     if is_adaptive := num_warmup is None and not is_traced and family.scale != "none":
-        windows, num_early = tuple(windows[index] for index in _ADAPTIVE), 2
+        windows, num_early = tuple(windows[index] for index in settings.ADAPTIVE_WINDOWS), 2
     if num_warmup is None:
         # More chains bring more draws, but each must still have the time to move.
         fewer = (MIN_CHAINS / num_chains) ** 0.5
         windows = tuple(max(round(steps * fewer), windows[0]) for steps in windows)
-        trial = trial and max(round(trial * fewer), _SHORTEST_TRIAL)
+        trial = trial and max(round(trial * fewer), shortest)
     return Plan(
         family, explorer, finalists, windows, num_early, is_adaptive, settling, trial, total
     )
@@ -92,8 +87,8 @@ def num_superchains(num_chains: int) -> int:
 
 
 def _windows(num_steps: int) -> tuple[int, ...]:
-    for count in range(len(_FIXED), 0, -1):
-        lengths = _FIXED[:count] * num_steps // _FIXED[:count].sum()
-        if lengths[0] >= _SHORTEST_WINDOW:
+    for count in range(len(settings.WINDOWS), 0, -1):
+        lengths = np.array(settings.WINDOWS[:count]) * num_steps // sum(settings.WINDOWS[:count])
+        if lengths[0] >= settings.SHORTEST_WINDOW:
             return tuple(lengths.tolist())
     return ()

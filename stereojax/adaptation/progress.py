@@ -77,7 +77,6 @@ class Progress:
     step_price: float = 0  # of a step in the last window
     slice_work: float = 0  # in the windows that HMC would have made cheaper
     next_try: dict[str, float] = dataclasses.field(default_factory=dict)  # of each change, as work
-    proven: list[str] = dataclasses.field(default_factory=list)  # parts not to try without again
     last_fitted: dict[str, float] = dataclasses.field(default_factory=dict)  # each layer, as work
     compiled: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # each move's layers
 

@@ -10,6 +10,7 @@ from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.geometry.switch import settle
 
+NOTHING_LEARNED = "The projection is the plain one."
 _SCALES = {
     "scalar": "one scale for all parameters",
     "diagonal": "each parameter's scale",
@@ -44,7 +45,7 @@ def explain(at: Progress) -> str:
 
 def _learned(at: Progress) -> str:
     if np.isnan(misfit := np.sqrt(at.roughness)):
-        return "The projection is the plain one."
+        return NOTHING_LEARNED
     verdict = next(words for most, words in _VERDICTS.items() if misfit <= most)
     return (
         f"{_describe(settle(at.fit.projection), at.problem.names)} That describes the target "

@@ -9,7 +9,6 @@ import numpy as np
 from stereojax._pytree import cast
 from stereojax.adaptation import settings
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations, misfit
-from stereojax.adaptation.moves import HAMILTONIAN
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import LEAP, NOISE, ROUGH
 from stereojax.adaptation.window import Window
@@ -18,9 +17,8 @@ from stereojax.fitting.cloud import Cloud, inside
 from stereojax.fitting.family import LEARNERS
 from stereojax.fitting.sphere import fit_sphere
 from stereojax.fitting.training import is_trainable, train
-from stereojax.geometry.layer import Layer, image_of, preimage_of
+from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.scale import DiagonalScale
-from stereojax.geometry.sphere import direction_and_length
 
 Choices = frozenset[str]  # of the learned layers, "correlations", "scores" and "training"
 
@@ -29,7 +27,6 @@ class _Candidate(NamedTuple):
     choices: Choices
     fit: Fit
     misfit: Misfit
-    is_cramped: bool = False
 
 
 class Selection:
@@ -68,7 +65,7 @@ class Selection:
             is_slight = at.pays(settings.PATIENCE * price, NOISE)
             is_due = is_final or is_slight or at.work > at.next_try.get(name, price)
             changed = self.best.choices ^ {name}
-            if is_due and name not in at.proven and self._could_pay(name, price):
+            if is_due and self._could_pay(name, price):
                 self._try(changed)
                 at.next_try[name] = at.work + settings.PATIENCE * price
                 if name == "flow" and at.roughness > ROUGH:  # the others may only bend it
@@ -81,7 +78,7 @@ class Selection:
         """
         for name in ("flow", "marginal", "conditional", "correlations"):
             is_free = name in self._changes(True) if name != "flow" else name in self.last.learned
-            if name not in self.best.choices or name in self.at.proven or not is_free:
+            if name not in self.best.choices or not is_free:
                 continue
             if without := self._candidate(self.best.choices - {name}):
                 least, gain, _ = self._saved(without)
@@ -112,7 +109,8 @@ class Selection:
             price *= settings.FLOW_ROUNDS
             layers = best.fit.learned | {name: LEARNERS[name].blank(at.chains.x[0])}
             potential -= log_evaluations((settings.FLOW_MISFIT * self.prices.dimension) ** 2)
-            potential += (at.roughness < ROUGH) * self._cheaper(best.fit._replace(learned=layers))
+            if potential + self._cheaper(best.fit._replace(learned=layers)) < 0:
+                return False
         return at.pays(price + self._compiling(best.choices | {name}), potential)
 
     def _try(self, choices: Choices) -> None:
@@ -121,22 +119,17 @@ class Selection:
             return
         least, gain, most = self._saved(new)
         if choices - {"training"} == best.choices - {"training"}:
-            # More draws win unless they clearly lose, and a cramped cloud is widened on purpose.
-            is_better = most > 0 and not best.misfit.roughness < min(
-                float(new.misfit.roughness), NOISE
-            )
-            is_better |= new.is_cramped and bool(new.misfit.is_sound)
+            # More draws win unless they clearly lose; on a flat sphere, unless they lose at all.
+            is_flatter = best.misfit.roughness < min(float(new.misfit.roughness), NOISE)
+            is_better = most > 0 and not is_flatter
         elif "flow" in choices - best.choices:  # its training has only begun
-            hope = settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
-            hope += (at.roughness < ROUGH) * self._cheaper(new.fit)
-            is_better = at.pays(self._compiling(choices), gain + hope)
+            hoped = gain + settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
+            is_faster = hoped + self._cheaper(new.fit) > 0
+            is_better = is_faster and at.pays(self._compiling(choices), hoped)
         else:
             is_better = least > 0 and at.pays(self._compiling(choices), gain - NOISE)
         if is_better:
-            at.proven = at.proven if choices <= best.choices | {"training"} else []
             self._take(new, gain)
-        elif not self.window.is_early and self._is_needed(new, gain):
-            at.proven += sorted(best.choices - choices)
 
     def _take(self, new: _Candidate, gain: float) -> None:
         self.best, self.gain = new, self.gain + gain
@@ -157,15 +150,9 @@ class Selection:
         return math.log(old / new)
 
     def _compiling(self, choices: Choices) -> float:
-        at, layers, plan = self.at, choices & set(LEARNERS), self.at.problem.plan
-        if layers <= self.best.choices:
-            return 0
-        price = sum(
-            at.program_price(move, layers) for move in plan.moves if move.name in at.compiled
-        )
-        if "flow" in layers and at.roughness > ROUGH and HAMILTONIAN in plan.finalists:
-            price -= at.program_price(HAMILTONIAN, self.best.fit.learned)  # which it may spare
-        return max(price, 0)
+        at, layers = self.at, choices & set(LEARNERS)
+        moves = (move for move in at.problem.plan.moves if move.name in at.compiled)
+        return 0 if layers <= self.best.choices else sum(at.program_price(m, layers) for m in moves)
 
     def _candidate(self, choices: Choices) -> _Candidate | None:
         if choices not in self._candidates:
@@ -194,18 +181,12 @@ class Selection:
 
         cloud = cloud._replace(has_scores="scores" in choices)
         loc, scale = affine.fit_affine(self.family.scale, cloud, "correlations" in choices)
-        may_be_cramped = window.is_early and not window.has_walls
-        sphere, is_cramped = fit_sphere(cloud, loc, scale, self.family.radial, may_be_cramped)
+        sphere = fit_sphere(cloud, loc, scale, self.family.radial)
         sphere = radial.with_tail(sphere, at.tail, at.roughness)
         at.charge(0, self.prices.fit("affine", len(cloud.draws)))
-        if window.is_early and window.is_arriving and not window.training.has_scores:
-            # A sphere around a moving cloud would trap it, so only the shape is taken.
-            offsets = preimage_of((*layers, *own), at.chains.x) - np.asarray(self.last.sphere.loc)
-            radius = np.median(direction_and_length(scale.solve(offsets))[1]) + 1e-30
-            sphere, is_cramped = self.last.sphere.replace(scale=scale, radius=radius), True
         fit = Fit(sphere, learned, own, "scores" in choices, len(cloud.draws))
         choices -= LEARNERS.keys() - learned.keys()
-        return _Candidate(choices, fit, misfit(fit.projection, window.held_out), bool(is_cramped))
+        return _Candidate(choices, fit, misfit(fit.projection, window.held_out))
 
     def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem

@@ -6,14 +6,18 @@ DRAWS_TO_COME = 16_000
 
 # Windows.
 MIN_CHAINS = 16  # the fits pool chains and hold a quarter out, so fewer are topped up
+USUAL_STEPS = 800, 5000  # of a chain in all of warm-up: with HMC to explore, and without
+TRIALS_SHARE, SETTLING_SHARE = 0.36, 1 / 12  # of those steps, and of the rest
+# Relative lengths. Short ones come first, since each refit may gain orders of magnitude.
+WINDOWS = 10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140
+ADAPTIVE_WINDOWS = 0, 7, 8, 10, 11  # the places of those that an adaptive schedule keeps
+SHORTEST_WINDOW = 6  # steps, in which a chain must at least move
 MOST_WINDOWS = 24
 MOST_EARLY_WINDOWS = 8  # that gain nothing; together they are as long as one late one
 MOST_DRAWS = 2048  # that a fit uses; its noise is then well under `FLAT` in most dimensions
 MOST_DIFFERENCED = 256  # the same, where each score takes 2 d evaluations
 LEAP = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
 HIDDEN_GAIN = 0.1  # of all that is left to gain, which twice the draws bring as a rule
-CLIMBING = 0.85  # of the chains, whose density rose: chance gives that once in 500 windows
-LAGGING = 0.02  # of the chains, which is under one of 16, and enough to bias a 5 % quantile
 WALLED = 0.02  # of the evaluations find no density, which overflow far out does not explain
 
 # Comparing projections.
@@ -36,13 +40,22 @@ MOST_REPEATS = 16  # of a slice step, for one trajectory; that already costs mor
 LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask little of mixing
 
 # Stragglers.
+GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
 
+# Tuning HMC.
+ACCEPTANCE = 0.8  # its harmonic mean, at which about one trajectory in 100 fails outright
+JITTER = 0.2, 0.5  # of a trajectory's length; a long one needs more, or it may end where it began
+LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
+STEP_MARGIN = 0.88  # the step settles on the border between two counts; this takes the safe one
+
 # Choosing a kernel.
+TRIAL_STEPS = 8, 100  # the fewest that show an autocorrelation, and the most that repay their work
+TRIAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
+FEWEST_EVALUATIONS = 2  # in a step that crosses the sphere, unless it is a uniform try
 BRISK = 0.5  # effective draws a step, which a well-tuned kernel reaches on a fair projection
 SLICE_ROUGHNESS = 0.25  # up to which the slice sampler wins its trials, where none are run
 SLOW = 0.2  # above it, three quarter circles cannot repay their cost
 FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
 STAY = 250  # steps spent in such a place: it takes some ten cautious ones, which are 1 in 25
-STEP_MARGIN = 0.88  # HMC's step settles on the border between two counts; this takes the safe one
 WIDTH = 6.0  # of the wide sphere; steps then differ by under 12 % out to twice the median radius

@@ -1,6 +1,6 @@
-"""Find chains that lag behind the rest, and those of them whose region has negligible mass."""
+"""Find the chains whose region has negligible mass."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,16 +13,10 @@ from stereojax.fitting.laplace import Gaussian, HostEvaluate, fit_gaussian
 _MOST_FITS = 16  # in one window
 
 
-class Stragglers(NamedTuple):
-    """A flag for each chain."""
-
-    is_behind: Array
-    is_negligible: Array
-    cost: int  # the points at which scores were asked for
-
-
-def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None) -> Stragglers:
-    """From a window with leading axes (chain, draw). With ``evaluate``, Gaussians may be fitted.
+def find_stragglers(
+    window: Cloud, may_move: Any, evaluate: HostEvaluate | None
+) -> tuple[Array, int]:
+    """A flag for each chain of a window (chain, draw), and the scores that ``evaluate`` gave.
 
     A region's mass is about its density times its volume. The scores give the least that the
     volume can be, since they see no correlation. That only makes a chain a suspect: its region is
@@ -47,7 +41,7 @@ def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None)
     is_suspect = is_behind & may_move
     is_negligible, cost = is_suspect & (most < least[leader] - margin), 0
     if evaluate is None or (is_suspect == is_negligible).all():
-        return Stragglers(is_behind, is_negligible, cost)
+        return is_negligible, cost
 
     def fitted(chain: Any) -> tuple[Gaussian, int]:
         best = draws[chain, logdensity[chain].argmax()]
@@ -62,4 +56,4 @@ def find_stragglers(window: Cloud, may_move: Any, evaluate: HostEvaluate | None)
         if not evaluate(gaussian.centre[None])[0][0] + gaussian.log_volume < bar:
             break  # the others are likely to share its region
         is_negligible[chain] = True  # type: ignore[index]
-    return Stragglers(is_behind, is_negligible, cost)
+    return is_negligible, cost

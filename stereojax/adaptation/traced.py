@@ -133,13 +133,12 @@ def _refit(problem: Problem, at: Learned, window: Window) -> Learned:
             both, layers, cost = both.inside(layer), (layer, *layers), cost + more
         cloud = both.part(0, size)._replace(has_scores=both.has_scores & choices[-1])
         loc, scale = affine.fit_affine(family.scale, cloud, choices[-2] | (family.scale != "auto"))
-        may_be_cramped = window.is_early & ~window.has_walls
-        sphere, is_cramped = fit_sphere(cloud, loc, scale, family.radial, may_be_cramped)
+        sphere = fit_sphere(cloud, loc, scale, family.radial)
         sphere = cast(radial.with_tail(sphere, at.tail, at.roughness), loc.dtype)
         sphere = select(flip < 0, at.projection.replace(layers=()), sphere)
         found = misfit(sphere, both.part(size, None))
         least, gain, most = evaluations_saved(found, best.misfit, window.has_walls, len(loc))
-        is_renewed = (flip == 0) & ((most > 0) | (is_cramped & found.is_sound))
+        is_renewed = (flip == 0) & (most > 0)
         is_fair = (flip < count + 2) | window.has_walls | ~window.is_early | choices[-1]
         new = _Candidate(sphere.replace(layers=layers), found, choices, cloud.draws[far], fits, 0)
         new = select((flip < 0) | is_renewed | ((least > 0) & (gain > NOISE) & is_fair), new, best)

@@ -11,8 +11,6 @@ from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Tuning
 from stereojax.engine.programs import buffer_rows
 
-_USUAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
-_FEWEST_EVALUATIONS = 2  # in a step that crosses the sphere, unless it is a uniform try
 _BOUNCY_FACTORS = (1, 1), (3, 1), (0.4, 1), (1, 2), (3, 2)  # on the time to refresh, and of a step
 
 
@@ -62,7 +60,7 @@ class _Trials:
         self.at.step_price = self.step_price(rival.move, rival.measured.evaluations)
         price = self.at.program_price(move, self.at.fit.learned) + steps * self.at.step_price
         # It must bring more draws for the call's work, and also win on the work for a draw.
-        dearer = max(self.step_price(move, _FEWEST_EVALUATIONS) / self.at.step_price, 1)
+        dearer = max(self.step_price(move, settings.FEWEST_EVALUATIONS) / self.at.step_price, 1)
         return self.at.pays(price, math.log(settings.BRISK / (self.share(rival) + 1e-30) / dearer))
 
     def best_of(self, move: Candidate) -> Trial:
@@ -87,9 +85,8 @@ class _Trials:
             quarters = float(best.tuning.length / tuning.length)
             wanted = quarters * min(math.sqrt(settings.BRISK / (best.measured.share + 1e-9)), 3)
             stretch = max(2 * round((wanted - 1) / 2) + 1, quarters + 2) / quarters
-            if self.work(longer := self.run(move, best.tuning.scaled(1, stretch))) >= self.work(
-                best
-            ):
+            longer = self.run(move, best.tuning.scaled(1, stretch))
+            if self.work(longer) >= self.work(best):
                 break
             best = longer
         return best
@@ -126,14 +123,11 @@ class _Trials:
     def run(self, move: Candidate, tuning: Tuning) -> Trial:
         at, plan = self.at, self.plan
         # Cheap steps buy a longer look, and dear ones a shorter.
-        factor = _USUAL_EVALUATIONS / move.evaluations(tuning, at.roughness)
+        factor = settings.TRIAL_EVALUATIONS / move.evaluations(tuning, at.roughness)
         longest = 4 if at.problem.programs.is_small and plan.is_adaptive else 1
-        steps = max(int(plan.trial_steps * min(max(factor, 0.5), longest)), 8)
+        steps = max(int(plan.trial_steps * min(max(factor, 0.5), longest)), settings.TRIAL_STEPS[0])
         steps = min(steps, buffer_rows(*at.chains.x.shape))
         trace = jax.tree.map(lambda x: x[:, :steps], at.take_steps(move, tuning, steps).trace)
-        # HMC stays in a wall's corners as long, and no failure shows it, so neither is charged.
-        if move is HAMILTONIAN and (trace.info.num_nonfinite > 0).mean() > 5 * settings.WALLED:
-            self.slice_stay = 1.0
-        elif SLICE in plan.finalists:
+        if SLICE in plan.finalists:
             self.slice_stay = max(self.slice_stay, efficiency.slice_stay(at.fit.projection, trace))
         return Trial(move, tuning, efficiency.measure(trace))

@@ -20,7 +20,6 @@ class Window(NamedTuple):
     held_out: Cloud
     has_walls: Any  # scores mislead at a hard wall
     is_early: Any  # the chains may not have spread out
-    is_arriving: Any  # they still climb, or some lag behind
     scales: Array  # for differences
     was_moved: Array  # for each chain
     chains: Chains  # with stragglers replaced
@@ -40,14 +39,9 @@ def make_window(
     scores, scales = _scores(problem, scales, draws)
     whole = Cloud(draws, logdensity, scores, xp.mean(xp.any(scores != 0, axis=-1)) > 0.5)
 
-    half = len(rows) // 2
-    rise = logdensity[:, half:].mean(axis=1) - logdensity[:, :half].mean(axis=1)
-    is_climbing = xp.mean(rise > 0) > settings.CLIMBING
     may_fit = laplace.is_affordable(dimension, problem.score_cost) and not is_traced(draws)
-    may_move = (index >= 2 * settings.SLICE_WINDOWS) & ~is_climbing
-    is_behind, is_lost, cost = find_stragglers(
-        whole, may_move, problem.scored(problem.values, scales) if may_fit else None
-    )
+    evaluate = problem.scored(problem.values, scales) if may_fit else None
+    is_lost, cost = find_stragglers(whole, index >= settings.GRACE_WINDOWS, evaluate)
     # A straggler takes the place of another chain, in the fit as well.
     source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
     source = xp.where(is_lost, source, xp.arange(num_chains))
@@ -58,7 +52,6 @@ def make_window(
         held_out=whole.pooled(order[:quarter]).thinned(settings.MOST_DRAWS // 4),
         has_walls=probe.num_nonfinite.sum() > settings.WALLED * probe.num_evaluations.sum(),
         is_early=is_early,
-        is_arriving=is_climbing | (is_behind.mean() > settings.LAGGING),
         scales=scales,
         was_moved=is_lost,
         chains=chains._replace(x=chains.x[source], logdensity=chains.logdensity[source]),

@@ -48,12 +48,14 @@ def fit_affine(form: str, cloud: Cloud, with_correlations: Any) -> tuple[Array, 
     if (kind := _correlated_form(form, len(loc))) is None:
         return loc, DiagonalScale(diagonal)
 
+    correlated = fit_cross_validated if kind == "dense" else fit_low_rank
+
     def fitted(loc: Array, scale: Scale) -> tuple[Array, Scale]:
         return loc, switched(form, scale) if is_traced(with_correlations) else scale
 
     return cond(
         with_correlations,
-        lambda: fitted(*(fit_cross_validated if kind == "dense" else fit_low_rank)(cloud, loc, diagonal)),
+        lambda: fitted(*correlated(cloud, loc, diagonal)),
         lambda: fitted(loc, DiagonalScale(diagonal)),
     )
 

@@ -16,6 +16,7 @@ from stereojax.geometry.layer import Layer, image_of, preimage_of
 
 _MAX_DIMENSION = 12  # beyond it no proposal comes near the North Pole
 _MARGIN = 2.0  # on where the rays ended, since they may have missed the longest way out
+_PAST_THE_DRAWS = 4.0  # times the farthest one's distance, which is no absurd place
 _RAREST = 5.0  # standard deviations: about the farthest proposal of a whole run
 
 
@@ -37,7 +38,7 @@ def probe(
     # One heavy coordinate among light ones shows only along its axis.
     axes = np.diag(np.abs(rays).max(axis=0))
     rays = np.concatenate([rays, axes, -axes])
-    found, cost = tails.walk(lambda x: density(x)[0], centre, rays, len(centre))
+    found, cost = tails.walk(density, centre, rays, len(centre))
     tail = tails.heaviest(tails.Tail(*(each[: len(some)] for each in found)))
     is_heavy = np.isfinite(tail.nu)
     horizon = _MARGIN * np.where(rays == 0, 0, np.exp(found.reach)[:, None] * np.abs(rays)).max(0)
@@ -69,4 +70,4 @@ def holds(layers: Sequence[Layer], draws: Any, horizon: Any) -> bool:
     far = np.stack([np.diagonal(image_of(layers, middle + side * moves).x) for side in (1, -1)])
     # The rays may have missed a coordinate altogether, but the draws have not.
     seen = np.abs(image_of(layers, draws).x - centre).max(axis=0)
-    return not np.any(np.abs(far - centre) > np.maximum(horizon, _MARGIN**2 * seen))
+    return not np.any(np.abs(far - centre) > np.maximum(horizon, _PAST_THE_DRAWS * seen))

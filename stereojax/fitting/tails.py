@@ -1,7 +1,6 @@
 """Measure how fast a density decays, going only as far out as it gives reason to."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from jax import Array
 
 from stereojax._pytree import Pytree, cast, select
 from stereojax._staging import namespace, while_loop
+from stereojax.fitting.cloud import Evaluate
 from stereojax.geometry.layer import preimage_of
 from stereojax.geometry.sphere import direction_and_length
 
@@ -42,21 +42,19 @@ class _Walk(NamedTuple):
     is_light: Array
 
 
-def walk(
-    logdensity: Callable[[Array], Array], origins: Array, directions: Array, dimension: int
-) -> tuple[Tail, Any]:
+def walk(evaluate: Evaluate, origins: Array, directions: Array, dimension: Any) -> tuple[Tail, Any]:
     """Walk out from ``origins + directions``, (n, d); also count the evaluations.
 
     Strides lengthen only while the decay looks like a power. A ray on which it keeps steepening
     ends as soon as its mass is gone, so a light tail is never asked for an absurd point.
     """
-    xp, first = namespace(origins, directions), logdensity(origins + directions)
+    xp, first = namespace(origins, directions), evaluate(origins + directions)[0]
 
     def stride_on(carry: tuple[_Walk, Any]) -> tuple[_Walk, Any]:
         at, count = carry
         distance = at.distance + at.stride
         asked = xp.where(at.is_walking, distance, 0)
-        value = logdensity(origins + xp.exp(asked)[:, None] * directions)
+        value = evaluate(origins + xp.exp(asked)[:, None] * directions)[0]
         exponent = (at.value - value) / at.stride
         steepens = (exponent > 0) & (exponent > at.exponent * math.exp(_STEEPENING * _FIRST_STRIDE))
         change, net = xp.abs(exponent - at.exponent), xp.abs(exponent - dimension)
@@ -101,10 +99,10 @@ def heaviest(rays: Tail) -> Tail:
     return Tail(rays.nu.min(), rays.reach.max())
 
 
-def along_equator(projection: Any, evaluate: Any, draws: Array) -> tuple[Tail, Any]:
+def along_equator(projection: Any, evaluate: Evaluate, draws: Array) -> tuple[Tail, Any]:
     """The heaviest tail on the rays `to_equator`, and the evaluations that it took."""
     directions = to_equator(projection, one_a_ray(draws))
-    rays, cost = walk(lambda w: evaluate(w)[0], projection.loc, directions, draws.shape[1])
+    rays, cost = walk(evaluate, projection.loc, directions, draws.shape[1])
     return heaviest(rays), cost
 
 

@@ -140,7 +140,7 @@ class Job:
             "reason": tuned.reason,
             "projection": projection,
             "fitted_projection": settle(at.fit.projection) if setting.tuning.width > 1 else None,
-            "tails": measure_tails(lambda x: problem.values(x)[0], projection, rays),
+            "tails": measure_tails(problem.values, projection, rays),
             "num_warmup_evaluations": int(tuned.num_evaluations),
         }
         states = _with_rows(states, self.num_running)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.adaptation.reason import NOTHING_LEARNED
 from stereojax.checks.findings import Run, find_problems
 from stereojax.fitting.tails import TailReport
 from stereojax.geometry.conditional import Conditional
@@ -116,7 +117,7 @@ class Result:
 
     def _learned(self) -> str:
         kernel = _KERNELS.get(self.method, "random-walk steps")
-        if self.reason.startswith("The projection is the plain one"):
+        if self.reason.startswith(NOTHING_LEARNED):
             return f"The draws came from {kernel}; result.reason has the details."
         projection, found = self.projection, ["scales"]
         found += ["correlations"] * isinstance(projection.scale, DenseScale | LowRankScale)
