@@ -123,7 +123,7 @@ class Selection:
             is_flatter = best.misfit.roughness < min(float(new.misfit.roughness), NOISE)
             is_better = most > 0 and not is_flatter
         elif "flow" in choices - best.choices:  # its training has only begun
-            hoped = gain + settings.FLOW_GAIN * log_evaluations(new.misfit.roughness)
+            hoped = gain + settings.FLOW_HOPE * log_evaluations(new.misfit.roughness)
             is_faster = hoped + self._cheaper(new.fit) > 0
             is_better = is_faster and at.pays(self._compiling(choices), hoped)
         else:

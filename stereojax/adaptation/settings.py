@@ -29,7 +29,8 @@ ENOUGH_DRAWS = 800  # behind a flat fit, for it to have seen the outer 1 % that 
 PATIENCE = 3  # times a change's price is spent between its tries; three may wait at once
 FLOW_ROUNDS = 6  # of training, which a flow takes as a rule
 FLOW_MISFIT = 0.005  # for each dimension, which they leave at best
-FLOW_GAIN = 0.2  # the share that the second round brings; the n-th brings 1 / (n - 1) of that
+FLOW_HOPE = 0.2  # of what is left to gain, with which a new flow is credited
+FLOW_GAIN = 0.5  # of that, from the second round; most is in tails that a held-out quarter misses
 ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
 LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 
