@@ -1,16 +1,20 @@
 """The rules by which warm-up weighs work, on figures that are known."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import stereojax as sj
 from stereojax._blas import host_numerics
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations
+from stereojax.adaptation.efficiency import Measured
 from stereojax.adaptation.host import drive
+from stereojax.adaptation.moves import HAMILTONIAN, SLICE
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.start import start
+from stereojax.adaptation.trials import Trial, _Trials
 from stereojax.fitting import experts
 from tests.helpers import family, quietly
 
@@ -60,6 +64,24 @@ def test_a_broken_fit_never_wins_and_always_loses():
 def test_a_flat_sphere_never_compiles_hmc_or_a_dear_layer():
     drive(at := first(lambda x: -x @ x / 2, np.zeros(20)))
     assert at.compiled == {"sss": ["marginal"]} and at.is_learned and at.num_windows <= 5
+
+
+def test_no_chain_starts_down_a_cliff_that_the_position_gives_no_sign_of():
+    def logdensity(x):  # nearly normal within 1 of zero
+        return -jnp.sum(x**2 / 2 + jnp.exp(50 * (jnp.abs(x) - 1.2)))
+
+    chains = first(logdensity, np.zeros(10)).chains
+    assert chains.logdensity.min() > -1e4 and len(np.unique(chains.x[:, 0])) == 16
+
+
+@pytest.mark.parametrize(("share", "evaluations", "is_tried"), [(0.25, 1, False), (0.25, 4, True)])
+def test_hmc_is_compiled_only_if_it_could_also_win_on_the_work_for_a_draw(
+    share, evaluations, is_tried
+):
+    at = first(lambda x: -jnp.sum(jnp.cos(np.arange(1e5) * x[0])), np.zeros(1))
+    at.work = 1e15  # so that the compilation is no obstacle
+    rival = Trial(SLICE, at.tuning, Measured(share, evaluations, 0))
+    assert _Trials(at).could_beat(HAMILTONIAN, rival) == is_tried
 
 
 def test_collinear_features_raise_nothing():

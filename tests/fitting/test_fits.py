@@ -13,6 +13,7 @@ from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.window import Window
 from stereojax.engine.programs import Chains
+from stereojax.fitting.affine import fit_affine
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.tails import Tail
 from stereojax.geometry.marginal import Marginal
@@ -36,7 +37,7 @@ def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, density=No
         Cloud(*(part[rows] for part in parts), np.bool_(scores is not None))
         for rows in (slice(count // 4, count), slice(count // 4))
     ]
-    window = Window(*clouds, walls, False, False, at.scales, at.was_moved, at.chains, 0)
+    window = Window(*clouds, walls, False, at.scales, at.was_moved, at.chains, 0)
     with host_numerics():
         for _ in range(2 if density else 1):
             (selection := Selection(at, window)).improve(is_final=True)
@@ -70,6 +71,19 @@ def test_a_rotated_t_with_a_condition_number_of_1e12(with_scores):
     projection, fresh, _ = fitted(draws, logdensity, scores if with_scores else None, 3)
     assert isinstance(projection.scale, DenseScale) and projection.marginal is None
     assert stats.iqr(fresh) < (0.3 if with_scores else 0.7)
+
+
+def test_a_dense_fit_to_few_draws_does_not_take_their_noise_for_correlation():
+    """Alone, n draws in d dimensions show stretches from 1 - sqrt(d / n) to 1 + sqrt(d / n)."""
+    draws = np.random.default_rng(0).normal(size=(400, 100))
+    cloud = Cloud(draws, draws[:, 0], 0 * draws, np.False_)
+    with host_numerics():
+        scale = fit_affine("dense", cloud, True)[1]
+    stretches = np.log(np.linalg.svd(scale.matrix, compute_uv=False))
+    # What is left is the error of an axis from 100 draws, and of a coordinate from 400.
+    assert stretches.std() < 1.3 * np.hypot(200**-0.5, 800**-0.5)
+    assert np.allclose(scale.matrix @ scale.inverse, np.eye(100), atol=1e-9)
+    assert np.isclose(scale.log_determinant, stretches.sum())
 
 
 def test_a_few_long_directions_in_many_dimensions():
