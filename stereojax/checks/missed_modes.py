@@ -73,7 +73,7 @@ def missed_modes(seen: Subsample, visited: np.ndarray, logits: Sequence[str]) ->
             half_turns = np.where(bounds.is_periodic, (bounds.high - bounds.low) / 2, np.inf)
             log_weights[np.any(np.abs(points - summit.centre) > half_turns, axis=1)] = -np.inf
         share = 1 / (1 + np.exp(seen.log_total - laplace.log_mean_weight(log_weights)[0]))
-        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws):
+        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws) and _is_resolved(summit, dtype):
             place = image_of(layers, summit.centre.astype(dtype)[None]).x  # type: ignore[arg-type]
             yield (
                 f"There is another mode, or a region that the chains hardly reach, near "
@@ -83,6 +83,17 @@ def missed_modes(seen: Subsample, visited: np.ndarray, logits: Sequence[str]) ->
             )
             return
         w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]
+
+
+def _is_resolved(summit: laplace.Gaussian, dtype: np.dtype) -> bool:
+    """Whether it is wider than the rounding in every direction.
+
+    Deep in a funnel all its points would round onto the ridge, and each weigh as much as the top.
+    """
+    gaps = np.spacing(np.abs(summit.centre).astype(dtype))
+    if summit.axes.ndim == 1:
+        return bool(np.all(summit.axes > gaps))
+    return bool(np.linalg.norm(gaps[:, None] * np.linalg.pinv(summit.axes, rcond=0), 2) < 1)
 
 
 def _promising(logdensity: np.ndarray, heights: np.ndarray) -> np.ndarray:

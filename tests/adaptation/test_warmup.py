@@ -38,7 +38,6 @@ def test_the_default_call_on_really_heavy_tails(name, start):
                 "product_cauchy_20",
                 "rotated_gaussian_20",
                 "box_5",
-                "separated_logistic_3",
             )
         ),
     ],
@@ -46,6 +45,15 @@ def test_the_default_call_on_really_heavy_tails(name, start):
 def test_the_default_call_is_right_and_quiet(name, dtype):
     run = ours(cases.load(name), 0, dtype=dtype)
     assert run["right"] and not run["warned"]
+
+
+@pytest.mark.slow
+def test_a_heavy_ridge_is_never_wrong_in_silence_and_seldom_warns():
+    """About one key in ten leaves its far end short, so one key would say little."""
+    case = cases.load("separated_logistic_3")
+    runs = [ours(case, seed) for seed in range(12)]
+    assert all(run["right"] or run["warned"] for run in runs)
+    assert sum(run["warned"] for run in runs) <= stats.binom.ppf(0.95, len(runs), 0.1)
 
 
 @pytest.mark.slow

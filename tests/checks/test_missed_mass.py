@@ -13,6 +13,7 @@ import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
+from stereojax.checks.missed_modes import _is_resolved
 from stereojax.checks.missed_ridges import missed_ridges
 from stereojax.checks.missed_tails import is_entered, missed_tails
 from stereojax.checks.subsample import Subsample
@@ -48,6 +49,13 @@ def test_a_fitted_gaussian_weighs_a_correlated_mode():
     points, log_proposal = fit.draw(np.random.default_rng(0), 1000)
     estimate, efficiency = log_mean_weight(evaluate(points)[0] - log_proposal)
     assert efficiency > 0.7 and abs(estimate - np.log(0.9)) < 4.5 * (0.43 / 1000) ** 0.5
+
+
+@pytest.mark.parametrize(("dtype", "is_resolved"), [(np.float32, False), (np.float64, True)])
+def test_a_summit_that_is_thinner_than_the_rounding_is_not_weighed(dtype, is_resolved):
+    centre, sizes = np.full(20, 5.0), np.r_[1e-7, np.ones(19)]  # float32 steps by 5e-7 there
+    for axes in (sizes, sizes[:, None] * ROTATION):
+        assert _is_resolved(Gaussian(centre, axes, 0), np.dtype(dtype)) == is_resolved
 
 
 @pytest.mark.parametrize(("log_weight", "is_negligible"), [(0, False), (-10, False), (-45, True)])
