@@ -59,7 +59,7 @@ def make_plan(
     finalists = (SLICE, WALK) if method == "auto" and not has_gradient else _FINALISTS[method]
     # A bouncy particle under a bad projection can spend thousands of evaluations on one step.
     explorer = HAMILTONIAN if finalists[-1].uses_gradient else finalists[0]
-    total = settings.USUAL_STEPS[explorer is not HAMILTONIAN]
+    total = settings.STEPS_WITH_HMC if explorer is HAMILTONIAN else settings.STEPS_WITHOUT_HMC
     total = total if num_warmup is None else _checks.count("num_warmup", num_warmup, 0)
 
     num_trials = sum(move.num_trials for move in finalists)

@@ -6,7 +6,7 @@ DRAWS_TO_COME = 16_000
 
 # Windows.
 MIN_CHAINS = 16  # the fits pool chains and hold a quarter out, so fewer are topped up
-USUAL_STEPS = 800, 5000  # of a chain in all of warm-up: with HMC to explore, and without
+STEPS_WITH_HMC, STEPS_WITHOUT_HMC = 800, 5000  # of a chain in all of warm-up, as a rule
 TRIALS_SHARE, SETTLING_SHARE = 0.36, 1 / 12  # of those steps, and of the rest
 # Relative lengths. Short ones come first, since each refit may gain orders of magnitude.
 WINDOWS = 10, 10, 10, 10, 12, 14, 18, 24, 34, 50, 80, 140
@@ -30,7 +30,9 @@ PATIENCE = 3  # times a change's price is spent between its tries; three may wai
 FLOW_ROUNDS = 6  # of training, which a flow takes as a rule
 FLOW_MISFIT = 0.005  # for each dimension, which they leave at best
 FLOW_HOPE = 0.2  # of what is left to gain, with which a new flow is credited
-FLOW_GAIN = 0.5  # of that, from the second round; most is in tails that a held-out quarter misses
+# Of that, from the second round, and 1 / (n - 1) as much from the n-th. Most of it is in tails that
+# a held-out quarter misses.
+FLOW_GAIN = 0.5
 ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
 LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 

@@ -40,6 +40,11 @@ def test_the_default_call_on_really_heavy_tails(name, start):
                 "box_5",
             )
         ),
+        pytest.param(
+            "separated_logistic_3",
+            float,
+            marks=[pytest.mark.slow, pytest.mark.xfail(reason="the ridge's far end is left short")],
+        ),
     ],
 )
 def test_the_default_call_is_right_and_quiet(name, dtype):
