@@ -1,6 +1,8 @@
 """Gather a window's draws, with whichever move explores for the least work."""
 
-from stereojax.adaptation import settings
+import jax
+
+from stereojax.adaptation import efficiency, settings
 from stereojax.adaptation.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.window import Window, make_window
@@ -9,7 +11,7 @@ from stereojax.adaptation.window import Window, make_window
 def explore(at: Progress) -> Window:
     plan = at.problem.plan
     steps, is_early = plan.windows[at.stage], at.stage < plan.num_early
-    tuning, gain, repeats = exploring_options(at.tuning, is_early)
+    (tuning, gain, repeats), is_stuck = exploring_options(at.tuning, is_early), False
     if plan.explorer is not HAMILTONIAN:
         taken = probe = at.take_steps(plan.explorer, tuning, steps, gain=gain)
     else:
@@ -22,7 +24,9 @@ def explore(at: Progress) -> Window:
             at.setting(HAMILTONIAN, tuning, spare=at.compiled[SLICE.name])
             at.slice_work = 0
             taken = at.take_steps(HAMILTONIAN, tuning, steps - first, gain=gain, repeats=repeats)
-    at.tuning = taken.tuning
+            trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
+            is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
+    at.tuning, at.stuck_windows = taken.tuning, at.stuck_windows + 1 if is_stuck else 0
     window = make_window(at.problem, taken, probe.trace.info, at.scales, at.num_windows, is_early)
     at.chains, at.scales = window.chains, window.scales
     at.was_moved = at.was_moved | window.was_moved

@@ -73,6 +73,8 @@ def _is_done(at: Progress, window: Window, gain: float, price: float) -> bool:
         return True
     if window.is_early:
         return False
+    if at.is_stuck:
+        return gain < LEAP
     windows, potential = at.problem.plan.windows, log_evaluations(at.roughness)
     expected = min((gain + min(at.gain, LEAP)) / 2 - NOISE, potential)
     longer = windows[min(at.stage + 1, len(windows) - 1)] - windows[at.stage]

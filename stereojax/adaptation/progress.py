@@ -69,6 +69,7 @@ class Progress:
     num_windows: int = 0
     stage: int = 0  # the place in the plan's windows
     flow_rounds: int = 0
+    stuck_windows: int = 0  # the latest ones, in which HMC left the chains where they were
     is_learned: bool = False
     kernel: str | None = None
     trials: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
@@ -103,6 +104,11 @@ class Progress:
     @property
     def chosen(self) -> Candidate:
         return next(move for move in self.problem.plan.finalists if move.name == self.kernel)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether a refit, too, has failed to bring the chains together."""
+        return self.problem.plan.is_adaptive and self.stuck_windows > 1
 
     def pays(self, price: float, gain: float) -> bool:
         """Whether an outlay adds less to the whole call's work than to its effective draws."""

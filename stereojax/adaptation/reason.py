@@ -40,6 +40,11 @@ def explain(at: Progress) -> str:
             f"Warm-up reached its bound of {at.num_windows} windows before the fit had "
             "settled; a larger num_warmup may help."
         )
+    elif at.is_stuck:
+        sentences.append(
+            "Warm-up stopped early, since its chains stayed apart, as in separate modes; "
+            "a given num_warmup makes it go on."
+        )
     return " ".join(sentences)
 
 

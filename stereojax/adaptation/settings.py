@@ -41,6 +41,9 @@ SLICE_WINDOWS = 2  # in which a refit gains orders of magnitude, whatever the ke
 EASY_SLICE = 2.5  # evaluations a slice step, with which it moves as far as a trajectory does
 MOST_REPEATS = 16  # of a slice step, for one trajectory; that already costs more than HMC would
 LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask little of mixing
+# Effective draws a step of HMC, as a window flatters them. Under it the chains are apart, as in
+# separate modes. Latent fields, which are only slow, show twice as many or more.
+STUCK = 0.005
 
 # Stragglers.
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere

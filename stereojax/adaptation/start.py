@@ -107,7 +107,8 @@ def _disperse(problem: Problem) -> tuple[Array, Any]:
         distance = xp.where(is_measured, xp.clip(distance, sizes, _MOST_SCALES * sizes), distance)
         # A fall that slope and curvature do not explain is a cliff, which may defeat the climb.
         (value,), (score,) = problem.scored(evaluate, sizes)(centres[:1])
-        least = value - xp.sum(xp.abs(score) * distance + _MOST_SCALES**2)
+        rounding = _MOST_SCALES * xp.finfo(x.dtype).eps * xp.abs(value)
+        least = value - rounding - xp.sum(xp.abs(score) * distance + _MOST_SCALES**2)
         least, cost = xp.where(xp.isfinite(least), least, -np.inf), cost + 1
     w, tries = _search(key, evaluate, centres, distance, least)
     if problem.num_chains >= MANY_CHAINS:

@@ -39,6 +39,8 @@ class _Trials:
     def __init__(self, at: Progress) -> None:
         self.at, self.plan = at, at.problem.plan
         self.slice_stay = 1.0  # the longest that the draws of any trial have predicted
+        # Longer trajectories seldom save a stuck run, so they are tried only if they are cheap.
+        self.is_futile = at.is_stuck and settings.DRAWS_TO_COME * at.step_price > at.work
 
     def share(self, trial: Trial) -> float:
         """Effective draws a step, with the long stays that a trial is too short to show."""
@@ -69,7 +71,7 @@ class _Trials:
             tunings = (tuning.scaled(*factors) for factors in _BOUNCY_FACTORS)
             return min((self.run(move, each) for each in tunings), key=self.work)
         best = self.run(move, tuning)
-        if move is not HAMILTONIAN:
+        if move is not HAMILTONIAN or self.is_futile:
             return best
         best = self.refined(best)
         # No wide sphere is crossed in under three steps.
@@ -101,7 +103,8 @@ class _Trials:
     def untuned(self, move: Candidate) -> Tuning:
         at = self.at
         tuning = at.tuning if move is self.plan.explorer else move.first_tuning(at.chains.x)
-        return tuning._replace(max_steps=0 * tuning.step + MAX_LEAPFROG_STEPS)
+        most = settings.LEAPFROG_STEPS[1] if self.is_futile else MAX_LEAPFROG_STEPS
+        return tuning._replace(max_steps=0 * tuning.step + most)
 
     def tuned(self, move: Candidate, tuning: Tuning) -> Tuning:
         """Tune the step: quickly, and then finely."""

@@ -66,7 +66,8 @@ def test_a_chain_is_a_straggler_only_if_its_mass_is_shown_to_be_small(log_weight
     )
     logdensity, scores = evaluate(x.reshape(-1, 20))
     window = Cloud(x, logdensity.reshape(16, 40), scores.reshape(x.shape), True)
-    flags = find_stragglers(window, True, evaluate)[0]
+    flags, cost = find_stragglers(window, True, evaluate)
+    assert cost > 0  # only suspects are fitted
     assert flags[::2].any() == is_negligible and not flags[1::2].any()
     assert not find_stragglers(window, True, None)[0].any()
     assert not find_stragglers(window, False, evaluate)[0].any()
