@@ -74,6 +74,35 @@ def test_no_chain_starts_down_a_cliff_that_the_position_gives_no_sign_of():
     assert chains.logdensity.min() > -1e4 and len(np.unique(chains.x[:, 0])) == 16
 
 
+def test_a_huge_constant_in_float32_does_not_pass_for_a_cliff():
+    position = np.zeros(3, np.float32)
+    chains = first(lambda x: np.float32(1e12) - x @ x / 2, position).chains
+    assert chains.x.dtype == np.float32 and np.abs(chains.x).max() <= 2
+
+
+@pytest.mark.slow
+def test_chains_that_stay_apart_end_warm_up_early_and_are_reported(key):
+    centres = 100 * np.random.default_rng(0).standard_normal((16, 150))
+    result = quietly(
+        key,
+        lambda x: jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) / 2),
+        initial_positions=centres,
+        num_draws=100,
+    )
+    assert "stopped early" in result.reason and result.warnings
+
+
+@pytest.mark.parametrize(
+    ("stuck_windows", "step_price", "most"), [(2, 1e7, 64), (2, 1e5, 256), (1, 1e7, 256)]
+)
+def test_trajectories_are_kept_short_only_in_a_run_that_is_both_stuck_and_dear(
+    stuck_windows, step_price, most
+):
+    at = first(family(), np.zeros(3))
+    at.stuck_windows, at.step_price, at.work = stuck_windows, step_price, 2e10
+    assert _Trials(at).untuned(HAMILTONIAN).max_steps == most
+
+
 @pytest.mark.parametrize(("share", "evaluations", "is_tried"), [(0.25, 1, False), (0.25, 4, True)])
 def test_hmc_is_compiled_only_if_it_could_also_win_on_the_work_for_a_draw(
     share, evaluations, is_tried
