@@ -41,13 +41,12 @@ class Prices(NamedTuple):
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0
 
-    def fit(self, name: str, num_draws: int, like: Any = None) -> float:
-        """Of a fit that ends ``like`` this layer; for no layer's name, of the affine and radial."""
+    def fit(self, name: str, num_draws: int) -> float:
+        """Of fitting a learned layer once; for any other name, the affine and radial layers."""
         d = self.dimension
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
-        generations = max(int(like.depth), 1) if isinstance(like, Conditional) else 1
         layers = {
-            "conditional": (1e7 + 2e6 * d + probes) * generations,
+            "conditional": 1e7 + 2e6 * d + probes,
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }

@@ -61,8 +61,7 @@ class Selection:
         if not self._candidates:
             self._try(self.best.choices)
         for name in self._changes(is_final):
-            price = self.prices.fit(name, num_draws, self._latest(name))
-            price += self.prices.fit("affine", num_draws)
+            price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
             is_slight = at.pays(settings.PATIENCE * price, NOISE)
             is_due = is_final or is_slight or at.work > at.next_try.get(name, price)
             changed = self.best.choices ^ {name}
@@ -189,24 +188,20 @@ class Selection:
         choices -= LEARNERS.keys() - learned.keys()
         return _Candidate(choices, fit, misfit(fit.projection, window.held_out))
 
-    def _latest(self, name: str) -> Layer | None:
-        return self.last.learned.get(name) or self.at.unused.get(name)
-
     def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem
-        last = self._latest(name) or learner.blank(cloud.draws[0])
+        last = self.last.learned.get(name) or at.unused.get(name) or learner.blank(cloud.draws[0])
         if name != "flow" and "flow" in self.last.learned:
             return last
         # A dear layer is renewed once the rest of warm-up has cost as much, and before it ends.
-        price = self.prices.fit(name, len(cloud.draws), last)
+        price = self.prices.fit(name, len(cloud.draws))
         is_dear = name != "flow" and name in self.last.learned and not at.pays(price, NOISE)
         if is_dear and self.may_put_off and at.work < at.last_fitted[name] + price:
             self.has_put_off = True
             return last
         evaluate = inside(outside, problem.scored(problem.values, at.scales))
         layer, cost = learner.fit(cloud, evaluate, last)
-        at.chains = at.chains.charged(cost * problem.score_cost)
-        at.work += self.prices.fit(name, len(cloud.draws), layer)
+        at.chains, at.work = at.chains.charged(cost * problem.score_cost), at.work + price
         at.last_fitted[name] = at.work
         if name == "flow":
             at.flow_rounds = at.flow_rounds + 1 if name in self.last.learned else 1
