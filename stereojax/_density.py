@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from stereojax._identity import Identified, identified
 from stereojax._position import Layout, Position
@@ -74,6 +75,7 @@ class FlatDensity(Pytree):
     logdensity: LogDensity
     layout: Layout = static()
     dtype: Any = static(default=None)  # of the work, where callers may hold points in another
+    is_serial: bool = static(default=False)  # whether ``vmap`` takes one point at a time
 
     @classmethod
     def of(cls, logdensity: LogDensity, position: Position) -> "FlatDensity":
@@ -85,13 +87,16 @@ class FlatDensity(Pytree):
         call = _call if isinstance(self.logdensity, Identified) else _scalar
         return call(self.logdensity, self.layout.unflatten(x))
 
+    def _batchable(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        return sequential_vmap(function) if self.is_serial else function
+
     def __call__(self, x: Array) -> Array:
-        return finite_or_impossible(self._raw(x))
+        return finite_or_impossible(self._batchable(self._raw)(x))
 
     def with_score(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
         try:
-            value, score = jax.value_and_grad(self._raw)(x)
+            value, score = self._batchable(jax.value_and_grad(self._raw))(x)
         except (ValueError, NotImplementedError, TypeError) as error:
             jax.eval_shape(self._raw, x)  # a density that fails without gradients says why itself
             raise NotDifferentiableError(

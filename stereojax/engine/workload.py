@@ -1,5 +1,6 @@
 """How dear a log density is, by a count of its arithmetic and never by the clock."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,24 @@ _SPECIAL = "exp expm1 log log1p logistic tanh sin cos pow erf erfc lgamma digamm
 _PRICES = {"dot_general": 0.08, "gather": 2, "scatter-add": 2} | dict.fromkeys(_SPECIAL.split(), 4)
 _OUTSIDE = 1e5  # for a call of outside code, which is seldom cheap
 _LOOP_TURNS = 10  # a guess, for a loop that does not say how long it is
+_DISPATCH = 10  # of one equation, whatever its size
+_MATRICES = ("dot_general", "triangular_solve", "conv_general_dilated")
+_UNSHARED = 3  # times its price, which an operation on a matrix adds when it serves one vector
 
 
 class Workload(NamedTuple):
     work: float  # of one evaluation
     num_equations: int  # to compile
     largest: int  # array
+    unbatched: float = 0  # the further work of an evaluation that is not one of a batch
+
+    @property
+    def suits_a_loop(self) -> bool:
+        """Whether a CPU should take one point at a time, since a batch would share next to nothing.
+
+        Long arrays then stay in the cache, which is up to three times as fast, and compile sooner.
+        """
+        return self.unbatched < self.work / 10
 
 
 def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
@@ -26,17 +39,20 @@ def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
 
 def _count(program: Any) -> Workload:
     work, count, largest = 0.0, len(program.eqns), 1
+    unbatched: float = _DISPATCH * count
     for equation in program.eqns:
         name, parameters = equation.primitive.name, equation.params
         if "callback" in name or name == "ffi_call":
-            work += _OUTSIDE
+            work, unbatched = work + _OUTSIDE, math.inf  # it may well have a batched form
         elif parts := [p for p in jax.tree.leaves(list(parameters.values())) if hasattr(p, "eqns")]:
             turns = _LOOP_TURNS if name == "while" else parameters.get("length", 1)
             for part in map(_count, parts):
                 work, count = work + turns * part.work, count + part.num_equations
-                largest = max(largest, part.largest)
+                largest, unbatched = max(largest, part.largest), unbatched + turns * part.unbatched
         else:
             arrays = (*equation.invars, *equation.outvars)
             size = max((getattr(array.aval, "size", 1) for array in arrays), default=1)
-            work, largest = work + _PRICES.get(name, _PLAIN) * size, max(largest, size)
-    return Workload(work, count, largest)
+            price = _PRICES.get(name, _PLAIN) * size
+            work, largest = work + price, max(largest, size)
+            unbatched += _UNSHARED * price * (name in _MATRICES)
+    return Workload(work, count, largest, unbatched)

@@ -95,7 +95,8 @@ class _Quadratic(NamedTuple):
 
 def _linearised(weights: Array, children: Children) -> _Quadratic:
     xp, (values, scores, features, sets_scale) = namespace(weights, children), children
-    mean, scale, slopes, shares = combine(_experts(weights, children))
+    mean, scale, *_ = moments = combine(_experts(weights, children))
+    slopes, shares = moments.slopes()
     offset, pull = (values - mean) / scale, scale * scores
     trust = 1 / xp.sqrt(1 + (offset + pull) ** 2)
     parts = [-slope * (trust / scale) for slope in slopes]

@@ -15,12 +15,24 @@ _LARGEST_LOG = 40.0  # of a root precision, whose square float32 must hold
 
 
 class Moments(NamedTuple):
-    """A child's mean and scale given its parents, and their slopes in the experts' numbers."""
+    """A child's mean and scale given its parents, and what their slopes are made from."""
 
     mean: Array
     scale: Array
-    mean_slopes: tuple[Array, ...]  # in all six
-    shares: tuple[Array, Array]  # the fall of the log scale with each log root precision
+    experts: Sequence[Array]
+    shares: list[Array]  # of the precision, for each expert
+    pulls: list[Array]  # of each offset, on the mean
+
+    def slopes(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The mean's in the six numbers; and the log scale's fall with each log root precision."""
+        xp, (mean, _, experts, shares, pulls) = namespace(self.mean), self
+        in_logs, falls = [], []
+        for k, (share, pull) in enumerate(zip(shares, pulls, strict=True)):
+            log, location, offset = experts[k::2]
+            is_free = xp.abs(log) < _LARGEST_LOG
+            in_logs.append(xp.where(is_free, 2 * share * (location - mean) + pull * offset, 0))
+            falls.append(xp.where(is_free, share, 0))
+        return (*in_logs, *shares, *pulls), tuple(falls)
 
 
 def combine(experts: Sequence[Array]) -> Moments:
@@ -33,14 +45,8 @@ def combine(experts: Sequence[Array]) -> Moments:
     roots = [xp.exp(xp.clip(log, -_LARGEST_LOG, _LARGEST_LOG)) for log in logs]
     scale = 1 / xp.sqrt(roots[0] ** 2 + roots[1] ** 2)
     shares, pulls = [(root * scale) ** 2 for root in roots], [root * scale**2 for root in roots]
-    mean = sum(shares[k] * locations[k] + pulls[k] * offsets[k] for k in range(2))
-    free = [xp.abs(log) < _LARGEST_LOG for log in logs]
-    in_logs = [
-        xp.where(free[k], 2 * shares[k] * (locations[k] - mean) + pulls[k] * offsets[k], 0)
-        for k in range(2)
-    ]
-    falls = xp.where(free[0], shares[0], 0), xp.where(free[1], shares[1], 0)
-    return Moments(mean, scale, (*in_logs, *shares, *pulls), falls)  # type: ignore[arg-type]
+    first, second = (shares[k] * locations[k] + pulls[k] * offsets[k] for k in range(2))
+    return Moments(first + second, scale, experts, shares, pulls)
 
 
 class Conditional(ArrayLayer):
@@ -86,9 +92,9 @@ class Conditional(ArrayLayer):
         def sweep(_: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
             """After n sweeps, each coordinate with under n generations of ancestors is right."""
             experts, first = self._experts(carry[0])
-            mean, scale, slopes, shares = combine(experts)
+            mean, scale, *_ = moments = combine(experts)
             x = xp.where(self.is_child, self.loc + self.scale * (mean + scale * w), w)
-            return x, (scale, slopes, shares, first)
+            return x, (scale, *moments.slopes(), first)
 
         start = xp.where(self.is_child, self.loc, w), (w, (w,) * 6, (w,) * 2, w)
         x, (scale, slopes, shares, first) = repeat(xp.maximum(self.depth, 1), sweep, start)

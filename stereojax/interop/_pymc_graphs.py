@@ -7,6 +7,7 @@ from stereojax._extras import require
 
 _pymc = require("pymc", "pymc")
 _pymc_jax = require("pymc.sampling.jax", "pymc")
+_pytensor = require("pytensor", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
 _rewriting = require("pytensor.graph.rewriting.basic", "pymc")
@@ -37,6 +38,11 @@ def in_jax(model: Any) -> tuple[Function, Function]:
         return {each.name: value for each, value in zip(reported, outputs, strict=True)}
 
     return logdensity, constrain
+
+
+def without_a_compiler() -> Any:
+    """A context for a graph that runs once. PyTensor would build its C loop first, for a second."""
+    return _pytensor.config.change_flags(cxx="")
 
 
 def _jaxified(model: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:

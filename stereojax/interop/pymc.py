@@ -78,7 +78,8 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
 
 
 def _initial_point(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    point, start = model.initial_point(random_seed=0), {}
+    with graphs.without_a_compiler():
+        point, start = model.initial_point(random_seed=0), {}
     given = {*(options.get("position") or ()), *(options.get("initial_positions") or ())}
     for rv in model.free_RVs:
         leaf = model.rvs_to_values[rv].name
@@ -113,9 +114,10 @@ def _starts(model: Any, initvals: Any, options: dict[str, Any]) -> dict[str, Any
             raise ValueError(
                 f"initvals names {unknown[0]!r}, which is not a free variable of the model"
             )
-    makers = _pymc.initial_point.make_initial_point_fns_per_chain(
-        model=model, overrides=initvals if is_shared else list(initvals), chains=int(count)
-    )
+    with graphs.without_a_compiler():
+        makers = _pymc.initial_point.make_initial_point_fns_per_chain(
+            model=model, overrides=initvals if is_shared else list(initvals), chains=int(count)
+        )
     points = [make(seed) for seed, make in enumerate(makers)]
     stacked = {name: np.stack([point[name] for point in points]) for name in names}
     for rv in model.free_RVs:
