@@ -125,9 +125,9 @@ def make_problem(request: Request) -> Problem:
     prices = Prices(workload(density, point), point.size)
     # Under a transformation the caller decides where arrays live.
     is_hidden = is_traced((key, logdensity, starts, family.own))
-    is_on_cpu = not is_hidden and jax.default_backend() == "cpu"
-    density = density.replace(is_serial=is_on_cpu and prices.density.suits_a_loop)
     mesh = None if is_hidden else devices.chain_mesh(request.devices)
+    is_serial = not is_hidden and prices.density.suits_a_loop and devices.has_few_cores(mesh)
+    density = density.replace(is_serial=is_serial)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
     small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)

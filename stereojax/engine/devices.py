@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "chains"
 _MAX_CPU_DEVICES = 16
+_FEW_CORES = 2  # on which a long density was still no faster in a batch than in a loop
 
 
 def usable_cores() -> int:
@@ -36,6 +37,14 @@ def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
     if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):
         return None
     return Mesh(chosen, (_AXIS,))
+
+
+def has_few_cores(mesh: Mesh | None) -> bool:
+    """Whether each device is a CPU with too few cores to gain by sharing out a batch of points."""
+    if mesh is None:
+        return jax.default_backend() == "cpu" and usable_cores() <= _FEW_CORES
+    local = mesh.local_devices
+    return local[0].platform == "cpu" and usable_cores() <= _FEW_CORES * len(local)
 
 
 def padded(num_chains: int, mesh: Mesh | None) -> int:

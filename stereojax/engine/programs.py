@@ -166,7 +166,8 @@ class Programs(NamedTuple):
 
     def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
         on_cpu = not is_traced((self.key, arguments)) and jax.default_backend() == "cpu"
-        return _jitted(function, static, on_cpu, self.density.dtype == np.float64, self.is_small)
+        is_small = self.is_small or self.density.is_serial
+        return _jitted(function, static, on_cpu, self.density.dtype == np.float64, is_small)
 
 
 class _Numbers(NamedTuple):

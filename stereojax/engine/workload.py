@@ -26,7 +26,7 @@ class Workload(NamedTuple):
 
     @property
     def suits_a_loop(self) -> bool:
-        """Whether a CPU should take one point at a time, since a batch would share next to nothing.
+        """Whether one core should take a point at a time, since a batch would share little.
 
         Long arrays then stay in the cache, which is up to three times as fast, and compile sooner.
         """
