@@ -150,6 +150,15 @@ def dense_from_diagonal(diagonal: Array) -> DenseScale:
     return DenseScale(xp.diag(diagonal), xp.diag(1 / diagonal), xp.log(diagonal).sum())
 
 
+def _turned(scale: DenseScale, axes: Array) -> DenseScale:
+    return scale.replace(matrix=matmul(scale.matrix, axes), inverse=matmul(axes.T, scale.inverse))
+
+
+def _stretched(scale: DenseScale, factors: Array) -> DenseScale:
+    log_determinant = scale.log_determinant + namespace(factors).log(factors).sum()
+    return DenseScale(scale.matrix * factors, scale.inverse / factors[:, None], log_determinant)
+
+
 def fit_dense(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
     """A location and a full matrix, from the diagonal fit."""
     xp = namespace(cloud)
@@ -160,11 +169,7 @@ def fit_dense(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scale]:
         draws, scores, shift = _shrunk(cloud, loc, scale, settled)
         vectors, stretches = _principal_stretches(draws, scores, cloud.has_scores)
         # Composing corrections reaches condition numbers that one eigendecomposition cannot.
-        scale = DenseScale(
-            matmul(scale.matrix, vectors * stretches),
-            matmul((vectors / stretches).T, scale.inverse),
-            scale.log_determinant + xp.log(stretches).sum(),
-        )
+        scale = _stretched(_turned(scale, vectors), stretches)
         change = xp.ptp(xp.log(stretches))
         return loc + shift, scale, xp.where(settled, change, xp.maximum(change, 0.5)), count + 1
 
@@ -177,19 +182,14 @@ def fit_cross_validated(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Arra
 
     A few draws look stretched in directions of their own, and other draws take that stretch back.
     """
-    xp, split = namespace(cloud), _num_finding(cloud)
+    split = _num_finding(cloud)
     scale: Any
     loc, scale = fit_dense(cloud.part(0, split), loc, diagonal)
     relative = scale.matrix / diagonal[:, None]
-    turn = _eigh(matmul(relative.T, relative))[1]
-    scale = scale.replace(matrix=matmul(scale.matrix, turn), inverse=matmul(turn.T, scale.inverse))
+    scale = _turned(scale, _eigh(matmul(relative.T, relative))[1])
     draws, scores, shift = _shrunk(cloud, loc, scale)
     stretches = _diagonal_update(draws[split:], scores[split:], cloud.has_scores)
-    return loc + shift, DenseScale(
-        scale.matrix * stretches,
-        scale.inverse / stretches[:, None],
-        scale.log_determinant + xp.log(stretches).sum(),
-    )
+    return loc + shift, _stretched(scale, stretches)
 
 
 def _num_finding(cloud: Cloud) -> int:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from stereojax._pytree import cast
 from stereojax._staging import namespace
 from stereojax.fitting import spline
 from stereojax.fitting.cloud import Cloud, Evaluate
@@ -22,6 +23,7 @@ from stereojax.geometry.scale import matmul
 _GRID = np.linspace(-2.6, 2.6, 11)
 _TAILS = np.array([0, 0.25, 0.4, 0.52, 0.63, 0.74, 0.85, 0.97, 1.1, 1.25, 1.45, 1.7, 2.0, 2.5])
 _SKEWS = np.linspace(-0.9, 0.9, 19)
+_LEAST_LOG = -50.0  # of a likelihood, so that no product is subnormal, which is slow
 
 
 @functools.cache
@@ -39,14 +41,9 @@ def identity(like: Array) -> Marginal:
 
 def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, Any]:
     """The layer that makes each column of the draws nearest to standard normal."""
-    xp, draws, dtype, num_effective = (
-        namespace(cloud),
-        cloud.draws,
-        cloud.draws.dtype,
-        len(cloud.draws) / 2,
-    )
+    xp, draws, num_effective = namespace(cloud), cloud.draws, len(cloud.draws) / 2
     levels = normal_cdf(_GRID)
-    shapes, table, weights = (xp.asarray(a, dtype) for a in (*_table(), np.diff(levels)))
+    shapes, table, weights = (xp.asarray(a, draws.dtype) for a in (*_table(), np.diff(levels)))
     weights = weights / weights.sum()
     points = quantiles(draws, levels).T
     gaps = points[:, 1:] - points[:, :-1]
@@ -54,11 +51,16 @@ def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, A
     gaps = xp.log(xp.maximum(gaps, 0.05 * xp.median(gaps, axis=1, keepdims=True) + 1e-30))
     level, table_level = matmul(gaps, weights), matmul(table, weights)
     gaps, table = gaps - level[:, None], table - table_level[:, None]
+    # The search passes often over a large array, and single precision is enough for it.
+    gaps, table, weights, shapes, table_level = cast(
+        (gaps, table, weights, shapes, table_level), np.float32
+    )
     distance = matmul(table**2, weights) - 2 * matmul(gaps * weights, table.T)
-    likelihood = xp.exp(-num_effective / 2 * (distance - xp.min(distance, axis=1, keepdims=True)))
-    posterior = _pool(likelihood, shapes)
+    logs = num_effective / 2 * (xp.min(distance, axis=1, keepdims=True) - distance)
+    posterior = _pool(xp.exp(xp.maximum(logs, _LEAST_LOG)), shapes)
     median, scale = points[:, len(_GRID) // 2], xp.exp(level - matmul(posterior, table_level))
     coarse = Marginal._unchecked(median, scale, *matmul(posterior, shapes).T, None)
+    coarse = cast(coarse, draws.dtype)
     rows = spline.fit_spline(cloud.inside(coarse), num_effective)
     return coarse.replace(spline=rows), xp.zeros((), int)
 

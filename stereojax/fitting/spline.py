@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from stereojax._pytree import cast
 from stereojax._staging import add_at, namespace, repeat
 from stereojax.fitting.cloud import Cloud
 from stereojax.geometry import spline
@@ -96,8 +97,8 @@ def _binned(cloud: Cloud) -> tuple[Array, Array, Array]:
 
 def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
     """The table of a spline that makes each column standard normal, given that it nearly is."""
-    xp, dtype = namespace(cloud), cloud.draws.dtype
-    counts, scores, noise = _binned(cloud)
+    xp, dtype = namespace(cloud), np.float32  # for the search; the pieces must then join exactly
+    counts, scores, noise = cast(_binned(cloud), dtype)
     counts = counts * (num_effective / len(cloud.draws))
     trust = xp.where(cloud.has_scores, 1 / (noise + _LEAST_NOISE), 0)[:, None]
     start, prior = _straight(noise), xp.asarray(_prior(), dtype)
@@ -132,6 +133,7 @@ def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
     change = (rows - start).T
     evidence = (change * matmul(information, change[..., None])[..., 0]).sum(axis=1)
     rows = start + xp.maximum(1 - _CHANCE / (evidence + 1e-6), 0) * change.T
+    rows = rows.astype(cloud.draws.dtype)
     left, right = (
         _TAIL_MARGIN * xp.maximum(rows[end], rows[inner]) for end, inner in ((1, 2), (-1, -2))
     )
