@@ -81,8 +81,8 @@ class Selection:
             if name not in self.best.choices or not is_free:
                 continue
             if without := self._candidate(self.best.choices - {name}):
-                least, gain, _ = self._saved(without)
-                if least + self._cheaper(without.fit) > 0 and not self._is_needed(without, gain):
+                gain = self._saved(without)[1]
+                if gain + self._cheaper(without.fit) > 0 and not self._is_needed(without, gain):
                     self._take(without, gain)
 
     def _changes(self, is_final: bool) -> Iterator[str]:
