@@ -23,10 +23,15 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 
 def _ours(setup: Setup, case: yardstick.Case, num_chains: int, num_draws: int) -> dict[str, Any]:
-    # Every wait for the device goes through this function.
-    with mock.patch.object(jax, "device_get", wraps=jax.device_get) as waits:
+    waits, device_get = [], jax.device_get  # every wait for the device goes through it
+
+    def counted(tree: Any) -> Any:
+        waits.append(any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)))
+        return device_get(tree)
+
+    with mock.patch.object(jax, "device_get", counted):
         run = ours(case, setup.seed, num_chains=num_chains, num_draws=num_draws)
-    return run | {"round_trips": waits.call_count}
+    return run | {"round_trips": sum(waits)}
 
 
 def _chees(setup: Setup, case: yardstick.Case, num_chains: int, num_draws: int) -> dict[str, Any]:

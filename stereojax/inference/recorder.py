@@ -67,10 +67,11 @@ class Recorder:
         each = sum(leaf.size for leaf in jax.tree.leaves(self.one_draw)) + x.shape[2]
         size, count = max(1, min(64, _MAX_BLOCK // (len(x) * each))), x.shape[1]
         rows = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
+        blocks, at_once = [], max(1, _MAX_BLOCK // (len(x) * each * size))
         with users_code():
-            blocks = [
-                jax.device_get(_keep_all(function, self._layout.unflatten(x[:, r]))) for r in rows
-            ]
+            for first in range(0, len(rows), at_once):  # one wait for as many as there is room for
+                positions = (self._layout.unflatten(x[:, r]) for r in rows[first : first + at_once])
+                blocks += jax.device_get([_keep_all(function, block) for block in positions])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *blocks)
 
     def _columns(self, function: Any, x: np.ndarray, keys: Any = None) -> tuple[Layout, np.ndarray]:
