@@ -138,7 +138,8 @@ def cube(p):
 @pytest.mark.slow
 @pytest.mark.parametrize("dimension", [20, 50])
 def test_a_wall_is_named(key, dimension):
-    result = quietly(key, cube, {"free": 0.0, "u": np.full(dimension, 0.5)})
+    """It is named as the cause of poor mixing, so the draws must be too few for a good fit too."""
+    result = quietly(key, cube, {"free": 0.0, "u": np.full(dimension, 0.5)}, num_draws=250)
     assert f"hitting a wall in {dimension} entries of u:" in result.warnings[0]
     assert "bounds=" in result.warnings[0]
     assert not any(word in " ".join(result.warnings) for word in ("mode", "funnel"))
