@@ -10,6 +10,7 @@ from jax import Array
 
 from stereojax._pytree import select
 from stereojax._staging import among, cond, namespace, put, repeat, while_loop
+from stereojax.fitting import linear
 from stereojax.geometry.conditional import combine
 from stereojax.geometry.scale import matmul
 
@@ -42,7 +43,7 @@ def _cost(weights: Array, children: Children, ridge: Any = _RIDGE) -> Array:
 
 
 def _definite(gram: Array) -> Array:
-    """A ridge can be lost in rounding, and NumPy raises on a singular matrix."""
+    """A ridge can be lost in rounding."""
     xp = namespace(gram)
     return gram * (1 + 16 * xp.finfo(gram.dtype).eps * xp.eye(gram.shape[-1], dtype=gram.dtype))
 
@@ -53,9 +54,9 @@ def regress(features: Array, targets: Array) -> Array:
     gram = matmul(features, features.swapaxes(1, 2))
     ridge = 1e-4 * gram[:, :1, :1] * xp.eye(gram.shape[1], dtype=gram.dtype)
     targets = xp.where(xp.isfinite(targets), targets, 0)
-    return xp.linalg.solve(
-        _definite(gram) + ridge, matmul(features, targets.swapaxes(1, 2))
-    ).swapaxes(1, 2)
+    return linear.solve(_definite(gram) + ridge, matmul(features, targets.swapaxes(1, 2))).swapaxes(
+        1, 2
+    )
 
 
 def _first_guess(children: Children) -> Array:
@@ -118,7 +119,7 @@ def _step(weights: Array, children: Children, ridge: Array, damping: Array) -> A
     stiffness = xp.diagonal(near.gram, axis1=1, axis2=2) + children.values.shape[1] / 10
     system = near.plus(ridge + damping[:, None] * stiffness)
     return near.into(
-        weights, now - xp.linalg.solve(system, (near.gradient + ridge * now)[..., None])[..., 0]
+        weights, now - linear.solve(system, (near.gradient + ridge * now)[..., None])[..., 0]
     )
 
 
@@ -161,7 +162,7 @@ def _pruning_ridge(weights: Array, children: Children) -> Array:
     target = matmul(near.gram, near.used(weights)[..., None]) - near.gradient[..., None]
 
     def update(_: Any, ridge: Array) -> Array:
-        covariance = xp.linalg.inv(near.plus(ridge))
+        covariance = linear.inverse(near.plus(ridge))
         determined = 1 - ridge * xp.diagonal(covariance, axis1=1, axis2=2)
         wanted = (
             noise * xp.maximum(determined, 1e-3) / (matmul(covariance, target)[..., 0] ** 2 + 1e-12)

@@ -19,7 +19,7 @@ from jax import Array
 
 from stereojax._pytree import cast, select
 from stereojax._staging import cond, namespace
-from stereojax.fitting import affine
+from stereojax.fitting import affine, linear
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.flow import Flow, activation, stretch
 from stereojax.geometry.scale import matmul
@@ -79,8 +79,6 @@ def _whitening(cloud: Cloud, flow: Flow) -> Flow:
     swap, riffle = eye[:, ::-1], np.concatenate([eye[:, ::2], eye[:, 1::2]], axis=1)
     turns = [swap if index % 2 == 0 else riffle[:, ::-1] for index in range(_NUM_BLOCKS - 1)][::-1]
     inverse = inverse[:, order] / size
-    # NumPy raises on a singular matrix, whereas the judge drops a fit with a NaN.
-    inverse = xp.where(xp.isfinite(xp.linalg.slogdet(inverse)[1]), inverse, xp.nan)
     return flow.replace(
         offsets=xp.stack([*flow.offsets[1:], loc]), inverses=xp.stack([*turns, inverse])
     )
@@ -156,7 +154,7 @@ def gradient(weights: Weights, matrices: Array, w: Array, scores: Array, masses:
 
 def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     xp, (count, dimension) = namespace(flow, cloud), cloud.draws.shape
-    outermost = xp.linalg.inv(flow.inverses[-1])
+    outermost = linear.inverse(flow.inverses[-1])
     # Single precision is enough once the outermost mixing has been taken out.
     draws = matmul(cloud.draws - flow.offsets[-1], flow.inverses[-1])
     scores = matmul(cloud.scores, outermost.T)
@@ -180,7 +178,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
 
     def step(index: Any, carry: Any) -> Any:
         weights, state = carry
-        matrices, rows = xp.linalg.inv(weights.inverses), batches[index]
+        matrices, rows = linear.inverse(weights.inverses), batches[index]
         slopes = gradient(weights, matrices, draws[rows], scores[rows], masses[rows])
         change, state = update(xp.concatenate([slope.ravel() for slope in slopes]), state)
         parts = xp.split(xp.asarray(change) * rates, edges)
@@ -204,7 +202,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
     )
     return Flow(
         *end[:3],
-        xp.linalg.inv(inverses),
+        linear.inverse(inverses),
         xp.concatenate([end.offsets[:-1], offset[None]]),
         inverses,
         -xp.linalg.slogdet(inverses)[1].sum(),

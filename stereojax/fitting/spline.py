@@ -13,6 +13,7 @@ from jax import Array
 
 from stereojax._pytree import cast
 from stereojax._staging import add_at, namespace, repeat
+from stereojax.fitting import linear
 from stereojax.fitting.cloud import Cloud
 from stereojax.geometry import spline
 from stereojax.geometry.scale import matmul
@@ -124,7 +125,7 @@ def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
         information += matmul(in_score * (trust * counts)[:, None], in_score.swapaxes(1, 2))
         information = xp.nan_to_num(information) + 1e-3 * eye
         gradient = xp.nan_to_num(gradient - matmul((rows - start).T, prior))
-        step = xp.linalg.solve(information + prior, gradient[..., None])[..., 0].T
+        step = linear.solve(information + prior, gradient[..., None])[..., 0].T
         rows = rows + step / xp.maximum(2 * xp.abs(step).max(axis=0), 1)
         return xp.concatenate([rows[:1], xp.clip(rows[1:], *_SLOPES)]), information
 

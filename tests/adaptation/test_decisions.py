@@ -15,7 +15,7 @@ from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.start import start
 from stereojax.adaptation.trials import Trial, _Trials
-from stereojax.fitting import experts
+from stereojax.fitting import experts, linear
 from tests.helpers import family, quietly
 
 
@@ -116,6 +116,28 @@ def test_hmc_is_compiled_only_if_it_could_also_win_on_the_work_for_a_draw(
 def test_collinear_features_raise_nothing():
     features = np.ones((1, 3, 50)) * np.array([1, 1e12, 1e12])[:, None]
     assert np.isfinite(experts.regress(features, np.ones((1, 1, 50)))).all()
+
+
+def test_a_singular_system_spoils_only_its_own_solution():
+    matrices = np.stack([2 * np.eye(2), np.ones((2, 2))])
+    for found in linear.inverse(matrices), linear.solve(matrices, np.eye(2)[None]):
+        assert np.array_equal(found[0], np.eye(2) / 2) and np.isnan(found[1]).all()
+
+
+def test_a_child_whose_systems_are_singular_leaves_the_others_fitted(monkeypatch):
+    generator, plus = np.random.default_rng(0), experts._Quadratic.plus
+    values, features = generator.normal(size=(2, 100)), np.ones((2, 1, 100))
+    children = experts.Children(values, -values, features, np.ones(1, bool))
+
+    def spoiled(near, diagonal):
+        systems = plus(near, diagonal)
+        systems[1:] = 1
+        return systems
+
+    monkeypatch.setattr(experts._Quadratic, "plus", spoiled)
+    with host_numerics():
+        weights, cost = experts.fit_experts(children, np.zeros((2, 6, 1)))
+    assert np.isfinite(weights).all() and cost[0] < 0.01
 
 
 def test_the_printed_result_is_short_and_the_reason_has_the_details(key):
