@@ -30,7 +30,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     cap, sizes = settings["cap_seconds"], settings["sizes"]
-    for seed in setup.targets or setup.pick(range(1), range(30), range(1600, 1900)):
+    for seed in setup.targets or setup.pick(range(1), range(30), range(1900, 2200)):
         for precision in setup.pick(_PRECISIONS[:1], _PRECISIONS, _PRECISIONS):
             for key in range(setup.seed, setup.seed + (setup.keys or 1)):
                 arguments = seed, precision, key, cap, sizes
