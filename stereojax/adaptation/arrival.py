@@ -8,6 +8,7 @@ from jax import Array
 from stereojax._pytree import cast, select
 from stereojax._staging import namespace
 from stereojax.adaptation.climb import climb
+from stereojax.adaptation.field_start import start_in_field
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.start import outer_layers
@@ -53,6 +54,8 @@ def arrive(at: Progress) -> None:
         at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
         if plan.family.scale != "none" and _first_sphere(at, sizes):
             spare = set(plan.family.learned) - ({"flow"} if at.is_heavy else set())
+        if "field" in plan.family.learned:
+            start_in_field(at)
     if plan.windows:
         problem.programs.compile_ahead(at.setting(plan.moves[0], at.tuning, spare), at.chains.x)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from stereojax.engine.workload import Workload
 from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.field import Field
 from stereojax.geometry.flow import Flow
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
@@ -37,6 +38,8 @@ class Prices(NamedTuple):
                 return 0.17 * part.basis.size
             case Conditional():
                 return (300 + (50 if part.has_own else 40) * d) * int(part.depth)
+            case Field():
+                return 500 + 20 * d + 0.1 * d * d
             case Flow():
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0
@@ -47,6 +50,7 @@ class Prices(NamedTuple):
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
+            "field": 5e7 + 5e5 * d + 2 * d**3 + (5000 + 8 * d) * self.evaluation(None, True),
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }

@@ -134,6 +134,8 @@ def make_problem(request: Request) -> Problem:
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
+    if is_hidden and "field" in family.learned:
+        raise ValueError("layers names 'field', which cannot be learned under jit or vmap")
     if is_hidden and "flow" not in (request.layers or ()):  # it would double the compilation
         family = family._replace(learned=tuple(name for name in family.learned if name != "flow"))
     plan = _plan(request, family, programs, is_hidden)

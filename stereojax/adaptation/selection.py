@@ -76,7 +76,7 @@ class Selection:
 
         This waits for the end, since parts may pay only together, and once they have their draws.
         """
-        for name in ("flow", "marginal", "conditional", "correlations"):
+        for name in ("flow", "marginal", "conditional", "field", "correlations"):
             is_free = name in self._changes(True) if name != "flow" else name in self.last.learned
             if name not in self.best.choices or not is_free:
                 continue

@@ -52,6 +52,17 @@ class Cloud(NamedTuple):
         return Cloud(self.draws[rows], self.logdensity[rows], self.scores[rows], self.has_scores)
 
 
+class Counted:
+    """``evaluate``, with a count of the points that it was given."""
+
+    def __init__(self, evaluate: Evaluate) -> None:
+        self.evaluate, self.count = evaluate, 0
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        self.count += len(points)
+        return self.evaluate(points)
+
+
 def inside(layers: Sequence[Layer], evaluate: Evaluate) -> Evaluate:
     """``evaluate``, for points before the layers are applied."""
 

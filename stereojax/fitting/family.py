@@ -7,7 +7,7 @@ from jax import Array
 
 from stereojax import _checks
 from stereojax._staging import namespace
-from stereojax.fitting import conditional, flow, marginal, radial
+from stereojax.fitting import conditional, field, flow, marginal, radial
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
@@ -26,8 +26,9 @@ LEARNERS = {  # from the sphere outward
     "flow": Learner(flow.blank, flow.fit_flow),
     "marginal": Learner(marginal.identity, marginal.fit_marginal),
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
+    "field": Learner(field.blank, field.fit_field, lambda layer: not layer.is_child.any()),
 }
-LAYERS = ("affine", "radial", *LEARNERS)
+LAYERS = ("affine", "radial", "flow", "marginal", "conditional")  # the default
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")
 
 
@@ -55,11 +56,16 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: in
     own = tuple(layer for layer in layers if isinstance(layer, Layer))
     names = [layer for layer in layers if not isinstance(layer, Layer)]
     for name in names:
-        _checks.one_of("each of layers that is not a sj.Layer", name, LAYERS)
+        _checks.one_of("each of layers that is not a sj.Layer", name, (*LAYERS, "field"))
     if own and not names:
         names = list(default)
     if names and "affine" not in names:
         raise ValueError("layers must include 'affine', which the other layers build on")
+    if "field" in names and dimension > field.MAX_DIMENSION:
+        raise ValueError(
+            f"layers names 'field', which takes at most {field.MAX_DIMENSION} parameters, but "
+            f"position has {dimension}. Leave it out."
+        )
     suits_flow = 2 <= dimension <= flow.MAX_DIMENSION
     learned = tuple(name for name in LEARNERS if name in names and (name != "flow" or suits_flow))
     return Family(scale if names else "none", "radial" in names, learned, own)

@@ -13,6 +13,7 @@ from stereojax.adaptation.reason import NOTHING_LEARNED
 from stereojax.checks.findings import Run, find_problems
 from stereojax.fitting.tails import TailReport
 from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.field import Field
 from stereojax.geometry.flow import Flow
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.marginal import Marginal
@@ -26,7 +27,12 @@ from stereojax.storage import checkpoint, files
 from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
 
 _NOT_SAVED = ("kernel", "states", "_subsample")  # they are of the user's function and classes
-_FINDINGS = {Marginal: "skews", Conditional: "hierarchy", Flow: "curved dependence"}
+_FINDINGS = {
+    Marginal: "skews",
+    Conditional: "hierarchy",
+    Flow: "curved dependence",
+    Field: "latent field",
+}
 _KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
 _UNCHECKED = (
     "The run has not ended, so the checks that need its density are still to come. Repeat the call "
