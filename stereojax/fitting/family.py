@@ -26,7 +26,7 @@ LEARNERS = {  # from the sphere outward
     "flow": Learner(flow.blank, flow.fit_flow),
     "marginal": Learner(marginal.identity, marginal.fit_marginal),
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
-    "field": Learner(field.blank, field.fit_field, lambda layer: not layer.is_child.any()),
+    "field": Learner(field.blank, field.fit_field, lambda layer: not layer.is_hub.any()),
 }
 LAYERS = ("affine", "radial", "flow", "marginal", "conditional")  # the default
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")

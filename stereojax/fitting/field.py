@@ -3,9 +3,11 @@
 import contextlib
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from stereojax.fitting import marginal
 from stereojax.fitting.basis import MAX_HUBS, Basis, find_basis
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate
 from stereojax.fitting.curvature import measure_scales
@@ -22,13 +24,14 @@ _ROWS, _ROWS_A_HUB = 256, 32  # of the table: several for each hidden weight
 def blank(like: Array) -> Field:
     dimension, dtype = len(like), like.dtype
     return Field(
-        is_child=np.zeros(dimension, bool),
+        is_hub=np.zeros(dimension, bool),
         centre=np.zeros(dimension, dtype),
         basis=np.eye(dimension, dtype=dtype),
         inverse_basis=np.eye(dimension, dtype=dtype),
         log_determinant=np.zeros((), dtype),
         hubs=np.zeros(MAX_HUBS, np.int32),
         hub_scales=np.zeros(MAX_HUBS, dtype),
+        marginal=marginal.identity(np.zeros(MAX_HUBS, dtype)),
         hidden=np.zeros((2, 1 + MAX_HUBS, 2 * NUM_UNITS), dtype),
         output=np.zeros((2, 1 + MAX_HUBS + NUM_UNITS, dimension), dtype),
     )
@@ -72,8 +75,20 @@ def fit_in_basis(basis: Basis, cloud: Cloud, evaluate: Evaluate, generator: Any)
     for index, network in enumerate((scales, means)):
         layer.hidden[index, : 1 + count], layer.output[index][used] = network.hidden, network.output
     return layer.replace(
-        is_child=is_child,
+        is_hub=~is_child,
+        marginal=_hub_marginal(basis, cloud, layer),
         centre=centre + (anchor + means.own_weights) @ rows,
         inverse_basis=np.linalg.inv(layer.basis),
         log_determinant=np.linalg.slogdet(layer.basis)[1],
+    )
+
+
+def _hub_marginal(basis: Basis, cloud: Cloud, layer: Field) -> Any:
+    """A scale's log has a long tail, which the marginal layer would hardly repay on its own."""
+    hubs, count = basis.hubs, len(basis.hubs)
+    offsets = (cloud.draws - basis.centre)[:, hubs]
+    alone = Cloud(offsets, cloud.logdensity, 0 * offsets, False)
+    found = marginal.fit_marginal(alone, None, None)[0]
+    return jax.tree.map(
+        lambda new, old: np.concatenate([new, old[..., count:]], axis=-1), found, layer.marginal
     )
