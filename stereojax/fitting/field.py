@@ -19,6 +19,9 @@ from stereojax.geometry.field import Field
 
 MAX_DIMENSION = 1024  # beyond it the eigenvectors take minutes, and the basis dominates each step
 _ROWS, _ROWS_A_HUB = 256, 32  # of the table: several for each hidden weight
+# The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
+# would trap chains there, and too heavy a one only wastes a few tries.
+_LEAST_TAIL = 0.25
 
 
 def blank(like: Array) -> Field:
@@ -74,21 +77,19 @@ def fit_in_basis(basis: Basis, cloud: Cloud, evaluate: Evaluate, generator: Any)
     used = np.ix_(np.r_[: 1 + count, -NUM_UNITS:0], is_child)
     for index, network in enumerate((scales, means)):
         layer.hidden[index, : 1 + count], layer.output[index][used] = network.hidden, network.output
-    return layer.replace(
+    layer = layer.replace(
         is_hub=~is_child,
-        marginal=_hub_marginal(basis, cloud, layer),
         centre=centre + (anchor + means.own_weights) @ rows,
         inverse_basis=np.linalg.inv(layer.basis),
         log_determinant=np.linalg.slogdet(layer.basis)[1],
     )
+    return layer.replace(marginal=_hub_marginal(cloud.inside(layer), hubs, layer))
 
 
-def _hub_marginal(basis: Basis, cloud: Cloud, layer: Field) -> Any:
-    """A scale's log has a long tail, which the marginal layer would hardly repay on its own."""
-    hubs, count = basis.hubs, len(basis.hubs)
-    offsets = (cloud.draws - basis.centre)[:, hubs]
-    alone = Cloud(offsets, cloud.logdensity, 0 * offsets, False)
-    found = marginal.fit_marginal(alone, None, None)[0]
+def _hub_marginal(cloud: Cloud, hubs: list[int], layer: Field) -> Any:
+    alone = cloud._replace(draws=cloud.draws[:, hubs], scores=cloud.scores[:, hubs])
     return jax.tree.map(
-        lambda new, old: np.concatenate([new, old[..., count:]], axis=-1), found, layer.marginal
+        lambda new, unused: np.concatenate([new, unused[..., len(hubs) :]], axis=-1),
+        marginal.fit_columns(alone, _LEAST_TAIL),
+        layer.marginal,
     )
