@@ -12,14 +12,13 @@ from stereojax._pytree import cast
 from stereojax.adaptation.comparison import misfit
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import VERY_ROUGH
-from stereojax.fitting.affine import fit_diagonal
+from stereojax.fitting.affine import fit_affine
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
 from stereojax.fitting.field import fit_in_basis
 from stereojax.fitting.hub_marginal import approximate
 from stereojax.fitting.sphere import fit_sphere
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.geometry.scale import DiagonalScale
 
 _DRAWS = 128  # ten for each of the most hubs
 
@@ -27,7 +26,7 @@ _DRAWS = 128  # ten for each of the most hubs
 def start_in_field(at: Progress) -> None:
     """Nothing changes unless there is a field, and its approximation is fair."""
     problem, own, dtype = at.problem, at.fit.own, at.chains.x.dtype
-    evaluate = Counted(inside(own, problem.scored(problem.values, at.scales)))
+    evaluate = Counted(inside(own, problem.values))
     highest = preimage_of(own, at.chains.x)[np.argmax(at.chains.logdensity)]
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         if found := _fitted(at, np.asarray(highest, float), evaluate):
@@ -35,7 +34,7 @@ def start_in_field(at: Progress) -> None:
             x = image_of(own, np.resize(draws, at.chains.x.shape)).x
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
             at.probe_tail(x)
-    at.charge(evaluate.count * problem.score_cost)
+    at.charge(evaluate.count, problem.prices.fit("field", _DRAWS))
     at.last_fitted["field"] = at.work
 
 
@@ -47,9 +46,8 @@ def _fitted(at: Progress, point: Any, evaluate: Evaluate) -> tuple[Fit, Any] | N
     if (found := approximate(Cloud(points, *evaluate(points), True), evaluate, generator)) is None:
         return None
     layer = fit_in_basis(found.basis, found.cloud, evaluate, generator)
-    within = found.cloud.inside(layer)
-    loc, diagonal = fit_diagonal(within)
-    sphere = fit_sphere(within, loc, DiagonalScale(diagonal), at.problem.plan.family.radial)
+    within, family = found.cloud.inside(layer), at.problem.plan.family
+    sphere = fit_sphere(within, *fit_affine(family.scale, within, False), family.radial)
     judged = misfit(sphere, within)
     if not (judged.is_sound and judged.roughness < VERY_ROUGH):
         return None

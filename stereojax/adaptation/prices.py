@@ -50,7 +50,7 @@ class Prices(NamedTuple):
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
-            "field": 5e7 + 5e5 * d + 2 * d**3 + (5000 + 8 * d) * self.evaluation(None, True),
+            "field": 1e8 + 8e5 * d + 10 * d**3 + (6000 + 8 * d) * self.evaluation(None, True),
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }

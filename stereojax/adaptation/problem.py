@@ -100,7 +100,7 @@ class Problem(NamedTuple):
 
     def without_gradient(self, note: str) -> "Problem":
         programs = self.programs._replace(has_gradient=False)
-        plan = _plan(self.request, self.plan.family, programs)
+        plan = _plan(self.request, self.plan.family.without("field"), programs)
         return self._replace(programs=programs, plan=plan, notes=(*self.notes, note))
 
 
@@ -134,10 +134,11 @@ def make_problem(request: Request) -> Problem:
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
-    if is_hidden and "field" in family.learned:
-        raise ValueError("layers names 'field', which cannot be learned under jit or vmap")
+    if "field" in family.learned and (is_hidden or not has_gradient):
+        why = "cannot be learned under jit or vmap" if is_hidden else "needs the density's gradient"
+        raise ValueError(f"layers names 'field', which {why}. Leave it out.")
     if is_hidden and "flow" not in (request.layers or ()):  # it would double the compilation
-        family = family._replace(learned=tuple(name for name in family.learned if name != "flow"))
+        family = family.without("flow")
     plan = _plan(request, family, programs, is_hidden)
     return Problem(request, programs, plan, prices, num_chains, centres)
 

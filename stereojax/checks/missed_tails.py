@@ -17,6 +17,7 @@ from stereojax.checks.subsample import LEAST_SHARE, SHORTFALL, Subsample
 from stereojax.fitting import laplace
 from stereojax.fitting.cloud import inside
 from stereojax.geometry.conditional import Conditional
+from stereojax.geometry.field import Field
 from stereojax.geometry.layer import Layer, preimage_of
 
 _EDGE = 0.02  # of the draws, at one end of a coordinate
@@ -96,9 +97,14 @@ def _measured(seen: Subsample, column: Any, side: int) -> tuple[np.ndarray, np.n
     problem, x, least = seen.problem, seen.x, seen.least_share
     if not seen.can_show_tails or not laplace.is_affordable(x.shape[1], problem.score_cost):
         return None
-    # With several scales the others are near Gaussian only inside the conditional layer.
+    # With several scales the others are near Gaussian only inside the layer that they set.
     plain, learned = outer_layers(problem), seen.projection.layers
-    for layers in *[(each, *plain) for each in learned if isinstance(each, Conditional)], plain:
+    inner = [
+        (each, *plain)
+        for each in learned
+        if isinstance(each, Conditional) or (isinstance(each, Field) and each.is_hub[column])
+    ]
+    for layers in *inner, plain:
         w = np.asarray(preimage_of(layers, x), float)
         sign = _direction(seen, w, column, side)
         if (tail := _tail_shares(seen, layers, w, column, sign)) is not None:

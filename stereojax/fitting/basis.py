@@ -53,17 +53,19 @@ def find_basis(cloud: Cloud, evaluate: Evaluate, sizes: Any, hubs: list[int]) ->
     ends = np.array([_precision(evaluate, centre + move, rows) for move in (*moves, *-moves)])
     if not np.isfinite(ends).all():
         return None
-    rotation, changes = _diagonalise(np.array([*map(_logarithm, ends)]) / (2 * _REACH))
-    rows = rotation @ rows
-    while len(hubs) < MAX_HUBS and len(rows) > 2 and _left(changes) > _NEGLIGIBLE:
+    whitening, changes = _changes(ends)
+    rotation, changes = _diagonalise(changes)
+    turn = rotation @ whitening
+    while len(hubs) < MAX_HUBS and len(turn) > 2 and _left(changes) > _NEGLIGIBLE:
         # A coordinate that the basis cannot place, such as an intercept, may serve as a hub.
-        gradients = rows / (np.linalg.norm(rows, axis=0) + 1e-300)
+        gradients = turn @ rows / (np.linalg.norm(turn @ rows, axis=0) + 1e-300)
         extra = int(np.sum((_off_diagonal(changes) @ gradients) ** 2, axis=(0, 1)).argmax())
         others = np.linalg.qr(gradients[:, extra, None], mode="complete")[0][:, 1:].T
         rotation, smaller = _diagonalise(others @ changes @ others.T)
         if _left(smaller) > _left(changes) / 2:
             break
-        hubs, rows, changes = [*hubs, extra], rotation @ others @ rows, smaller
+        hubs, turn, changes = [*hubs, extra], rotation @ others @ turn, smaller
+    rows = turn / np.linalg.norm(turn, axis=1, keepdims=True) @ rows
     rows[:, hubs] = 0
     return Basis(hubs, centre, rows)
 
@@ -74,9 +76,26 @@ def _precision(evaluate: Evaluate, point: Any, rows: Any) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def _logarithm(precision: Any) -> Any:
-    values, vectors = np.linalg.eigh(precision)
-    return vectors * np.log(np.maximum(np.abs(values), 1e-3)) @ vectors.T
+def _changes(ends: Any) -> tuple[Any, Any]:
+    """A whitening; and under it, the slope and the bend of the log precision along each hub.
+
+    No basis suits three terms of a precision exactly. A misfit of a term that can grow without
+    limit makes a neck, so the whitening is of a precision in which those terms have grown.
+    """
+    grown = np.eye(ends.shape[1]) + sum(_applied(abs, x) for x in np.subtract(*np.split(ends, 2)))
+    whitening = _applied(lambda values: values**-0.5, grown)
+    logs = [_applied(_bounded_log, whitening @ each @ whitening) for each in ends]
+    up, down = np.split(logs + _applied(np.log, grown), 2)
+    return whitening, np.concatenate([up - down, up + down]) / (8**0.5 * _REACH)
+
+
+def _applied(function: Any, matrix: Any) -> Any:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values) @ vectors.T
+
+
+def _bounded_log(values: Any) -> Any:
+    return np.log(np.maximum(abs(values), _RESOLVED**2))
 
 
 def _off_diagonal(changes: Any) -> Any:

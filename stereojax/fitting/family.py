@@ -40,6 +40,9 @@ class Family(NamedTuple):
     learned: tuple[str, ...]  # of `LEARNERS`, in their order
     own: tuple[Layer, ...]
 
+    def without(self, layer: str) -> "Family":
+        return self._replace(learned=tuple(name for name in self.learned if name != layer))
+
     def plain(self, like: Array) -> Projection:
         """The paper's projection, without the user's layers."""
         xp, layer = namespace(like), radial.identity(like) if self.radial else None

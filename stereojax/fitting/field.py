@@ -58,10 +58,12 @@ def fit_field(cloud: Cloud, evaluate: Evaluate, last: Field) -> tuple[Field, int
 
 
 def fit_in_basis(basis: Basis, cloud: Cloud, evaluate: Evaluate, generator: Any) -> Field:
-    # The table reaches past the draws, to where they have yet to go.
+    # The table reaches far past the draws, into tails where they have yet to go.
     size = _ROWS + _ROWS_A_HUB * len(basis.hubs)
     one, two, three = cloud.draws[generator.integers(len(cloud.draws), size=(3, size))]
-    table = tabulate(basis, evaluate, one + (two - three) * generator.random((size, 1)), generator)
+    table = tabulate(
+        basis, evaluate, one + (two - three) * generator.exponential(size=(size, 1)), generator
+    )
     (hubs, centre, rows), count, weights = basis, len(basis.hubs), table.weights
     hub_scales = 1 / spread(table.offsets)
     inputs = np.column_stack([np.ones(len(weights)), table.offsets * hub_scales])
