@@ -19,6 +19,7 @@ _MODULES = {
         "generated",
         "contest",
         "hierarchies",
+        "fields",
         "many_chains",
         "transformed",
         "layer_cost",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import interpolate, special
 
 
 class LatentField(NamedTuple):
@@ -14,6 +15,24 @@ class LatentField(NamedTuple):
     num_hubs: int
     dimension: int
     marginal: Callable[[Any], Any] | None = None  # the hubs' log density, where it is known
+
+    def hub_quantiles(self, levels: np.ndarray, size: int = 28) -> np.ndarray:
+        """(level, hub), by quadrature on a grid that closes in on the mass."""
+        ends = np.tile([-12.0, 7.0], (self.num_hubs, 1))
+        for _ in range(3):
+            axes = np.linspace(*ends.T, size).T
+            grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+            logs = jax.lax.map(self.marginal, grid.reshape(-1, len(axes)), batch_size=size)  # type: ignore[arg-type]
+            logs = np.nan_to_num(logs, nan=-np.inf).reshape(grid.shape[:-1])
+            inside, gap = grid[logs > logs.max() - 12], axes[:, 1] - axes[:, 0]
+            ends = np.column_stack([inside.min(axis=0) - gap, inside.max(axis=0) + gap])
+        quantiles = []
+        for hub, axis in enumerate(axes):
+            alone = special.logsumexp(np.moveaxis(logs, hub, 0).reshape(size, -1), axis=1)
+            fine = np.linspace(axis[0], axis[-1], 4000)
+            masses = special.softmax(interpolate.CubicSpline(axis, alone)(fine))
+            quantiles.append(np.interp(levels, np.cumsum(masses) - masses / 2, fine))
+        return np.transpose(quantiles)
 
 
 def _normal(residuals: Any, log_scale: Any = 0.0) -> Any:

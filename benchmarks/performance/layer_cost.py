@@ -14,6 +14,8 @@ from benchmarks import cases, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from stereojax.fitting.family import LAYERS, LEARNERS
 
+_LEARNED = [name for name in LEARNERS if name in LAYERS]
+
 
 def _standardised(normals_of: Any, log_jacobian: Any, dimension: int) -> yardstick.Case:
     def logdensity(x: Any) -> Any:
@@ -63,7 +65,7 @@ def _rate(case: yardstick.Case, key: Any, layers: Any, sizes: dict[str, int]) ->
         draws = np.asarray(sj.run(key, tuned.kernel, tuned.states, sizes["draws"])[1].draws)
         seconds.append(time.process_time() - started)
     score = yardstick.score(case, draws)
-    used = [name for name in LEARNERS if f"A {name} layer" in tuned.reason]
+    used = [name for name in _LEARNED if f"A {name} layer" in tuned.reason]
     return {"rate": score.is_right * score.ess / min(seconds), "used": used}
 
 
@@ -96,11 +98,11 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     for name in settings["targets"]:
         runs = [run for part, run in results.items() if part.startswith(name)]
         rows.append([name, float(np.median([run["rate"] for run in runs]))])
-        for layer in LEARNERS:
+        for layer in _LEARNED:
             pairs = [(run["rate"], run["without"][layer]) for run in runs if layer in run["used"]]
             ratios = [f"{ours / other:.2g}" if other else "wrong without" for ours, other in pairs]
             rows[-1].append(", ".join(ratios) or "not kept")
-    return markdown(["target", "ESS / s", *(f"over that without {x}" for x in LEARNERS)], rows)
+    return markdown(["target", "ESS / s", *(f"over that without {x}" for x in _LEARNED)], rows)
 
 
 EXPERIMENTS = [

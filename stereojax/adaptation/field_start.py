@@ -31,7 +31,7 @@ def start_in_field(at: Progress) -> None:
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         if found := _fitted(at, np.asarray(highest, float), evaluate):
             at.fit, draws = cast(found, dtype)
-            x = image_of(own, np.resize(draws, at.chains.x.shape)).x
+            x = image_of(own, draws[np.arange(len(at.chains.x)) % len(draws)]).x
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
             at.probe_tail(x)
     at.charge(evaluate.count, problem.prices.fit("field", _DRAWS))

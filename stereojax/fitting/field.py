@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from stereojax._staging import namespace
 from stereojax.fitting import marginal
 from stereojax.fitting.basis import MAX_HUBS, Basis, find_basis
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate
@@ -14,7 +15,7 @@ from stereojax.fitting.curvature import measure_scales
 from stereojax.fitting.hubs import find_hubs
 from stereojax.fitting.network import NUM_UNITS, fit_network
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import Table, tabulate
+from stereojax.fitting.table import tabulate
 from stereojax.geometry.field import Field
 
 MAX_DIMENSION = 1024  # beyond it the eigenvectors take minutes, and the basis dominates each step
@@ -25,25 +26,28 @@ _LEAST_TAIL = 0.25
 
 
 def blank(like: Array) -> Field:
-    dimension, dtype = len(like), like.dtype
+    xp, dimension, dtype = namespace(like), len(like), like.dtype
     return Field(
-        is_hub=np.zeros(dimension, bool),
-        centre=np.zeros(dimension, dtype),
-        basis=np.eye(dimension, dtype=dtype),
-        inverse_basis=np.eye(dimension, dtype=dtype),
-        log_determinant=np.zeros((), dtype),
-        hubs=np.zeros(MAX_HUBS, np.int32),
-        hub_scales=np.zeros(MAX_HUBS, dtype),
-        marginal=marginal.identity(np.zeros(MAX_HUBS, dtype)),
-        hidden=np.zeros((2, 1 + MAX_HUBS, 2 * NUM_UNITS), dtype),
-        output=np.zeros((2, 1 + MAX_HUBS + NUM_UNITS, dimension), dtype),
+        is_hub=xp.zeros(dimension, bool),
+        centre=xp.zeros(dimension, dtype),
+        basis=xp.eye(dimension, dtype=dtype),
+        inverse_basis=xp.eye(dimension, dtype=dtype),
+        log_determinant=xp.zeros((), dtype),
+        hubs=xp.zeros(MAX_HUBS, np.int32),
+        hub_scales=xp.zeros(MAX_HUBS, dtype),
+        marginal=marginal.identity(xp.zeros(MAX_HUBS, dtype)),
+        hidden=xp.zeros((2, 1 + MAX_HUBS, 2 * NUM_UNITS), dtype),
+        output=xp.zeros((2, 1 + MAX_HUBS + NUM_UNITS, dimension), dtype),
     )
 
 
 def find_field(cloud: Cloud, evaluate: Evaluate, known: Any, generator: Any) -> Basis | None:
+    """None if there is none. ``known`` lists the hubs of an earlier fit."""
     point = cloud.draws[np.argsort(cloud.logdensity)[len(cloud.draws) // 2]]
     (sizes, _), _ = measure_scales(lambda _: evaluate, point, wide := spread(cloud.draws))
-    hubs = find_hubs(evaluate, point, sizes, {int(hub): wide[hub] for hub in known}, generator)
+    hubs = find_hubs(
+        evaluate, point, sizes, {int(hub): float(wide[hub]) for hub in known}, generator
+    )
     return find_basis(cloud, evaluate, sizes, hubs) if hubs else None
 
 
