@@ -17,7 +17,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
-from stereojax.fitting import conditional, flow, spline
+from stereojax.fitting import conditional, field, flow, spline
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
@@ -77,6 +77,26 @@ def flowing(d):
         matrices=np.linalg.inv(inverses),
         inverses=inverses,
         log_determinant=-np.linalg.slogdet(inverses)[1].sum(),
+    )
+
+
+def latent(d):
+    """A field layer whose hubs are 2 and 0, and in which every weight matters."""
+    generator, layer = np.random.default_rng(d), field.blank(np.zeros(d))
+    is_hub = np.isin(np.arange(d), [0, 2])
+    basis = np.eye(d) + generator.normal(0, 0.4, (d, d)) * np.outer(~is_hub, ~is_hub)
+    is_used = np.arange(len(layer.hubs)) < 2
+    return layer.replace(
+        is_hub=is_hub,
+        centre=generator.normal(0, 0.3, d),
+        basis=basis,
+        inverse_basis=np.linalg.inv(basis),
+        log_determinant=np.linalg.slogdet(basis)[1],
+        hubs=np.where(np.arange(len(is_used)) == 0, 2, layer.hubs),
+        hub_scales=0.7 * is_used,
+        marginal=layer.marginal.replace(left_tail=0.3 * is_used, skew=0.2 * is_used),
+        hidden=generator.normal(0, 0.5, layer.hidden.shape),
+        output=generator.normal(0, 0.1, layer.output.shape) * ~is_hub,
     )
 
 

@@ -1,5 +1,6 @@
 """Latent fields: the field layer, beside the default call and NUTS."""
 
+import itertools
 import time
 import warnings
 from collections.abc import Iterator
@@ -81,7 +82,7 @@ def _compared(setup: Setup, settings: dict[str, Any], name: str) -> dict[str, li
         truth = max((runs[who][0] for who in settings["nuts"]), key=_ess).get("hubs")
     runs["default"] = [row("default")]
     runs["field"] = [row("field", number) for number in range(settings["keys"])]
-    for each in sum(runs.values(), []):
+    for each in itertools.chain(*runs.values()):
         each.pop("hubs", None)
     return runs
 

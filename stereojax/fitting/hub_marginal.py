@@ -11,7 +11,7 @@ import numpy as np
 from stereojax.fitting.basis import Basis
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.field import find_field
-from stereojax.fitting.table import Table, tabulate
+from stereojax.fitting.table import Table, draw, tabulate
 
 _MAX_ROUNDS = 12  # a spread can grow by half a million in them
 _GROWTH = 3.0  # of the hubs' spread in a round, and their longest move, in spreads
@@ -47,14 +47,9 @@ def approximate(cloud: Cloud, evaluate: Evaluate, generator: Any) -> Approximati
 
 
 def _drawn(basis: Basis, table: Table, evaluate: Evaluate, generator: Any) -> Approximation:
-    """With a draw from each row's Gaussian."""
-    noise = generator.standard_normal(table.mean.shape)
-    points = basis.points(table.offsets, table.mean + np.exp(table.log_scale) * noise)
-    logdensity, scores = evaluate(points)
-    keep = np.isfinite(logdensity) & np.isfinite(scores).all(axis=1)
-    logs = np.where(keep, logdensity + np.sum(table.log_scale + noise**2 / 2, axis=1), -np.inf)
-    bound = np.median(logs) + np.log(np.diag(_root(table))).sum()
-    return Approximation(basis, Cloud(points[keep], logdensity[keep], scores[keep], True), bound)
+    cloud, logs = draw(basis, table, evaluate, generator)
+    finite = Cloud(*(each[logs > -np.inf] for each in cloud[:3]), True)  # type: ignore[call-arg]
+    return Approximation(basis, finite, np.median(logs) + np.log(np.diag(_root(table))).sum())
 
 
 def _root(table: Table) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.basis import Basis
-from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.cloud import Cloud, Evaluate
 
 _ROUNDS = 5  # of Newton's method
 _LEAST_PRECISION = 0.25  # so that a scale at most doubles in a round
@@ -19,6 +19,16 @@ class Table(NamedTuple):
     log_scale: Any
     hub_scores: Any  # of their marginal, which are the Gaussian's means of the scores
     weights: Any  # at most 1, and small where Newton's method has not settled
+
+
+def draw(basis: Basis, table: Table, evaluate: Evaluate, generator: Any) -> tuple[Cloud, Any]:
+    """A point from each row's Gaussian, and the log marginal of its hubs that the point implies."""
+    noise = generator.standard_normal(table.mean.shape)
+    points = basis.points(table.offsets, table.mean + np.exp(table.log_scale) * noise)
+    logdensity, scores = evaluate(points)
+    logs = logdensity + np.sum(table.log_scale + noise**2 / 2, axis=1)
+    is_finite = np.isfinite(logs) & np.isfinite(scores).all(axis=1)
+    return Cloud(points, logdensity, scores, True), np.where(is_finite, logs, -np.inf)
 
 
 def tabulate(basis: Basis, evaluate: Evaluate, points: Any, generator: Any) -> Table:

@@ -10,7 +10,7 @@ from stereojax.geometry.affine import Affine
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
 from stereojax.geometry.switch import Switched
-from tests.helpers import Banana, flowing, hierarchy, layered, splined
+from tests.helpers import Banana, flowing, hierarchy, latent, layered, splined
 
 pytestmark = pytest.mark.versions
 INF = np.inf
@@ -20,6 +20,7 @@ LAYERS = {
     "marginal with a spline": splined(4),
     "conditional": hierarchy(4),
     "flow": flowing(4),
+    "field": latent(4),
     "switched on": Switched(hierarchy(4), np.True_),
     "switched off": Switched(splined(4), np.False_),
     "bounds": Bounds(
