@@ -30,17 +30,14 @@ def start_in_field(at: Progress) -> None:
     """Nothing changes unless there is a field, and its approximation is fair."""
     problem, own, dtype = at.problem, at.fit.own, at.chains.x.dtype
     evaluate = Counted(inside(own, problem.values))
-    w, generator = np.asarray(preimage_of(own, at.chains.x), float), np.random.default_rng(0)
+    w: Any = np.asarray(preimage_of(own, at.chains.x), float)
+    generator = np.random.default_rng(0)
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         found = _around(w[np.argmax(at.chains.logdensity)], evaluate, generator)
         if found and (fit := _fitted(at, found, evaluate, generator)):
-            w = np.concatenate(
-                [
-                    _moved(w[n : n + _DRAWS], found, evaluate, generator)
-                    for n in range(0, len(w), _DRAWS)
-                ]
-            )
-            x, at.fit = image_of(own, w.astype(dtype)).x, cast(fit, dtype)
+            batches = np.split(w, range(_DRAWS, len(w), _DRAWS))
+            w = np.concatenate([_moved(each, found, evaluate, generator) for each in batches])
+            x, at.fit = image_of(own, cast(w, dtype)).x, cast(fit, dtype)
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
             at.probe_tail(x)
     at.charge(evaluate.count, problem.prices.fit("field", _DRAWS))
@@ -68,10 +65,7 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     It takes its own field along, unless that turns out negligible. It stays where it is if the
     hubs' marginal has a valley on the way.
     """
-    basis, draws = (
-        found.basis,
-        found.cloud.draws[generator.integers(len(found.cloud.draws), size=len(chains))],
-    )
+    basis, draws = found.basis, generator.choice(found.cloud.draws, len(chains))
     shares = np.linspace(0, 1, _STOPS)[:, None, None]
     path = np.concatenate([np.tile(chains, (_STOPS, 1, 1)), draws[None]])
     path[:-1, :, basis.hubs] += shares * (draws - chains)[:, basis.hubs]

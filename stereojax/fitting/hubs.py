@@ -12,6 +12,7 @@ _SUSPECTS = 4
 # In squares, as `_bends` measures it. The scale of m coordinates shows about 2 m, and the skew of
 # a count of n about 1 / n.
 _WORTH_A_HUB = 1.0
+_ROUNDING = 0.01  # what float32 may show of a Gaussian
 _FAR_FROM_GAUSSIAN = 16.0  # its own curvature then doubles within the step of a difference
 
 
@@ -52,6 +53,9 @@ def _extended(hubs: list[int], evaluate: Evaluate, point: Any, rows: Any, genera
         effects = np.mean(np.einsum("spd,sd->sp", left, moves[suspects]) ** 2, axis=1)
         after = np.mean(np.sum((np.array(left) @ np.swapaxes(held, 1, 2)) ** 2, axis=2), axis=1)
         is_hub = (effects > _WORTH_A_HUB) | (shown[suspects] > _FAR_FROM_GAUSSIAN)
+        # A slighter one is worth holding if the rest is then nearly Gaussian, even in a neck.
+        before = np.mean(np.sum((bends @ rows.T) ** 2, axis=1))
+        is_hub |= (after < before / 4) & (before > _ROUNDING)
         if not is_hub.any():
             break
         # A child of a small group shows as much as its hub, but holding it removes less.

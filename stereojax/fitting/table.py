@@ -7,7 +7,7 @@ import numpy as np
 from stereojax.fitting.basis import Basis
 from stereojax.fitting.cloud import Cloud, Evaluate
 
-_ROUNDS = 5  # of Newton's method
+_ROUNDS = 5, 10  # of Newton's method: as a rule, and while a row's scales still double
 _LEAST_PRECISION = 0.25  # so that a scale at most doubles in a round
 
 
@@ -45,7 +45,7 @@ def tabulate(basis: Basis, evaluate: Evaluate, points: Any, generator: Any) -> T
         return found @ rows.T, found[:, hubs]
 
     log_scale = np.zeros_like(mean)
-    for _ in range(_ROUNDS):
+    for count in range(1, _ROUNDS[1] + 1):
         scale, signs = np.exp(log_scale), generator.choice([-1.0, 1.0], mean.shape)
         (up, above), (down, below) = (scores(mean + side * scale * signs) for side in (1, -1))
         precision = np.maximum(scale * signs * (down - up) / 2, _LEAST_PRECISION)
@@ -58,6 +58,8 @@ def tabulate(basis: Basis, evaluate: Evaluate, points: Any, generator: Any) -> T
         change = np.nan_to_num(-np.log(precision) / 2, nan=-1, neginf=-1)
         mean = mean + scale * np.nan_to_num(step, posinf=0, neginf=0)
         log_scale = log_scale + np.maximum(change, -3)
+        if count >= _ROUNDS[0] and not np.all(precision == _LEAST_PRECISION, axis=1).any():
+            break
     hub_scores = np.nan_to_num((above + below) / 2, posinf=0, neginf=0)
     errors = np.nan_to_num(np.sum(change**2 + step**2, axis=1), nan=np.inf)
     weights = np.nan_to_num(1 / (1 + errors / (np.median(errors) + 0.01)))

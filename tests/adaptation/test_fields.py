@@ -12,7 +12,6 @@ from benchmarks.runner import ours
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.field import MAX_DIMENSION, blank, fit_field
 from stereojax.geometry.field import Field
-from stereojax.geometry.layer import image_of
 from tests.helpers import assert_same, quietly
 
 LAYERS = ("affine", "radial", "marginal", "conditional", "field")
@@ -47,11 +46,11 @@ def test_the_fit_turns_a_walk_into_white_noise_at_any_size_of_step():
         return -(x[0] ** 2) / 2 - jnp.sum(steps**2 * jnp.exp(-2 * x[0]) / 2 + x[0])
 
     normals = np.random.default_rng(0).normal(size=(300, 21))
-    layer = fitted(walk, np.c_[normals[:, 0], np.exp(normals[:, :1]) * normals[:, 1:].cumsum(1)])
+    draws = np.c_[normals[:, 0], np.exp(normals[:, :1]) * normals[:, 1:].cumsum(axis=1)]
+    layer = fitted(walk, draws)
     assert np.flatnonzero(layer.is_hub).tolist() == [0]
-    x = image_of([layer], normals).x
-    lengths = np.linalg.norm(np.diff(x[:, 1:], prepend=0) * np.exp(-x[:, :1]), axis=1)
-    np.testing.assert_allclose(lengths, np.linalg.norm(normals[:, 1:], axis=1), rtol=0.01)
+    lengths = (np.linalg.norm(w[:, 1:], axis=1) for w in (layer._preimage(draws), normals))
+    np.testing.assert_allclose(*lengths, rtol=0.01)
 
 
 @pytest.mark.parametrize("shape", [3.0, np.inf])
@@ -89,13 +88,14 @@ def test_a_layer_that_forgets_its_jacobian_is_seen(monkeypatch):
             return x, log_jacobian - saved[1][..., -1], saved  # of just one coordinate
 
     def is_right(kind):
-        *inner, layer = tuned.projection.layers
-        projection = tuned.projection.replace(layers=(*inner, kind(**vars(layer))))
-        kernel = sj.sss(case.logdensity, projection=projection)
-        states = jax.vmap(kernel.init)(
-            jax.random.split(jax.random.key(1), 16), tuned.states.position
+        *inner, layer = (projection := tuned.kernel.projection).layers
+        projection = projection.replace(layers=(*inner, kind(**vars(layer))))
+        kernel, keys = (
+            sj.sss(case.logdensity, projection=projection),
+            jax.random.split(jax.random.key(1), 17),
         )
-        trace = sj.run_chains(jax.random.key(2), kernel, states, 2000)[1]
+        states = jax.vmap(kernel.init)(keys[1:], tuned.states.position)
+        trace = sj.run(keys[0], kernel, states, 2000)[1]
         return yardstick.score(case, trace.draws).is_right
 
     assert is_right(Field) and not is_right(Forgetful)
@@ -107,9 +107,9 @@ def test_a_layer_that_forgets_its_jacobian_is_seen(monkeypatch):
     [
         (fields.level(60, is_centred=False), "float32"),
         (fields.spline(), float),
-        (fields.level(3), float),
+        (fields.spline(3), float),
     ],
-    ids=["non-centred", "spline", "three steps"],
+    ids=["non-centred", "spline", "three knots"],
 )
 def test_other_forms(model, dtype):
     run = ours(hubs_of(model), 0, dtype=dtype, layers=LAYERS)
@@ -124,16 +124,18 @@ def test_the_layer_does_no_harm_without_a_field(name):
 
 
 @pytest.mark.slow
-def test_a_mode_that_the_start_leaves_is_reported(key):
+@pytest.mark.parametrize("column", [0, -1], ids=["of a hub", "of the field"])
+def test_the_start_keeps_chains_in_their_own_modes(key, column):
     model = fields.level(40)
 
     def two_modes(x):
-        return model.logdensity(x[:-1]) + jnp.logaddexp(-((x[-1] - 30) ** 2), -((x[-1] + 30) ** 2))
+        folded = x.at[column].set(jnp.abs(x[column]) - 30)
+        return model.logdensity(folded)
 
-    starts = np.random.default_rng(0).normal(size=(16, model.dimension + 1))
-    starts[:, -1] += np.resize([30, -30], 16)
+    starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
+    starts[:, column] += np.resize([30, -30], 16)
     result = quietly(key, two_modes, initial_positions=starts, layers=LAYERS)
-    assert any("mode" in warning for warning in result.warnings)
+    assert 0 < np.mean(result.draws[..., column] > 0) < 1 and "modes" in result.warnings[0]
 
 
 def test_a_call_that_cannot_learn_a_field_says_why(key):
