@@ -28,6 +28,7 @@ LEARNERS = {  # from the sphere outward
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
     "field": Learner(field.blank, field.fit_field, lambda layer: not layer.is_hub.any()),
 }
+NAMES = ("affine", "radial", *LEARNERS)
 LAYERS = ("affine", "radial", "flow", "marginal", "conditional")  # the default
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")
 
@@ -59,7 +60,7 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: in
     own = tuple(layer for layer in layers if isinstance(layer, Layer))
     names = [layer for layer in layers if not isinstance(layer, Layer)]
     for name in names:
-        _checks.one_of("each of layers that is not a sj.Layer", name, (*LAYERS, "field"))
+        _checks.one_of("each of layers that is not a sj.Layer", name, NAMES)
     if own and not names:
         names = list(default)
     if names and "affine" not in names:

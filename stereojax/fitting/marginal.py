@@ -45,6 +45,7 @@ def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, A
 
 
 def fit_columns(cloud: Cloud, least_tail: float = 0) -> Marginal:
+    """`fit_marginal`, among the shapes whose tails both have at least this τ."""
     xp, draws, num_effective = namespace(cloud), cloud.draws, len(cloud.draws) / 2
     levels = normal_cdf(_GRID)
     allowed = (each[_table()[0][:, :2].min(axis=1) >= least_tail] for each in _table())
@@ -77,7 +78,8 @@ def _pool(likelihood: Array, shapes: Array) -> Array:
     """
     xp = namespace(likelihood)
     mild = xp.exp(-xp.sum(shapes**2, axis=1))
-    base = mild / mild.sum() + xp.all(shapes == 0, axis=1)  # as much again on the identity
+    is_identity = (xp.arange(len(shapes)) == 0) & (mild == 1)
+    base = mild / mild.sum() + is_identity  # which gets as much again
     prior = base
     for _ in range(3):
         posterior = prior * likelihood
