@@ -9,6 +9,8 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import cases, fields, yardstick
 from benchmarks.runner import ours
+from stereojax.adaptation import host
+from stereojax.adaptation.field_start import start_in_field
 from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.field import MAX_DIMENSION, blank, fit_field
 from stereojax.geometry.field import Field
@@ -125,7 +127,7 @@ def test_the_layer_does_no_harm_without_a_field(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("column", [0, -1], ids=["of a hub", "of the field"])
-def test_the_start_keeps_chains_in_their_own_modes(key, column):
+def test_the_start_empties_no_mode(key, column, monkeypatch):
     model = fields.level(40)
 
     def two_modes(x):
@@ -134,8 +136,18 @@ def test_the_start_keeps_chains_in_their_own_modes(key, column):
 
     starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
     starts[:, column] += np.resize([30, -30], 16)
+    started = []
+
+    def watched(at):
+        start_in_field(at)
+        started.extend([at.fit.learned, at.chains.x])
+
+    monkeypatch.setattr(host, "start_in_field", watched)
     result = quietly(key, two_modes, initial_positions=starts, layers=LAYERS)
-    assert 0 < np.mean(result.draws[..., column] > 0) < 1 and "modes" in result.warnings[0]
+    assert "field" in started[0]
+    assert 0 < np.mean(started[1][:, column] > 0) < 1
+    # Which warning comes depends on whether the chains later cross.
+    assert 0 < np.mean(result.draws[..., column] > 0) < 1 and result.warnings
 
 
 def test_a_call_that_cannot_learn_a_field_says_why(key):
