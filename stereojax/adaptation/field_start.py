@@ -60,7 +60,7 @@ def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: A
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
-    """Each chain goes to a draw's hubs, but never leaves a mode that may matter.
+    """Each chain goes to a draw's hubs, unless it seems to be in another mode that matters.
 
     It takes its own field along, unless that turns out negligible. It stays where it is if the
     hubs' marginal has a valley on the way.
