@@ -8,6 +8,7 @@ from jax import Array
 from stereojax._pytree import cast, select
 from stereojax._staging import namespace
 from stereojax.adaptation.climb import climb
+from stereojax.adaptation.field_start import start_in_field
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.start import outer_layers
@@ -46,14 +47,16 @@ def to_the_bulk(
 
 def arrive(at: Progress) -> None:
     problem, plan, at.has_arrived = at.problem, at.problem.plan, True
-    # The one is cheap to compile and often needed, and the other was asked for.
-    spare = {"marginal", "field"} & set(plan.family.learned)
+    spare = {"marginal"} & set(plan.family.learned)  # it is cheap to compile, and often needed
     if problem.score_cost and plan.windows:
         at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own)
         at.fit = at.fit._replace(own=own)
         at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
         if plan.family.scale != "none" and _first_sphere(at, sizes):
             spare = set(plan.family.learned) - ({"flow"} if at.is_heavy else set())
+        if "field" in plan.family.learned:
+            start_in_field(at)
+        spare = spare & {"marginal"} if "field" in at.fit.learned else spare - {"field"}
     if plan.windows:
         problem.programs.compile_ahead(at.setting(plan.moves[0], at.tuning, spare), at.chains.x)
 

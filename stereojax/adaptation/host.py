@@ -6,7 +6,6 @@ from stereojax._blas import host_numerics
 from stereojax.adaptation.arrival import arrive
 from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
-from stereojax.adaptation.field_start import start_in_field
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.settings import (
@@ -31,9 +30,6 @@ def drive(at: Progress, after_stage: Callable[[Progress], None] = lambda at: Non
     plan = at.problem.plan
     if not at.has_arrived:
         arrive(at)
-        after_stage(at)
-    if "field" in plan.family.learned and "field" not in at.last_fitted and plan.windows:
-        start_in_field(at)
         after_stage(at)
     while not at.is_learned and not plan.is_over(at.num_windows):
         _learn(at)

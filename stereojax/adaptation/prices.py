@@ -39,7 +39,7 @@ class Prices(NamedTuple):
             case Conditional():
                 return (300 + (50 if part.has_own else 40) * d) * int(part.depth)
             case Field():
-                return 500 + 20 * d + 0.1 * d * d
+                return 500 + 20 * d + 3 * part.links.children.size
             case Flow():
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0
@@ -50,7 +50,7 @@ class Prices(NamedTuple):
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
-            "field": 1e8 + 8e5 * d + 10 * d**3 + (6000 + 8 * d) * self.evaluation(None, True),
+            "field": 1e7 + 300 * num_draws * d,
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }

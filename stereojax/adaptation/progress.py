@@ -42,9 +42,9 @@ class Fit(NamedTuple):
         """The projection in the structure of a program that has room for these layers."""
         like: Any = self.sphere.loc
         layers = [
-            Switched(self.learned.get(name) or each.blank(like), np.asarray(name in self.learned))
+            Switched(layer, np.asarray(name in self.learned))
             for name, each in LEARNERS.items()
-            if name in names
+            if name in names and (layer := self.learned.get(name) or each.blank(like))
         ]
         scale = affine.switched(form, self.sphere.scale)
         return self.sphere.replace(scale=scale, layers=(*layers, *self.own))

@@ -90,7 +90,8 @@ class Selection:
         at, has_scores = self.at, self.window.training.has_scores
         if "flow" not in self.best.choices:
             yield from ["training"] * is_trainable(self.last.own)
-            yield from (name for name in reversed(self.family.learned) if name != "flow")
+            absent = {"flow"} if "field" in at.unused else {"flow", "field"}
+            yield from (name for name in reversed(self.family.learned) if name not in absent)
             is_time = is_final or at.stage + 1 == len(at.problem.plan.windows)
             # The flow knows a tail only from the draws, and would cut a heavy one short.
             if "flow" in self.family.learned and is_time and has_scores and not at.is_heavy:

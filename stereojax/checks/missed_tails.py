@@ -102,7 +102,7 @@ def _measured(seen: Subsample, column: Any, side: int) -> tuple[np.ndarray, np.n
     inner = [
         (each, *plain)
         for each in learned
-        if isinstance(each, Conditional) or (isinstance(each, Field) and each.is_hub[column])
+        if isinstance(each, Conditional) or (isinstance(each, Field) and column in each.hubs)
     ]
     for layers in *inner, plain:
         w = np.asarray(preimage_of(layers, x), float)

@@ -26,7 +26,7 @@ LEARNERS = {  # from the sphere outward
     "flow": Learner(flow.blank, flow.fit_flow),
     "marginal": Learner(marginal.identity, marginal.fit_marginal),
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
-    "field": Learner(field.blank, field.fit_field, lambda layer: not layer.is_hub.any()),
+    "field": Learner(lambda like: None, lambda cloud, _, last: (field.with_hub_marginal(last, cloud), 0)),
 }
 NAMES = ("affine", "radial", *LEARNERS)
 LAYERS = ("affine", "radial", "flow", "marginal", "conditional")  # the default
@@ -65,11 +65,6 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: in
         names = list(default)
     if names and "affine" not in names:
         raise ValueError("layers must include 'affine', which the other layers build on")
-    if "field" in names and dimension > field.MAX_DIMENSION:
-        raise ValueError(
-            f"layers names 'field', which takes at most {field.MAX_DIMENSION} parameters, but "
-            f"position has {dimension}. Leave it out."
-        )
     suits_flow = 2 <= dimension <= flow.MAX_DIMENSION
     learned = tuple(name for name in LEARNERS if name in names and (name != "flow" or suits_flow))
     return Family(scale if names else "none", "radial" in names, learned, own)

@@ -1,101 +1,100 @@
 """Fit the field layer, by regressing a table of the field's Gaussians on its hubs."""
 
-import contextlib
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from stereojax._staging import namespace
 from stereojax.fitting import marginal
-from stereojax.fitting.basis import MAX_HUBS, Basis, find_basis
-from stereojax.fitting.cloud import Cloud, Counted, Evaluate
-from stereojax.fitting.curvature import measure_scales
-from stereojax.fitting.hubs import find_hubs
-from stereojax.fitting.network import NUM_UNITS, fit_network
+from stereojax.fitting.cloud import Cloud, Evaluate
+from stereojax.fitting.hub_marginal import Approximation
+from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import tabulate
+from stereojax.fitting.table import Table
 from stereojax.geometry.field import Field
 
-MAX_DIMENSION = 1024  # beyond it the eigenvectors take minutes, and the basis dominates each step
-_ROWS, _ROWS_A_HUB = 256, 32  # of the table: several for each hidden weight
+_ROWS, _ROWS_A_HUB = 96, 32  # of the table: several for each feature
+_PAIRS = 4  # of opposite draws, whose mean score moves a mode to the mean
 # The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
 # would trap chains there, and too heavy a one only wastes a few tries.
 _LEAST_TAIL = 0.25
 
 
-def blank(like: Array) -> Field:
-    xp, dimension, dtype = namespace(like), len(like), like.dtype
-    return Field(
-        is_hub=xp.zeros(dimension, bool),
-        centre=xp.zeros(dimension, dtype),
-        basis=xp.eye(dimension, dtype=dtype),
-        inverse_basis=xp.eye(dimension, dtype=dtype),
-        log_determinant=xp.zeros((), dtype),
-        hubs=xp.zeros(MAX_HUBS, np.int32),
-        hub_scales=xp.zeros(MAX_HUBS, dtype),
-        marginal=marginal.identity(xp.zeros(MAX_HUBS, dtype)),
-        hidden=xp.zeros((2, 1 + MAX_HUBS, 2 * NUM_UNITS), dtype),
-        output=xp.zeros((2, 1 + MAX_HUBS + NUM_UNITS, dimension), dtype),
-    )
-
-
-def find_field(cloud: Cloud, evaluate: Evaluate, known: Any, generator: Any) -> Basis | None:
-    """None if there is none. ``known`` lists the hubs of an earlier fit."""
-    point = cloud.draws[np.argsort(cloud.logdensity)[len(cloud.draws) // 2]]
-    (sizes, _), _ = measure_scales(lambda _: evaluate, point, wide := spread(cloud.draws))
-    hubs = find_hubs(
-        evaluate, point, sizes, {int(hub): float(wide[hub]) for hub in known}, generator
-    )
-    return find_basis(cloud, evaluate, sizes, hubs) if hubs else None
-
-
-def fit_field(cloud: Cloud, evaluate: Evaluate, last: Field) -> tuple[Field, int]:
-    """The layer, which is idle if there is no field; and the points that were evaluated."""
-    counted, generator, layer = Counted(evaluate), np.random.default_rng(0), blank(cloud.draws[0])
-    with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
-        known = last.hubs[last.hub_scales > 0]
-        if cloud.has_scores and (basis := find_field(cloud, counted, known, generator)):
-            layer = fit_in_basis(basis, cloud, counted, generator)
-    return layer, counted.count
-
-
-def fit_in_basis(basis: Basis, cloud: Cloud, evaluate: Evaluate, generator: Any) -> Field:
+def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
+    """Around some draws. The hubs' marginal is left as the identity."""
+    hubs, links = found.pattern.hubs, found.pattern.links
     # The table reaches far past the draws, into tails where they have yet to go.
-    size = _ROWS + _ROWS_A_HUB * len(basis.hubs)
-    one, two, three = cloud.draws[generator.integers(len(cloud.draws), size=(3, size))]
-    table = tabulate(
-        basis, evaluate, one + (two - three) * generator.exponential(size=(size, 1)), generator
-    )
-    (hubs, centre, rows), count, weights = basis, len(basis.hubs), table.weights
-    hub_scales = 1 / spread(table.offsets)
-    inputs = np.column_stack([np.ones(len(weights)), table.offsets * hub_scales])
-    scales = fit_network(inputs, table.log_scale, weights, generator)
-    # As a scale vanishes, so must the mean's error. So the mean is an anchor, which is where the
-    # field then lies, and a number of scales from there.
-    scale = np.exp(scales(inputs))
-    anchor = np.average(table.mean, axis=0, weights=weights[:, None] / scale**2 + 1e-300)
-    means = fit_network(inputs, (table.mean - anchor) / scale, weights, generator, 1 / scale)
+    size = _ROWS + _ROWS_A_HUB * len(hubs)
+    one, two, three = draws[generator.integers(len(draws), size=(3, size))]
+    table = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
+    table = table.rows(table.log_marginal > -np.inf)
+    if len(table.points) < size / 2:
+        raise np.linalg.LinAlgError("the density is not finite on most of the table")
+    weights = 1 / (1 + table.shortfall / (np.median(table.shortfall) + 0.1))
+    centre = np.median(draws, axis=0)
+    offsets = _means(table, evaluate, generator) - centre
+    hub_scales = 1 / spread(offsets[:, hubs])
+    inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
+    offsets[:, hubs] = 0
 
-    layer, is_child = blank(centre), ~np.isin(np.arange(len(centre)), hubs)
-    layer.basis[is_child], layer.hubs[:count], layer.hub_scales[:count] = rows, hubs, hub_scales
-    used = np.ix_(np.r_[: 1 + count, -NUM_UNITS:0], is_child)
-    for index, network in enumerate((scales, means)):
-        layer.hidden[index, : 1 + count], layer.output[index][used] = network.hidden, network.output
-    layer = layer.replace(
-        is_hub=~is_child,
-        centre=centre + (anchor + means.own_weights) @ rows,
-        inverse_basis=np.linalg.inv(layer.basis),
-        log_determinant=np.linalg.slogdet(layer.basis)[1],
+    logs = np.log(np.where(table.scales > 0, table.scales, 1))
+    for_scales = fit_units(inputs, logs, weights, generator)
+    scale_weights = for_scales.regress(logs)[0]
+    sharpness = np.exp(-for_scales.features @ scale_weights)
+
+    def anchored(values: Any, rows: Any) -> tuple[Any, Any, Any]:
+        """As a scale vanishes, so must the error of what is added to it.
+
+        So each value is an anchor, which is where it then lies, and a number of scales from there.
+        """
+        shares = weights[:, None] * (own := sharpness[:, rows]) ** 2
+        anchors = np.sum(values * shares, axis=0) / shares.sum(axis=0)
+        return anchors, (values - anchors) * own, own
+
+    def inherited(v: Any) -> Any:
+        return links.inherited(lambda chunk: table.coefficients[:, chunk].T, v.T.copy()).T
+
+    def regressed(values: Any, rows: Any) -> tuple[Any, Any]:
+        anchors, targets, own = anchored(values, rows)
+        output, shift = for_means.regress(targets, own)
+        return anchors + shift, output
+
+    # The units are fitted to each coordinate's mean given its parents, at one draw of them.
+    intercepts, everyone = offsets - inherited(offsets), np.arange(len(centre))
+    draw = found.centre.spread(generator.standard_normal((1, len(centre))))
+    _, targets, own = anchored(intercepts + inherited(draw + 0 * offsets), everyone)
+    for_means = fit_units(inputs, targets, weights, generator, own)
+    mean_anchors, mean_weights = regressed(intercepts, everyone)
+    link_anchors = np.zeros(links.children.shape)
+    link_weights = np.zeros((*links.children.shape, len(mean_weights)))
+    for chunk, children in enumerate(links.children):
+        link_anchors[chunk], link_weights[chunk].T[:] = regressed(table.coefficients[:, chunk], children)
+    return Field(
+        hubs=np.array(hubs, np.int32),
+        hub_scales=hub_scales,
+        marginal=marginal.identity(hub_scales),
+        centre=centre,
+        links=links,
+        hidden=np.stack([for_scales.hidden, for_means.hidden]),
+        scale_weights=scale_weights,
+        mean_weights=mean_weights,
+        link_weights=link_weights,
+        mean_anchors=mean_anchors,
+        link_anchors=link_anchors,
     )
-    return layer.replace(marginal=_hub_marginal(cloud.inside(layer), hubs, layer))
 
 
-def _hub_marginal(cloud: Cloud, hubs: list[int], layer: Field) -> Any:
-    alone = cloud._replace(draws=cloud.draws[:, hubs], scores=cloud.scores[:, hubs])
-    return jax.tree.map(
-        lambda new, unused: np.concatenate([new, unused[..., len(hubs) :]], axis=-1),
-        marginal.fit_columns(alone, _LEAST_TAIL),
-        layer.marginal,
-    )
+def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
+    layer = layer.replace(marginal=marginal.identity(layer.hub_scales))
+    within = cloud.inside(layer)
+    alone = within._replace(draws=within.draws[:, layer.hubs], scores=within.scores[:, layer.hubs])
+    return layer.replace(marginal=marginal.fit_columns(alone, _LEAST_TAIL))
+
+
+def _means(table: Table, evaluate: Evaluate, generator: Any) -> Any:
+    """One Newton step on each Gaussian's mean score, which skew makes other than zero."""
+    scores = np.zeros_like(table.points)
+    for _ in range(_PAIRS):
+        moves = table.spread(generator.choice([-1.0, 1.0], scores.shape))
+        scores += evaluate(table.points + moves)[1] + evaluate(table.points - moves)[1]
+    step = np.nan_to_num(table.whitened(scores / (2 * _PAIRS)), posinf=0, neginf=0)
+    return table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])

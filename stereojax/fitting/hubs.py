@@ -1,12 +1,15 @@
 """Find a field's hubs: the few coordinates that change the curvature among the others."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from stereojax.fitting.basis import MAX_HUBS, STEP, whitened
 from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.table import Table
 
+MAX_HUBS = 24
+_STEP = 0.25  # of a move, in a second difference of scores
 _PROBES = 16
 _SUSPECTS = 4
 # In squares, as `_bends` measures it. The scale of m coordinates shows about 2 m, and the skew of
@@ -16,57 +19,63 @@ _ROUNDING = 0.01  # what float32 may show of a Gaussian
 _FAR_FROM_GAUSSIAN = 16.0  # its own curvature then doubles within the step of a difference
 
 
-def find_hubs(
-    evaluate: Evaluate, point: Any, sizes: Any, known: dict[int, float], generator: Any
+def find_scales(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> list[int]:
+    """The hubs that moves along single coordinates show. Their spreads are ``sizes``."""
+    moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
+    return _held(evaluate, point, moves, lambda rows: rows * sizes**2, MAX_HUBS + 1)
+
+
+def find_more(evaluate: Evaluate, row: Table, generator: Any) -> list[int]:
+    """Those that the long moves of a field show, given the hubs of a table of one row."""
+    moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
+    room = MAX_HUBS - np.sum(row.scales == 0)
+    return _held(evaluate, row.points[0], moves, lambda v: row.spread(row.whitened(v)), room)
+
+
+def _held(
+    evaluate: Evaluate, point: Any, moves: Any, covariance: Callable[[Any], Any], most: int
 ) -> list[int]:
-    """At a typical point, where each coordinate's spread given the others is ``sizes``.
+    """Hold one coordinate after another, until the moves no longer bend the density.
 
-    Moves along single coordinates show the scales. With those held, the rest can be whitened, and
-    its long moves show whatever else bends it. Empty if there are too many for a field.
-
-    One point may hide a hub, so the ``known`` ones stay for as long as their spreads matter.
+    ``covariance`` multiplies rows by that of the moves.
     """
-    hubs = _extended([], evaluate, point, np.diag(sizes), generator)
-    doubtful = [hub for hub in known if hub not in hubs]
-    if len(hubs) == MAX_HUBS or (rows := whitened(evaluate, point, sizes, hubs + doubtful)) is None:
-        return []
-    bends = _bends(evaluate, point, generator.choice([-1, 1], (_PROBES, len(rows))) @ rows)
-    kept = [hub for hub in doubtful if np.mean((bends[:, hub] * known[hub]) ** 2) > _WORTH_A_HUB]
-    hubs = (hubs + kept)[:MAX_HUBS]
-    if len(hubs) + len(rows) != len(point):
-        rows = whitened(evaluate, point, sizes, hubs)
-    return [] if rows is None else _extended(hubs, evaluate, point, rows, generator)
+    hubs, lines, bends = list[int](), np.zeros((0, len(point))), _bends(evaluate, point, moves)
+    is_free = moves.any(axis=0)
 
+    def given_hubs(rows: Any) -> Any:
+        return is_free * (covariance(rows) - rows @ lines.T @ lines)
 
-def _extended(hubs: list[int], evaluate: Evaluate, point: Any, rows: Any, generator: Any) -> Any:
-    """Hold one coordinate after another, until moves along the rows no longer bend the density."""
-    signs = generator.choice([-1, 1], (_PROBES, len(rows)))
-    bends = _bends(evaluate, point, signs @ rows)
-    while len(hubs) < min(MAX_HUBS, len(point) - 2):
+    for _ in range(min(most, is_free.sum() - 2)):
         # Each coordinate moves by its own spread, and the others follow it.
-        moves = (rows / (np.linalg.norm(rows, axis=0) + 1e-300)).T @ rows
-        shown = np.mean((bends @ moves.T) ** 2, axis=0)
-        suspects = np.argsort(-shown)[:_SUSPECTS]
+        followed = given_hubs(bends)
+        shown = np.mean(followed**2, axis=0) / (np.mean(moves**2, axis=0) + 1e-300)
+        suspects = np.argsort(np.where(is_free, -shown, np.inf))[: min(_SUSPECTS, is_free.sum())]
+        columns = given_hubs(1.0 * (suspects[:, None] == np.arange(len(point))))
+        spreads = np.sqrt(np.diagonal(columns[:, suspects]))[:, None] + 1e-300
+        columns /= spreads
         # Each is tried while it is held, so that its own skew does not count.
-        held = [rows - np.outer(rows[:, i], moves[i] / (moves[i, i] + 1e-300)) for i in suspects]
-        left = [_bends(evaluate, point, signs @ each) for each in held]
-        effects = np.mean(np.einsum("spd,sd->sp", left, moves[suspects]) ** 2, axis=1)
-        after = np.mean(np.sum((np.array(left) @ np.swapaxes(held, 1, 2)) ** 2, axis=2), axis=1)
-        is_hub = (effects > _WORTH_A_HUB) | (shown[suspects] > _FAR_FROM_GAUSSIAN)
+        held = moves - (moves[:, suspects].T / spreads)[..., None] * columns[:, None]
+        left = np.array([_bends(evaluate, point, each) for each in held])
+        effects = np.mean(np.einsum("spd,sd->sp", left, columns) ** 2, axis=1)
+        squares = left * given_hubs(left.reshape(-1, len(point))).reshape(left.shape)
+        after = squares.sum(axis=2).mean(axis=1) - effects
+        is_hub = effects > _WORTH_A_HUB
+        is_hub |= np.mean((bends @ columns.T) ** 2, axis=0) > _FAR_FROM_GAUSSIAN
         # A slighter one is worth holding if the rest is then nearly Gaussian, even in a neck.
-        before = np.mean(np.sum((bends @ rows.T) ** 2, axis=1))
+        before = np.sum(bends * followed) / _PROBES
         is_hub |= (after < before / 4) & (before > _ROUNDING)
         if not is_hub.any():
             break
         # A child of a small group shows as much as its hub, but holding it removes less.
         best = int(np.argmin(np.where(is_hub, after, np.inf)))
-        hubs, rows, bends = [*hubs, int(suspects[best])], held[best], left[best]
-        rows[:, hubs] = 0
+        hubs.append(int(suspects[best]))
+        is_free[hubs] = False
+        moves, bends, lines = is_free * held[best], left[best], np.vstack([lines, columns[best]])
     return hubs
 
 
 def _bends(evaluate: Evaluate, point: Any, moves: Any) -> Any:
     """The gradient of the curvature along each move."""
-    scores = evaluate(point + STEP * np.concatenate([moves, -moves, 0 * moves[:1]]))[1]
+    scores = evaluate(point + _STEP * np.concatenate([moves, -moves, 0 * moves[:1]]))[1]
     up, down = np.split(scores[:-1] - scores[-1], 2)
-    return np.nan_to_num((up + down) / STEP**2, posinf=0, neginf=0)
+    return np.nan_to_num((up + down) / _STEP**2, posinf=0, neginf=0)

@@ -10,57 +10,69 @@ import numpy as np
 
 from stereojax.geometry.field import features
 
-NUM_UNITS = 16
+_NUM_UNITS = 16
+_MOST_OUTPUTS = 256  # that the hidden weights are fitted to
 _ROUNDS = 12
 _RIDGE = 1e-6  # on each weight, for each row; it keeps units from cancelling with huge weights
 _OWN_RIDGE = 1e-3  # an output's own input is left out where the units can stand in for it
 _SMALL_ERROR = 0.3  # in a row's squares, which does not mark it as an outlier
 
 
-class Network(NamedTuple):
+class Units(NamedTuple):
+    """Hidden weights, with the rows that they were fitted to."""
+
     hidden: Any  # (inputs, 2 units)
-    output: Any  # (inputs + units, outputs)
-    own_weights: Any  # (outputs,)
+    features: Any  # (row, inputs + units)
+    roots: Any  # (row, 1), of the rows' weights
 
-    def __call__(self, inputs: Any) -> Any:
-        return features(inputs, self.hidden)[0] @ self.output
+    def regress(self, targets: Any, own: Any = None) -> tuple[Any, Any]:
+        """The output weights (inputs + units, outputs), and each output's on its ``own`` input."""
+        inverse, shift = _inverse(self.features, self.roots), np.zeros(targets.shape[1])
+        if own is not None:
+            shift = _own_weights(self.features * self.roots, inverse, targets * self.roots, own * self.roots)
+            targets = targets - shift * own
+        return inverse @ (targets * self.roots), shift
 
 
-def fit_network(
-    inputs: Any, targets: Any, weights: Any, generator: Any, own: Any = None
-) -> Network:
+def _inverse(found: Any, roots: Any) -> Any:
+    found, ridge = found * roots, _RIDGE * np.sum(roots**2) * np.eye(found.shape[1])
+    return np.linalg.solve(found.T @ found + ridge, found.T)
+
+
+def _own_weights(found: Any, inverse: Any, targets: Any, own: Any) -> Any:
+    left = own - found @ (inverse @ own)
+    return np.sum(left * targets, 0) / (np.sum(left**2 + _OWN_RIDGE * own**2, 0) + 1e-300)
+
+
+def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, own: Any = None) -> Units:
     """The first input is 1, and the others are standardised. ``weights`` has one for each row.
 
     ``own`` is one more input for each output, on which that output alone depends, linearly.
     """
-    count, width = inputs.shape
-    hidden = generator.standard_normal((width, 2 * NUM_UNITS))
+    (count, width), roots = inputs.shape, np.sqrt(weights)[:, None]
+    if targets.shape[1] > _MOST_OUTPUTS:  # those that are far from linear are taken most often
+        left = targets - inputs @ (_inverse(inputs, roots) @ (targets * roots))
+        sizes = np.linalg.norm(left * roots, axis=0) / generator.exponential(size=left.shape[1])
+        chosen = np.argsort(-sizes)[:_MOST_OUTPUTS]
+        targets, own = targets[:, chosen], None if own is None else own[:, chosen]
+    hidden = generator.standard_normal((width, 2 * _NUM_UNITS))
     hidden[1:] /= np.sqrt(width - 1)
-    damping, own_weights = 1e-2, np.zeros(targets.shape[1])
+    damping = 1e-2
 
-    def solved(hidden: Any, roots: Any) -> tuple[Any, ...]:
+    def solved(hidden: Any) -> tuple[Any, ...]:
         found, slopes = features(inputs, hidden)
-        found = found * roots
-        inverse = np.linalg.solve(
-            found.T @ found + _RIDGE * np.sum(roots**2) * np.eye(found.shape[1]), found.T
-        )
-        output = inverse @ (targets * roots)
-        residual = targets * roots - found @ output
-        return np.sum(residual**2), output, residual, found, inverse, slopes
+        output = (inverse := _inverse(found, roots)) @ (targets * roots)
+        return targets - found @ output, output, found * roots, inverse, slopes
 
-    roots = np.sqrt(weights)[:, None]
     for _ in range(_ROUNDS):
-        _, output, residual, found, inverse, _ = solved(hidden, roots)
-        errors = np.sum((targets - features(inputs, hidden)[0] @ output) ** 2, 1)
+        residual, output, found, inverse, slopes = solved(hidden)
+        errors = np.sum(residual**2, axis=1)
         if own is not None:
-            left = own * roots - found @ (inverse @ (own * roots))
-            shift = np.sum(left * residual, 0) / (
-                np.sum(left**2, 0) + _OWN_RIDGE * np.sum((own * roots) ** 2, 0)
-            )
-            own_weights, targets = own_weights + shift, targets - shift * own
+            targets = targets - own * _own_weights(found, inverse, residual * roots, own * roots)
         # Rows that the network cannot follow must not spoil the rest.
         roots = np.sqrt(weights / (1 + errors / (4 * np.median(errors) + _SMALL_ERROR)))[:, None]
-        loss, output, residual, found, inverse, slopes = solved(hidden, roots)
+        residual, output, found, inverse, slopes = solved(hidden)
+        loss = np.sum((residual := residual * roots) ** 2)
         units = np.tile(output[width:], (2, 1))
         moves = (inputs[:, :, None] * (slopes * roots)[:, None]).reshape(count, -1)
         moves -= found @ (inverse @ moves)
@@ -68,6 +80,6 @@ def fit_network(
         gradient = (inputs.T @ (slopes * roots * (residual @ units.T))).ravel()
         size = (loss + np.trace(normal) / len(normal) + 1e-30) * np.eye(len(normal))
         step = np.linalg.solve(normal + damping * size, gradient).reshape(hidden.shape)
-        is_better = solved(hidden + step, roots)[0] < loss
+        is_better = np.sum((solved(hidden + step)[0] * roots) ** 2) < loss
         hidden, damping = (hidden + step, damping / 4) if is_better else (hidden, damping * 8)
-    return Network(hidden, solved(hidden, roots)[1], own_weights)
+    return Units(hidden, features(inputs, hidden)[0], roots)

@@ -1,66 +1,125 @@
-"""Tabulate a field's Gaussian, in its basis, at many values of its hubs."""
+"""Tabulate a field's Laplace approximation at many values of its hubs."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.fitting.basis import Basis
-from stereojax.fitting.cloud import Cloud, Evaluate
+from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.sparsity import Pattern
+from stereojax.geometry.links import Links
 
-_ROUNDS = 5, 10  # of Newton's method: as a rule, and while a row's scales still double
-_LEAST_PRECISION = 0.25  # so that a scale at most doubles in a round
+_STEP = 1 / 8  # of a coordinate's scale given all others, in a difference of scores
+_ROUNDS = 8  # of Newton's method
+_LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
+_SETTLED = 0.1  # nats that a further step would gain
+_BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
 
 class Table(NamedTuple):
     """Each array has a row for each value of the hubs."""
 
-    offsets: Any  # of the hubs from the centre
-    mean: Any
-    log_scale: Any
-    hub_scores: Any  # of their marginal, which are the Gaussian's means of the scores
-    weights: Any  # at most 1, and small where Newton's method has not settled
+    links: Links
+    points: Any  # the hubs, and the field's mode given them
+    sizes: Any  # each coordinate's scale given all others
+    scales: Any  # and given its parents; zero for a hub
+    coefficients: Any  # (row, chunk, link)
+    log_marginal: Any  # of the hubs, up to a constant; -inf where the density is not finite
+    shortfall: Any  # in nats, from the mode
+
+    def rows(self, which: Any) -> "Table":
+        return Table(self.links, *(each[which] for each in self[1:]))
+
+    def spread(self, normals: Any) -> Any:
+        """Offsets from the modes, which have the Gaussians' law. One row may serve for all."""
+        return self.links.solve(self._coefficients, (self.scales * normals).T.copy()).T
+
+    def whitened(self, scores: Any) -> Any:
+        """The transpose of `spread`."""
+        return self.scales * self.links.solve_transposed(self._coefficients, scores.T.copy()).T
+
+    def _coefficients(self, chunk: int) -> Any:
+        return self.coefficients[:, chunk].T.copy()
 
 
-def draw(basis: Basis, table: Table, evaluate: Evaluate, generator: Any) -> tuple[Cloud, Any]:
-    """A point from each row's Gaussian, and the log marginal of its hubs that the point implies."""
-    noise = generator.standard_normal(table.mean.shape)
-    points = basis.points(table.offsets, table.mean + np.exp(table.log_scale) * noise)
-    logdensity, scores = evaluate(points)
-    logs = logdensity + np.sum(table.log_scale + noise**2 / 2, axis=1)
-    is_finite = np.isfinite(logs) & np.isfinite(scores).all(axis=1)
-    return Cloud(points, logdensity, scores, True), np.where(is_finite, logs, -np.inf)
-
-
-def tabulate(basis: Basis, evaluate: Evaluate, points: Any, generator: Any) -> Table:
-    """At the hubs of each point, starting from its field.
-
-    The precision is nearly diagonal, so a step of a scale in all coordinates at once measures it.
-    """
-    hubs, centre, rows = basis
-    is_child, offsets = ~np.isin(np.arange(len(centre)), hubs), points - centre
-    mean = np.linalg.solve(rows[:, is_child].T, offsets[:, is_child].T).T
-
-    def scores(field: Any) -> tuple[Any, Any]:
-        found = evaluate(basis.points(offsets[:, hubs], field))[1]
-        return found @ rows.T, found[:, hubs]
-
-    log_scale = np.zeros_like(mean)
-    for count in range(1, _ROUNDS[1] + 1):
-        scale, signs = np.exp(log_scale), generator.choice([-1.0, 1.0], mean.shape)
-        (up, above), (down, below) = (scores(mean + side * scale * signs) for side in (1, -1))
-        precision = np.maximum(scale * signs * (down - up) / 2, _LEAST_PRECISION)
-        slope = scale * (up + down) / 2
-        step = slope / precision
-        # What is off the diagonal may make the step too long, so its own curvature is measured.
-        curvature = np.sum(step * scale * (up - scores(mean + scale * (signs + step))[0]), axis=1)
-        length = np.sum(step * slope, axis=1) / np.maximum(curvature, 1e-30)
-        step *= np.nan_to_num(np.clip(length, 0, 2))[:, None]
-        change = np.nan_to_num(-np.log(precision) / 2, nan=-1, neginf=-1)
-        mean = mean + scale * np.nan_to_num(step, posinf=0, neginf=0)
-        log_scale = log_scale + np.maximum(change, -3)
-        if count >= _ROUNDS[0] and not np.all(precision == _LEAST_PRECISION, axis=1).any():
+def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> Table:
+    """At the hubs of each point, starting from its field, whose scales are guessed as ``sizes``."""
+    sizes = np.broadcast_to(sizes, points.shape)
+    table, busy = _newton_step(pattern, evaluate, points, sizes)
+    for _ in range(_ROUNDS - 1):
+        if not len(rows := np.flatnonzero(busy)):
             break
-    hub_scores = np.nan_to_num((above + below) / 2, posinf=0, neginf=0)
-    errors = np.nan_to_num(np.sum(change**2 + step**2, axis=1), nan=np.inf)
-    weights = np.nan_to_num(1 / (1 + errors / (np.median(errors) + 0.01)))
-    return Table(offsets[:, hubs], mean, log_scale, hub_scores, weights)
+        new, busy[rows] = _newton_step(pattern, evaluate, table.points[rows], table.sizes[rows])
+        for whole, part in zip(table[1:], new[1:], strict=True):
+            whole[rows] = part
+    return table
+
+
+def _newton_step(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> tuple[Table, Any]:
+    """Also say which rows need another. A step that ends at the mode shows a Gaussian."""
+    logdensity, scores = evaluate(points)
+    count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
+    parts = (
+        _factorised(pattern, _precision(pattern, evaluate, *(a[n : n + count] for a in (points, scores, sizes))))
+        for n in range(0, len(points), count)
+    )
+    new_sizes, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
+    new_sizes = np.where(new_sizes > 0, new_sizes, sizes)
+    table = Table(pattern.links, points.copy(), new_sizes, scales, coefficients, None, None)
+    step = np.nan_to_num(table.spread(table.whitened(scores)), posinf=0, neginf=0)
+    is_left = np.isfinite(logdensity)
+    for length in _LENGTHS:
+        if len(rows := np.flatnonzero(is_left)):
+            there = points[rows] + length * step[rows]
+            heights, slopes = evaluate(there)
+            rose = (heights > logdensity[rows]) & np.isfinite(slopes).all(axis=1)
+            rows = rows[rose]
+            table.points[rows], logdensity[rows], scores[rows] = there[rose], heights[rose], slopes[rose]
+            is_left[rows] = False
+    shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
+    logs = logdensity + np.minimum(shortfall, 1) + np.log(scales[:, pattern.order]).sum(axis=1)
+    logs = np.where(np.isfinite(logs + shortfall), logs, -np.inf)
+    is_busy = (shortfall > _SETTLED) & ~is_left & (logs > -np.inf)
+    return table._replace(log_marginal=logs, shortfall=shortfall), is_busy
+
+
+def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Any:
+    """(row, entry), by one difference of scores for each colour."""
+    (rows, columns), colours = pattern.entries, pattern.colours
+    steps = 2 ** np.round(np.log2(_STEP * sizes))  # which single precision adds exactly
+    values, count = np.empty((len(points), len(rows))), max(1, _BLOCK // points.size)
+    for first in range(0, colours.max() + 1, count):
+        is_moved = colours == np.arange(first, min(first + count, colours.max() + 1))[:, None]
+        moved = points[:, None] + is_moved * steps[:, None]
+        changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(moved.shape)
+        read = np.flatnonzero(is_moved.any(axis=0)[columns])
+        values[:, read] = changes[:, colours[columns[read]] - first, rows[read]]
+    return values / steps[:, columns]
+
+
+def _factorised(pattern: Pattern, values: Any) -> tuple[Any, Any, Any]:
+    """A table's sizes, scales and coefficients. All rows are blocks of one sparse matrix."""
+    from scipy import sparse  # slow to import
+    from scipy.sparse.linalg import splu
+
+    (rows, columns), order, links = pattern.entries, pattern.order, pattern.links
+    is_diagonal, shape = rows == columns, (len(values), len(pattern.colours))
+    sizes, scales, place = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
+    sizes[:, rows[is_diagonal]] = np.nan_to_num(abs(values[:, is_diagonal]) ** -0.5, posinf=0)
+    place[:, order] = np.arange(len(values) * len(order)).reshape(len(values), -1)
+    # Where the density is not concave, the precision is only made positive.
+    values = np.clip(np.nan_to_num(values * sizes[:, rows] * sizes[:, columns]), -1, 1)
+    values[:, is_diagonal] = 0.5 + 1e-12
+    half = sparse.csc_array((values.ravel(), (place[:, rows].ravel(), place[:, columns].ravel())))
+    options = {"SymmetricMode": True, "Equil": False}
+    try:
+        factor = splu(half + half.T, "NATURAL", diag_pivot_thresh=0, options=options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+    place = factor.perm_c[place]
+    scales[:, order] = (sizes * abs(factor.U.diagonal())[place] ** -0.5)[:, order]
+    children, parents, lower = links.children.ravel(), links.parents.ravel(), factor.L
+    lower.sort_indices()
+    found = lower[place[:, parents].ravel(), place[:, children].ravel()] if len(parents) else []
+    found = -np.reshape(found, (len(values), -1)) * sizes[:, children] / sizes[:, parents]
+    found = np.where((children != parents) & np.isfinite(found), found, 0)
+    return sizes, scales, found.reshape(len(values), *links.children.shape)

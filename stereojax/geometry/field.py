@@ -1,14 +1,15 @@
-"""The field layer: a latent field's centre and scale follow its hubs, in a fixed basis."""
+"""The field layer: a latent field's Gaussian, whose sparse Cholesky factor follows its hubs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from stereojax import _checks
 from stereojax._position import listed
-from stereojax._staging import add_at, namespace
+from stereojax._staging import namespace, put
 from stereojax.geometry.layer import ArrayLayer
+from stereojax.geometry.links import Coefficients, Links, add_rows
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
 
@@ -29,74 +30,112 @@ def features(inputs: Array, hidden: Array) -> tuple[Array, Array]:
     return xp.concatenate([inputs, units], axis=-1), slopes
 
 
-class Field(ArrayLayer):
-    """``x = centre + (s * (m + w)) @ basis``, where m and log s are functions of a few hubs.
+class _Moments(NamedTuple):
+    log_scale: Array
+    scale: Array
+    mean: Array
+    features: Array  # of m and c
+    slopes: Any  # of each network's units
 
-    Warm-up learns it, for a time series, a spatial effect, a spline or crossed effects. Each
-    function is a network with one layer of gated units, which all coordinates share. The hubs
-    themselves only pass through a `Marginal`.
+
+def _columns(array: Array) -> Array:
+    """A copy with the coordinates first, as `Links` wants them."""
+    return array.T.copy()
+
+
+class Field(ArrayLayer):
+    """``x = centre + v``, where ``v[i] = a + s (m + w[i]) + Σ (b + s c) v[j]`` over i's parents j.
+
+    Warm-up learns it, for a time series, a spatial effect, a spline or crossed effects. a and b are
+    constants, which are all that is left as s vanishes. log s, m and c are networks of a few hubs,
+    with one layer of gated units that all coordinates share. The hubs themselves only pass through
+    a `Marginal`.
 
     Attributes:
-        is_hub: shape (d,).
+        hubs: their indices.
     """
 
-    is_hub: Array
+    hubs: Array  # (k,)
+    hub_scales: Array  # (k,) the reciprocals of their spreads
+    marginal: Marginal  # of the hubs
     centre: Array
-    basis: Array  # (d, d), the identity in the hubs
-    inverse_basis: Array
-    log_determinant: Array
-    hubs: Array  # (k,) indices
-    hub_scales: Array  # (k,) the reciprocals of their spreads; zero in an empty place
-    marginal: Marginal  # of k coordinates
-    hidden: Array  # (2, 1 + k, units), for log s and for m
-    output: Array  # (2, 1 + k + units, d)
+    links: Links
+    hidden: Array  # (2, 1 + k, 2 units): for log s, and for m and c
+    scale_weights: Array  # (features, d)
+    mean_weights: Array
+    link_weights: Array  # (chunk, link, features)
+    mean_anchors: Array  # a
+    link_anchors: Array  # b, (chunk, link)
 
-    def _moments(self, hubs: Array) -> tuple[Array, Array, Any]:
-        """log s, m and the units' slopes, from the hubs' offsets from the centre."""
+    def _moments(self, hubs: Array) -> _Moments:
+        """From the hubs' offsets from the centre."""
         xp = namespace(self, hubs)
         inputs = xp.concatenate([xp.ones_like(hubs[..., :1]), hubs * self.hub_scales], axis=-1)
         found, slopes = zip(*(features(inputs, each) for each in self.hidden), strict=True)
-        log_scale, mean = map(matmul, found, self.output)
-        return xp.clip(log_scale, -_LARGEST_LOG, _LARGEST_LOG), mean, slopes
+        log_scale = xp.clip(matmul(found[0], self.scale_weights), -_LARGEST_LOG, _LARGEST_LOG)
+        mean = matmul(found[1], self.mean_weights)
+        return _Moments(log_scale, xp.exp(log_scale), mean, found[1], slopes)
+
+    def _link(self, chunk: Any, scales: Array, found: Array) -> tuple[Array, Array]:
+        """A chunk's coefficients, and the part s c of them."""
+        moving = scales[self.links.children[chunk]] * matmul(self.link_weights[chunk], found)
+        return (self.link_anchors[chunk] + moving.T).T, moving
+
+    def _coefficients(self, at: _Moments) -> Coefficients:
+        scales, found = _columns(at.scale), _columns(at.features)
+        return lambda chunk: self._link(chunk, scales, found)[0]
 
     def _with_hubs(self, w: Array, hubs: Array) -> Array:
-        xp = namespace(self, w)
-        return add_at(
-            xp.where(self.is_hub, 0, w), self.hubs, xp.where(self.hub_scales > 0, hubs, 0)
-        )
+        return put(w.T, self.hubs, hubs.T).T
 
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
         hubs, log_jacobian, shaping = self.marginal._expand(w[..., self.hubs])
-        log_scale, mean, slopes = self._moments(hubs)
-        scale = namespace(self, w).exp(log_scale)
-        in_basis = scale * (mean + self._with_hubs(w, hubs))
-        log_jacobian += log_scale.sum(axis=-1) + self.log_determinant
-        x = self.centre + matmul(in_basis, self.basis)
-        return x, log_jacobian, (in_basis, log_scale, scale, slopes, shaping)
+        at = self._moments(hubs)
+        own = at.scale * (at.mean + self._with_hubs(w, hubs))
+        v = self.links.solve(self._coefficients(at), _columns(self.mean_anchors + own))
+        return self.centre + v.T, log_jacobian + at.log_scale.sum(axis=-1), (at, own, v, shaping)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
-        xp, (in_basis, log_scale, scale, slopes, shaping) = namespace(self, score), saved
-        score, count = matmul(score, self.basis.T), 1 + len(self.hubs)
-        outputs = xp.where(xp.abs(log_scale) < _LARGEST_LOG, score * in_basis + 1, 0), score * scale
-        to_inputs: Any = 0
-        for index, each in enumerate(outputs):
-            back = matmul(each, self.output[index].T)
-            to_inputs += back[..., :count]
-            to_inputs += matmul(xp.tile(back[..., count:], 2) * slopes[index], self.hidden[index].T)
+        xp, (at, own, v, shaping), links = namespace(self, score), saved, self.links
+        scales, found = _columns(at.scale), _columns(at.features)
+
+        def pass_back(chunk: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """The score with what children pass up; all that s multiplies; and the features'."""
+            total, scaled, to_features = carry
+            children, parents = links.children[chunk], links.parents[chunk]
+            (whole, moving), passed, inputs = self._link(chunk, scales, found), total[children], v[parents]
+            to_weights = passed * scales[children] * inputs
+            return (
+                add_rows(total, parents, whole * passed),
+                add_rows(scaled, children, moving * inputs),
+                to_features + matmul(to_weights.T, self.link_weights[chunk]),
+            )
+
+        start = _columns(score), _columns(own), xp.zeros_like(at.features)
+        total, scaled, to_features = links.each_chunk(pass_back, start, reverse=True)
+        to_w = total.T * at.scale
+        to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, (total * scaled).T + 1, 0)
+        backs = matmul(to_logs, self.scale_weights.T), matmul(to_w, self.mean_weights.T) + to_features
+        count = 1 + len(self.hubs)
+        to_inputs = sum(
+            back[..., :count] + matmul(xp.tile(back[..., count:], 2) * slopes, hidden.T)
+            for back, slopes, hidden in zip(backs, at.slopes, self.hidden, strict=True)
+        )
         to_hubs = score[..., self.hubs] + to_inputs[..., 1:] * self.hub_scales
-        return self._with_hubs(score * scale, self.marginal._pull_back(shaping, to_hubs))
+        return self._with_hubs(to_w, self.marginal._pull_back(shaping, to_hubs))
 
     def _preimage(self, x: Array) -> Array:
-        offset = x - self.centre
-        log_scale, mean, _ = self._moments(hubs := offset[..., self.hubs])
-        w = matmul(offset, self.inverse_basis) * namespace(self, x).exp(-log_scale) - mean
+        v = x - self.centre
+        at = self._moments(hubs := v[..., self.hubs])
+        inherited = self.links.inherited(self._coefficients(at), _columns(v)).T
+        w = (v - self.mean_anchors - inherited) / at.scale - at.mean
         return self._with_hubs(w, self.marginal._preimage(hubs))
 
     def _check(self, dimension: int) -> None:
         _checks.fits_dimension("the field layer", self.centre, dimension)
 
     def _describe(self, names: Sequence[str]) -> str:
-        hubs = [name for name, is_hub in zip(names, self.is_hub, strict=True) if is_hub]
+        hubs = [names[hub] for hub in sorted(self.hubs.tolist())]
         return (
             f"A field layer lets {listed(hubs)} set the centre, scales and correlations of "
             f"{len(names) - len(hubs)} other parameters."
