@@ -11,7 +11,7 @@ import numpy as np
 from stereojax._pytree import cast, select
 from stereojax.adaptation.comparison import misfit
 from stereojax.adaptation.progress import Fit, Progress
-from stereojax.adaptation.settings import NEGLIGIBLE, VERY_ROUGH
+from stereojax.adaptation.settings import NEGLIGIBLE, ROUGH, SLICE_ROUGHNESS
 from stereojax.fitting.affine import fit_affine
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
@@ -22,7 +22,7 @@ from stereojax.geometry.layer import image_of, preimage_of
 
 _DRAWS = 256  # ten for each of the most hubs
 _STOPS = 7  # on the way from a chain to the bulk
-_VALLEY = 8.0  # nats, which stand out from the error of a fair approximation
+_BATCH = 16  # chains, whose paths are tabulated at once
 
 
 def start_in_field(at: Progress) -> None:
@@ -33,9 +33,10 @@ def start_in_field(at: Progress) -> None:
     generator, point = np.random.default_rng(0), w[np.argmax(at.chains.logdensity)]
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         (sizes, _), _ = measure_scales(lambda _: evaluate, point, np.ones_like(point))
-        found = approximate(evaluate, point, sizes, generator)
-        if found and (fitted := _fitted(at, found, evaluate, generator)):
-            batches = np.split(w, range(16, len(w), 16))
+        found = approximate(evaluate, point, sizes, _fair(len(point)), generator)
+        is_wanted = found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS
+        if found and is_wanted and (fitted := _fitted(at, found, evaluate, generator)):
+            batches = np.split(w, range(_BATCH, len(w), _BATCH))
             w = np.concatenate([_moved(each, found, evaluate, generator) for each in batches])
             x, at.fit = image_of(own, cast(w, dtype)).x, cast(fitted, dtype)
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
@@ -45,36 +46,51 @@ def start_in_field(at: Progress) -> None:
     at.last_fitted["field"] = at.work
 
 
+def _fair(dimension: int) -> float:
+    """A roughness at which HMC crosses the sphere in a few steps. Each slight skew adds to it."""
+    return ROUGH + dimension / 20
+
+
 def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: Any) -> Fit | None:
     points = found.points(generator.standard_normal((_DRAWS, len(found.axes))))
     layer = fit_field(found, points, evaluate, generator)
     normals = generator.standard_normal(points.shape)
     normals[:, layer.hubs] = (points - layer.centre)[:, layer.hubs]
     cloud = Cloud(points := layer.forward(normals), *evaluate(points), True)
-    cloud = cloud.part_where(np.isfinite(cloud.logdensity + cloud.scores.sum(axis=1)))
+    if (is_finite := np.isfinite(cloud.logdensity + cloud.scores.sum(axis=1))).mean() < 0.9:
+        return None
+    cloud = cloud.part_where(is_finite)
     layer = with_hub_marginal(layer, cloud)
     within, family = cloud.inside(layer), at.problem.plan.family
     sphere = fit_sphere(within, *fit_affine(family.scale, within, False), family.radial)
     judged = misfit(sphere, within)
-    print("  fitted", judged.roughness, layer.links.children.shape, found.pattern.colours.max()+1, evaluate.count, [at.problem.names[i] for i in layer.hubs], points[:, layer.hubs].mean(0).round(2), points[:, layer.hubs].std(0).round(2)) if __import__("os").environ.get("V") else 0
-    is_fair = judged.is_sound and judged.roughness < VERY_ROUGH + len(layer.centre) / 20
+    print(
+        "  fitted",
+        judged.roughness,
+        layer.links.children.shape,
+        found.pattern.colours.max() + 1,
+        evaluate.count,
+        [at.problem.names[i] for i in layer.hubs],
+        points[:, layer.hubs].mean(0).round(2),
+        points[:, layer.hubs].std(0).round(2),
+    ) if __import__("os").environ.get("V") else 0
+    is_fair = judged.is_sound and judged.roughness < _fair(len(layer.centre)) + len(layer.hubs)
     return Fit(sphere, {"field": layer}, at.fit.own) if is_fair else None
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
-    """Each chain goes to a draw's hubs, unless it seems to be in another mode that matters.
+    """Each chain's hubs go toward a draw's, and stop on the first peak that is not negligible.
 
-    It takes its own field along, unless that turns out negligible. It stays where it is if the
-    hubs' marginal has a valley on the way.
+    It solves for its field from where it was. So it keeps to its mode, in either.
     """
-    hubs = found.pattern.hubs
-    draws = found.points(generator.standard_normal((len(chains), len(hubs))))
+    hubs, count = found.pattern.hubs, len(chains)
+    draws = found.points(generator.standard_normal((count, len(hubs))))
     path = np.concatenate([np.tile(chains, (_STOPS, 1, 1)), draws[None]])
     path[:-1, :, hubs] += np.linspace(0, 1, _STOPS)[:, None, None] * (draws - chains)[:, hubs]
     table = found.tabulate(evaluate, path.reshape(-1, chains.shape[1]))
-    points = table.points + table.spread(generator.standard_normal(table.points.shape))
-    (own, drawn), logs = points.reshape(path.shape)[-2:], table.log_marginal.reshape(path.shape[:2])
-    may_matter = logs > logs[-1] - NEGLIGIBLE - chains.shape[1] / 4
-    is_apart = np.minimum(logs[0], logs[-2]) - logs[:-1].min(axis=0) > _VALLEY
-    moved = select(may_matter[-2], own, drawn)
-    return select((is_apart & may_matter[0]) | ~np.isfinite(evaluate(moved)[0]), chains, moved)
+    logs = table.log_marginal.reshape(-1, count)
+    is_peak = logs > logs[-1] - NEGLIGIBLE - chains.shape[1] / 4
+    is_peak[:-2] &= logs[:-2] > logs[1:-1]
+    stops = table.rows(is_peak.argmax(axis=0) * count + np.arange(count))
+    moved = stops.points + stops.spread(generator.standard_normal(chains.shape))
+    return select(np.isfinite(evaluate(moved)[0]), moved, chains)

@@ -134,9 +134,11 @@ def make_problem(request: Request) -> Problem:
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
-    if "field" in family.learned and (is_hidden or not has_gradient):
+    if is_hidden or not has_gradient:
         why = "cannot be learned under jit or vmap" if is_hidden else "needs the density's gradient"
-        raise ValueError(f"layers names 'field', which {why}. Leave it out.")
+        if "field" in (request.layers or ()):
+            raise ValueError(f"layers names 'field', which {why}. Leave it out.")
+        family = family.without("field")
     if is_hidden and "flow" not in (request.layers or ()):  # it would double the compilation
         family = family.without("flow")
     plan = _plan(request, family, programs, is_hidden)

@@ -37,7 +37,7 @@ class Selection:
         self.window, self.last = cast((window, at.fit), np.float64)  # it is free on the host
         self.gain, self.may_put_off, self.has_put_off = 0.0, True, False
         self._candidates: dict[Choices, _Candidate | None] = {}
-        self._layers: dict[Any, tuple[Any, Cloud]] = {}
+        self._layers: dict[Any, tuple[Any, Cloud, Cloud]] = {}
         found = misfit(self.last.projection, self.window.held_out)
         # Draws that have not spread out would flatter a fit without scores.
         is_spread = not window.is_early and found.roughness < settings.VERY_ROUGH
@@ -165,13 +165,14 @@ class Selection:
         at, window, key = self.at, self.window, ("training" in choices,)
         if key not in self._layers:
             own = train(self.last.own, window.training) if key[0] else self.last.own
-            self._layers[key] = own, window.training.inside(*own)
-        (own, cloud), learned = self._layers[key], dict[str, Layer]()
+            self._layers[key] = own, window.training.inside(*own), window.held_out.inside(*own)
+        (own, cloud, held_out), learned = self._layers[key], dict[str, Layer]()
         for name in (name for name in reversed(LEARNERS) if name in choices):
             if (key := (*key, name)) not in self._layers:  # type: ignore[assignment]
                 layer = self._layer(name, cloud, (*learned.values(), *own))
-                self._layers[key] = layer, cloud if layer is None else cloud.inside(layer)
-            layer, cloud = self._layers[key]
+                within = (each.inside(*[layer] if layer else []) for each in (cloud, held_out))
+                self._layers[key] = layer, *within  # type: ignore[assignment]
+            layer, cloud, held_out = self._layers[key]
             if layer is None and name not in self.best.choices:
                 return None
             learned = learned if layer is None else {name: layer} | learned
@@ -187,7 +188,7 @@ class Selection:
         at.charge(0, self.prices.fit("affine", len(cloud.draws)))
         fit = Fit(sphere, learned, own, "scores" in choices, len(cloud.draws))
         choices -= LEARNERS.keys() - learned.keys()
-        return _Candidate(choices, fit, misfit(fit.projection, window.held_out))
+        return _Candidate(choices, fit, misfit(sphere, held_out))
 
     def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem

@@ -26,10 +26,11 @@ LEARNERS = {  # from the sphere outward
     "flow": Learner(flow.blank, flow.fit_flow),
     "marginal": Learner(marginal.identity, marginal.fit_marginal),
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
-    "field": Learner(lambda like: None, lambda cloud, _, last: (field.with_hub_marginal(last, cloud), 0)),
+    "field": Learner(
+        lambda like: None, lambda cloud, _, last: (field.with_hub_marginal(last, cloud), 0)
+    ),
 }
-NAMES = ("affine", "radial", *LEARNERS)
-LAYERS = ("affine", "radial", "flow", "marginal", "conditional")  # the default
+LAYERS = ("affine", "radial", *LEARNERS)
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")
 
 
@@ -60,7 +61,7 @@ def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: in
     own = tuple(layer for layer in layers if isinstance(layer, Layer))
     names = [layer for layer in layers if not isinstance(layer, Layer)]
     for name in names:
-        _checks.one_of("each of layers that is not a sj.Layer", name, NAMES)
+        _checks.one_of("each of layers that is not a sj.Layer", name, LAYERS)
     if own and not names:
         names = list(default)
     if names and "affine" not in names:

@@ -12,7 +12,8 @@ from stereojax.fitting.quantiles import spread
 from stereojax.fitting.table import Table
 from stereojax.geometry.field import Field
 
-_ROWS, _ROWS_A_HUB = 96, 32  # of the table: several for each feature
+_GENERATIONS, _ROWS, _ROWS_A_HUB = 4, 24, 8  # of the table, which has several for each feature
+_DEPTH = 12.0  # nats below the hubs' mode, and one for each hub, to which the layer should be right
 _PAIRS = 4  # of opposite draws, whose mean score moves a mode to the mean
 # The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
 # would trap chains there, and too heavy a one only wastes a few tries.
@@ -22,14 +23,9 @@ _LEAST_TAIL = 0.25
 def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
     """Around some draws. The hubs' marginal is left as the identity."""
     hubs, links = found.pattern.hubs, found.pattern.links
-    # The table reaches far past the draws, into tails where they have yet to go.
-    size = _ROWS + _ROWS_A_HUB * len(hubs)
-    one, two, three = draws[generator.integers(len(draws), size=(3, size))]
-    table = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-    table = table.rows(table.log_marginal > -np.inf)
-    if len(table.points) < size / 2:
-        raise np.linalg.LinAlgError("the density is not finite on most of the table")
-    weights = 1 / (1 + table.shortfall / (np.median(table.shortfall) + 0.1))
+    table = _wide_table(found, draws, evaluate, generator)
+    drops = table.log_marginal.max() - table.log_marginal
+    weights = 1 / (1 + table.shortfall + (drops / (_DEPTH + len(hubs))) ** 4)
     centre = np.median(draws, axis=0)
     offsets = _means(table, evaluate, generator) - centre
     hub_scales = 1 / spread(offsets[:, hubs])
@@ -67,7 +63,9 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     link_anchors = np.zeros(links.children.shape)
     link_weights = np.zeros((*links.children.shape, len(mean_weights)))
     for chunk, children in enumerate(links.children):
-        link_anchors[chunk], link_weights[chunk].T[:] = regressed(table.coefficients[:, chunk], children)
+        link_anchors[chunk], link_weights[chunk].T[:] = regressed(
+            table.coefficients[:, chunk], children
+        )
     return Field(
         hubs=np.array(hubs, np.int32),
         hub_scales=hub_scales,
@@ -88,6 +86,19 @@ def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
     within = cloud.inside(layer)
     alone = within._replace(draws=within.draws[:, layer.hubs], scores=within.scores[:, layer.hubs])
     return layer.replace(marginal=marginal.fit_columns(alone, _LEAST_TAIL))
+
+
+def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator: Any) -> Table:
+    """It spreads from the points by generations, far into the tails that have any mass."""
+    size, table, chances = _ROWS + _ROWS_A_HUB * len(found.axes), found.centre, None
+    for _ in range(_GENERATIONS):
+        one, two, three = generator.choice(points, (3, size), p=chances)
+        new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
+        table = table.joined(new.rows(new.log_marginal > -np.inf))
+        drops = table.log_marginal.max() - table.log_marginal
+        chances = np.exp(-((drops / (_DEPTH + len(found.axes)) * 2) ** 2))
+        points, chances = table.points, chances / chances.sum()
+    return table
 
 
 def _means(table: Table, evaluate: Evaluate, generator: Any) -> Any:

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
-from stereojax.fitting.hubs import MAX_HUBS, find_more, find_scales
+from stereojax.fitting.hubs import find_more, find_scales, most_hubs
+from stereojax.fitting.quantiles import spread
 from stereojax.fitting.sparsity import Pattern, find_couplings, make_pattern
 from stereojax.fitting.table import Table, tabulate
 
 _MAX_ROUNDS = 12  # a spread can grow by half a million in them
 _GROWTH = 3.0  # of the hubs' spread in a round
+_DRAWS = 64  # that show a roughness to about a third
+_SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _LENGTHS = 6  # of a step that are tried, each half of the last
 _OUTLIER = 3.0  # nats from the quadratic, at which a value has half its weight
 
@@ -27,32 +30,69 @@ class Approximation(NamedTuple):
     def points(self, normals: Any) -> Any:
         return self.centre.points + normals @ self.axes
 
+    def roughness(self, evaluate: Evaluate, generator: Any, holds_hubs: bool) -> float:
+        """The variance of the log density over that of this one Gaussian."""
+        normals = generator.standard_normal((_DRAWS, self.centre.points.size))
+        normals[:, self.pattern.hubs] *= not holds_hubs
+        points = self.points(normals[:, self.pattern.hubs]) + self.centre.spread(normals)
+        logs = evaluate(points)[0] + np.sum(normals**2, axis=1) / 2
+        return float(spread(logs[:, None])[0] ** 2)
+
     def tabulate(self, evaluate: Evaluate, points: Any) -> Table:
         return tabulate(self.pattern, evaluate, points, self.centre.sizes)
 
 
-def approximate(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> Approximation | None:
-    """From a point where the scales are ``sizes``. None if there is no field."""
+def approximate(
+    evaluate: Evaluate, point: Any, sizes: Any, fair: float, generator: Any
+) -> Approximation | None:
+    """From a point where the scales are ``sizes``.
+
+    None if there is no field, or if its roughness given the hubs stays over ``fair``.
+    """
     point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
     hubs = find_scales(evaluate, point, sizes, generator)
-    if len(hubs) > MAX_HUBS or (couplings := find_couplings(evaluate, point, sizes)) is None:
+    if len(hubs) > most_hubs(len(point)):
         return None
-    found = _given(hubs, couplings, evaluate, point[None], sizes)
-    reach, is_settled = _GROWTH**2, False
+    if (couplings := find_couplings(evaluate, point, sizes)) is None:
+        return None
+    if (found := _given(hubs, couplings, evaluate, point[None], sizes)) is None:
+        return None
+    reach, is_settled, roughness = _GROWTH**2, False, np.inf
     for _ in range(_MAX_ROUNDS):
-        if found is None:
-            break
         # What bends the field at one place may be hidden at another.
-        if more := find_more(evaluate, found.centre, generator):
-            hubs, (_, points, sizes, *_), last = hubs + more, found.centre, found
-            if found := _given(hubs, couplings, evaluate, points, sizes[0]):
-                found.axes[: len(last.axes)] = last.axes * (found.centre.scales > 0)
-                found.axes[: len(last.axes), last.pattern.hubs] = last.axes[:, last.pattern.hubs]
-        elif is_settled or not hubs:
+        last, found = found, _completed(found, couplings, evaluate, generator)
+        if not found or not found.pattern.hubs:
+            return None
+        before, roughness = roughness, found.roughness(evaluate, generator, True)
+        if (is_settled and found is last) or not roughness < max(fair, before):
             break
-        if found:
-            found, reach, is_settled = _newton_step(found, evaluate, reach, generator)
-    return found if hubs else None
+        found, reach, is_settled = _newton_step(found, evaluate, reach, generator)
+    return found if roughness < fair else None
+
+
+def _completed(last: Approximation, couplings: Any, evaluate: Evaluate, generator: Any) -> Any:
+    """With the hubs that its field lacks, and then without any that those make needless."""
+    found: Any = last
+    most = most_hubs(couplings.shape[0])
+
+    def changed(hubs: list[int]) -> Approximation | None:
+        return _given(hubs, couplings, evaluate, found.centre.points, found.centre.sizes[0])
+
+    while more := find_more(evaluate, found.centre, generator):
+        hubs = found.pattern.hubs + more
+        if len(hubs) > most + _SPARE or not (found := changed(hubs)):
+            return None
+    if found is last:
+        return last
+    for hub in found.pattern.hubs[:-1]:
+        fewer = changed([other for other in found.pattern.hubs if other != hub])
+        if fewer and not find_more(evaluate, fewer.centre, generator, 1):
+            found = fewer
+    for row, hub in enumerate(hubs := found.pattern.hubs):
+        if hub in last.pattern.hubs:  # the new ones keep a row to themselves
+            is_new = np.isin(range(couplings.shape[0]), list(set(hubs) - set(last.pattern.hubs)))
+            found.axes[row] = last.axes[last.pattern.hubs.index(hub)] * ~is_new
+    return found if len(hubs) <= most else None
 
 
 def _given(hubs: list[int], couplings: Any, evaluate: Evaluate, points: Any, sizes: Any) -> Any:
@@ -66,7 +106,7 @@ def _given(hubs: list[int], couplings: Any, evaluate: Evaluate, points: Any, siz
 
 def _newton_step(
     last: Approximation, evaluate: Evaluate, reach: float, generator: Any
-) -> tuple[Approximation | None, float, bool]:
+) -> tuple[Approximation, float, bool]:
     """The step is at most ``reach`` spreads. Also the next one's limit, and whether it is needed."""
     count = len(last.axes)
     normals = generator.standard_normal((4 + (count + 1) * (count + 2) // 2, count))
@@ -82,11 +122,12 @@ def _newton_step(
     axes = (turn * widths).T @ np.linalg.lstsq(design, table.points)[0][1:]
     step = slope @ turn * widths  # in the new spreads
     length = np.linalg.norm(step) + 1e-300
-    lengths = min(length, reach) * 0.5 ** np.arange(_LENGTHS if length > 1 else 1)
+    lengths = min(length, reach) * np.append(0.5 ** np.arange(_LENGTHS), 0)
     tries = last.tabulate(evaluate, last.centre.points + np.outer(lengths, step / length @ axes))
-    best = int(tries.log_marginal.argmax())
-    if tries.log_marginal[best] == -np.inf:
-        return None, reach, False
+    # A skewed marginal's mean is not its mode, so a short step may lose a little.
+    best = int(np.argmax(tries.log_marginal + np.minimum(lengths, 1)))
+    # They are made triangular, so that any hub can be left out with its axis.
+    axes = np.linalg.qr(axes[:, last.pattern.hubs])[0].T @ axes
     is_settled = bool(np.all(abs(step) < 1) and np.all(np.maximum(widths, 1 / widths) < 1.5))
     found = Approximation(last.pattern, tries.rows([best]), axes)
     return found, _GROWTH * max(lengths[best], _GROWTH), is_settled

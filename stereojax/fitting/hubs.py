@@ -8,10 +8,10 @@ import numpy as np
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.table import Table
 
-MAX_HUBS = 24
 _STEP = 0.25  # of a move, in a second difference of scores
 _PROBES = 16
 _SUSPECTS = 4
+_AT_ONCE = 3  # new hubs, after which the field's Gaussian is found anew
 # In squares, as `_bends` measures it. The scale of m coordinates shows about 2 m, and the skew of
 # a count of n about 1 / n.
 _WORTH_A_HUB = 1.0
@@ -19,17 +19,21 @@ _ROUNDING = 0.01  # what float32 may show of a Gaussian
 _FAR_FROM_GAUSSIAN = 16.0  # its own curvature then doubles within the step of a difference
 
 
+def most_hubs(dimension: int) -> int:
+    """More are no field, but scales of single coordinates; and a fit grows as their square."""
+    return min(dimension // 2, 6 + dimension // 32, 24)
+
+
 def find_scales(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> list[int]:
-    """The hubs that moves along single coordinates show. Their spreads are ``sizes``."""
+    """The hubs that moves along single coordinates show, to one more than `most_hubs`."""
     moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
-    return _held(evaluate, point, moves, lambda rows: rows * sizes**2, MAX_HUBS + 1)
+    return _held(evaluate, point, moves, lambda rows: rows * sizes**2, most_hubs(len(point)) + 1)
 
 
-def find_more(evaluate: Evaluate, row: Table, generator: Any) -> list[int]:
-    """Those that the long moves of a field show, given the hubs of a table of one row."""
+def find_more(evaluate: Evaluate, row: Table, generator: Any, most: int = _AT_ONCE) -> list[int]:
+    """A few that the long moves of a field show, given the hubs of a table of one row."""
     moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
-    room = MAX_HUBS - np.sum(row.scales == 0)
-    return _held(evaluate, row.points[0], moves, lambda v: row.spread(row.whitened(v)), room)
+    return _held(evaluate, row.points[0], moves, lambda v: row.spread(row.whitened(v)), most)
 
 
 def _held(

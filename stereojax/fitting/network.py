@@ -29,7 +29,9 @@ class Units(NamedTuple):
         """The output weights (inputs + units, outputs), and each output's on its ``own`` input."""
         inverse, shift = _inverse(self.features, self.roots), np.zeros(targets.shape[1])
         if own is not None:
-            shift = _own_weights(self.features * self.roots, inverse, targets * self.roots, own * self.roots)
+            shift = _own_weights(
+                self.features * self.roots, inverse, targets * self.roots, own * self.roots
+            )
             targets = targets - shift * own
         return inverse @ (targets * self.roots), shift
 

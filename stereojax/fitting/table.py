@@ -12,6 +12,7 @@ _STEP = 1 / 8  # of a coordinate's scale given all others, in a difference of sc
 _ROUNDS = 8  # of Newton's method
 _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
 _SETTLED = 0.1  # nats that a further step would gain
+_LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
 _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
 
@@ -28,6 +29,9 @@ class Table(NamedTuple):
 
     def rows(self, which: Any) -> "Table":
         return Table(self.links, *(each[which] for each in self[1:]))
+
+    def joined(self, other: "Table") -> "Table":
+        return Table(self.links, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
     def spread(self, normals: Any) -> Any:
         """Offsets from the modes, which have the Gaussians' law. One row may serve for all."""
@@ -54,12 +58,17 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
     return table
 
 
-def _newton_step(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> tuple[Table, Any]:
+def _newton_step(
+    pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any
+) -> tuple[Table, Any]:
     """Also say which rows need another. A step that ends at the mode shows a Gaussian."""
     logdensity, scores = evaluate(points)
     count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
     parts = (
-        _factorised(pattern, _precision(pattern, evaluate, *(a[n : n + count] for a in (points, scores, sizes))))
+        _factorised(
+            pattern,
+            _precision(pattern, evaluate, *(a[n : n + count] for a in (points, scores, sizes))),
+        )
         for n in range(0, len(points), count)
     )
     new_sizes, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
@@ -73,7 +82,11 @@ def _newton_step(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) 
             heights, slopes = evaluate(there)
             rose = (heights > logdensity[rows]) & np.isfinite(slopes).all(axis=1)
             rows = rows[rose]
-            table.points[rows], logdensity[rows], scores[rows] = there[rose], heights[rose], slopes[rose]
+            table.points[rows], logdensity[rows], scores[rows] = (
+                there[rose],
+                heights[rose],
+                slopes[rose],
+            )
             is_left[rows] = False
     shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
     logs = logdensity + np.minimum(shortfall, 1) + np.log(scales[:, pattern.order]).sum(axis=1)
@@ -90,14 +103,19 @@ def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, s
     for first in range(0, colours.max() + 1, count):
         is_moved = colours == np.arange(first, min(first + count, colours.max() + 1))[:, None]
         moved = points[:, None] + is_moved * steps[:, None]
-        changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(moved.shape)
+        changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(
+            moved.shape
+        )
         read = np.flatnonzero(is_moved.any(axis=0)[columns])
         values[:, read] = changes[:, colours[columns[read]] - first, rows[read]]
     return values / steps[:, columns]
 
 
-def _factorised(pattern: Pattern, values: Any) -> tuple[Any, Any, Any]:
-    """A table's sizes, scales and coefficients. All rows are blocks of one sparse matrix."""
+def _factorised(pattern: Pattern, values: Any, damping: float = 1e-12) -> tuple[Any, Any, Any]:
+    """A table's sizes, scales and coefficients. All rows are blocks of one sparse matrix.
+
+    Where the density is not concave, the diagonal is raised until the precision is positive.
+    """
     from scipy import sparse  # slow to import
     from scipy.sparse.linalg import splu
 
@@ -106,20 +124,24 @@ def _factorised(pattern: Pattern, values: Any) -> tuple[Any, Any, Any]:
     sizes, scales, place = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
     sizes[:, rows[is_diagonal]] = np.nan_to_num(abs(values[:, is_diagonal]) ** -0.5, posinf=0)
     place[:, order] = np.arange(len(values) * len(order)).reshape(len(values), -1)
-    # Where the density is not concave, the precision is only made positive.
-    values = np.clip(np.nan_to_num(values * sizes[:, rows] * sizes[:, columns]), -1, 1)
-    values[:, is_diagonal] = 0.5 + 1e-12
-    half = sparse.csc_array((values.ravel(), (place[:, rows].ravel(), place[:, columns].ravel())))
+    units = np.clip(np.nan_to_num(values * sizes[:, rows] * sizes[:, columns]), -1, 1)
+    units[:, is_diagonal] = (1 + damping) / 2
+    half = sparse.csc_array((units.ravel(), (place[:, rows].ravel(), place[:, columns].ravel())))
     options = {"SymmetricMode": True, "Equil": False}
     try:
         factor = splu(half + half.T, "NATURAL", diag_pivot_thresh=0, options=options)
     except RuntimeError as error:
         raise np.linalg.LinAlgError from error
     place = factor.perm_c[place]
-    scales[:, order] = (sizes * abs(factor.U.diagonal())[place] ** -0.5)[:, order]
+    scales[:, order] = sizes[:, order] * (pivots := factor.U.diagonal()[place[:, order]]) ** -0.5
     children, parents, lower = links.children.ravel(), links.parents.ravel(), factor.L
     lower.sort_indices()
     found = lower[place[:, parents].ravel(), place[:, children].ravel()] if len(parents) else []
     found = -np.reshape(found, (len(values), -1)) * sizes[:, children] / sizes[:, parents]
     found = np.where((children != parents) & np.isfinite(found), found, 0)
-    return sizes, scales, found.reshape(len(values), *links.children.shape)
+    coefficients = found.reshape(len(values), *links.children.shape)
+    # No entry exceeds 1, so a damping of d ends this.
+    if (is_bad := (pivots < damping / 2).any(axis=1)).any() and damping < 2 * len(order):
+        more = max(16 * damping, _LEAST_DAMPING)
+        _, scales[is_bad], coefficients[is_bad] = _factorised(pattern, values[is_bad], more)
+    return sizes, scales, coefficients

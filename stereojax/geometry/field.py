@@ -103,7 +103,11 @@ class Field(ArrayLayer):
             """The score with what children pass up; all that s multiplies; and the features'."""
             total, scaled, to_features = carry
             children, parents = links.children[chunk], links.parents[chunk]
-            (whole, moving), passed, inputs = self._link(chunk, scales, found), total[children], v[parents]
+            (whole, moving), passed, inputs = (
+                self._link(chunk, scales, found),
+                total[children],
+                v[parents],
+            )
             to_weights = passed * scales[children] * inputs
             return (
                 add_rows(total, parents, whole * passed),
@@ -115,7 +119,10 @@ class Field(ArrayLayer):
         total, scaled, to_features = links.each_chunk(pass_back, start, reverse=True)
         to_w = total.T * at.scale
         to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, (total * scaled).T + 1, 0)
-        backs = matmul(to_logs, self.scale_weights.T), matmul(to_w, self.mean_weights.T) + to_features
+        backs = (
+            matmul(to_logs, self.scale_weights.T),
+            matmul(to_w, self.mean_weights.T) + to_features,
+        )
         count = 1 + len(self.hubs)
         to_inputs = sum(
             back[..., :count] + matmul(xp.tile(back[..., count:], 2) * slopes, hidden.T)

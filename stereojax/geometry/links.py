@@ -16,7 +16,8 @@ Coefficients = Callable[[Any], Array]
 class Links(Pytree):
     """Pairs of a child and a parent, in chunks. A child in one chunk is a parent only in later ones.
 
-    Vectors have their coordinates on the first axis, and on the host they are overwritten.
+    Vectors have their coordinates on the first axis, and on the host they are C-ordered
+    and overwritten.
     Padding links coordinate 0 to itself, and must get a coefficient of zero.
     """
 
@@ -44,7 +45,7 @@ class Links(Pytree):
             parts = coefficients(chunk) * v[self.parents[chunk]]
             return add_rows(sums, self.children[chunk], parts)
 
-        return self.each_chunk(add, namespace(v).zeros_like(v))
+        return self.each_chunk(add, namespace(v).zeros(v.shape, v.dtype))
 
     def each_chunk(self, body: Callable[[Any, Any], Any], carry: Any, reverse: bool = False) -> Any:
         if not (count := len(self.children)):
@@ -56,9 +57,7 @@ def add_rows(array: Any, rows: Any, values: Any) -> Any:
     """Rows may repeat. On the host it works in place, since a copy would cost more than the sum."""
     if namespace(array, rows, values) is not np:
         return array.at[rows].add(values, mode="promise_in_bounds")
-    from scipy import sparse  # slow to import
-
-    distinct, places = np.unique(rows, return_inverse=True)
-    ones = np.ones(len(rows), values.dtype)
-    array[distinct] += sparse.csc_array((ones, places, np.arange(len(rows) + 1))) @ values
+    width = array.size // len(array)
+    places = rows.astype(np.intp)[:, None] * width + np.arange(width)
+    np.add.at(array.reshape(-1), places.ravel(), values.ravel().astype(array.dtype, copy=False))
     return array
