@@ -63,19 +63,7 @@ def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: A
     layer = with_hub_marginal(layer, cloud)
     within, family = cloud.inside(layer), at.problem.plan.family
     sphere = fit_sphere(within, *fit_affine(family.scale, within, False), family.radial)
-    judged = misfit(sphere, within)
-    print(
-        "  fitted",
-        judged.roughness,
-        layer.links.children.shape,
-        found.pattern.colours.max() + 1,
-        evaluate.count,
-        [at.problem.names[i] for i in layer.hubs],
-        points[:, layer.hubs].mean(0).round(2),
-        points[:, layer.hubs].std(0).round(2),
-    ) if __import__("os").environ.get("V") else 0
-    is_fair = judged.is_sound and judged.roughness < _fair(len(layer.centre)) + len(layer.hubs)
-    return Fit(sphere, {"field": layer}, at.fit.own) if is_fair else None
+    return Fit(sphere, {"field": layer}, at.fit.own) if misfit(sphere, within).is_sound else None
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
@@ -89,7 +77,7 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     path[:-1, :, hubs] += np.linspace(0, 1, _STOPS)[:, None, None] * (draws - chains)[:, hubs]
     table = found.tabulate(evaluate, path.reshape(-1, chains.shape[1]))
     logs = table.log_marginal.reshape(-1, count)
-    is_peak = logs > logs[-1] - NEGLIGIBLE - chains.shape[1] / 4
+    is_peak = logs > np.minimum(logs[-1], found.centre.log_marginal) - NEGLIGIBLE
     is_peak[:-2] &= logs[:-2] > logs[1:-1]
     stops = table.rows(is_peak.argmax(axis=0) * count + np.arange(count))
     moved = stops.points + stops.spread(generator.standard_normal(chains.shape))

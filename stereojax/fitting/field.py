@@ -9,12 +9,11 @@ from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import Table
+from stereojax.fitting.table import Table, at_the_means
 from stereojax.geometry.field import Field
 
 _GENERATIONS, _ROWS, _ROWS_A_HUB = 4, 24, 8  # of the table, which has several for each feature
 _DEPTH = 12.0  # nats below the hubs' mode, and one for each hub, to which the layer should be right
-_PAIRS = 4  # of opposite draws, whose mean score moves a mode to the mean
 # The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
 # would trap chains there, and too heavy a one only wastes a few tries.
 _LEAST_TAIL = 0.25
@@ -27,7 +26,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     drops = table.log_marginal.max() - table.log_marginal
     weights = 1 / (1 + table.shortfall + (drops / (_DEPTH + len(hubs))) ** 4)
     centre = np.median(draws, axis=0)
-    offsets = _means(table, evaluate, generator) - centre
+    offsets = table.points - centre
     hub_scales = 1 / spread(offsets[:, hubs])
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
     offsets[:, hubs] = 0
@@ -90,22 +89,15 @@ def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
 
 def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator: Any) -> Table:
     """It spreads from the points by generations, far into the tails that have any mass."""
-    size, table, chances = _ROWS + _ROWS_A_HUB * len(found.axes), found.centre, None
+    size, table, chances = _ROWS + _ROWS_A_HUB * len(found.axes), None, None
     for _ in range(_GENERATIONS):
         one, two, three = generator.choice(points, (3, size), p=chances)
         new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-        table = table.joined(new.rows(new.log_marginal > -np.inf))
+        new = at_the_means(found.pattern, evaluate, new, generator)
+        table = table.joined(new) if table else new
+        if not len((table := table.rows(table.log_marginal > -np.inf)).points):
+            raise np.linalg.LinAlgError("no row of the table has a finite density")
         drops = table.log_marginal.max() - table.log_marginal
         chances = np.exp(-((drops / (_DEPTH + len(found.axes)) * 2) ** 2))
         points, chances = table.points, chances / chances.sum()
     return table
-
-
-def _means(table: Table, evaluate: Evaluate, generator: Any) -> Any:
-    """One Newton step on each Gaussian's mean score, which skew makes other than zero."""
-    scores = np.zeros_like(table.points)
-    for _ in range(_PAIRS):
-        moves = table.spread(generator.choice([-1.0, 1.0], scores.shape))
-        scores += evaluate(table.points + moves)[1] + evaluate(table.points - moves)[1]
-    step = np.nan_to_num(table.whitened(scores / (2 * _PAIRS)), posinf=0, neginf=0)
-    return table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])

@@ -109,7 +109,7 @@ def _newton_step(
 ) -> tuple[Approximation, float, bool]:
     """The step is at most ``reach`` spreads. Also the next one's limit, and whether it is needed."""
     count = len(last.axes)
-    normals = generator.standard_normal((4 + (count + 1) * (count + 2) // 2, count))
+    normals = generator.standard_normal((16 + count * (count + 1) // 2, count))
     normals = np.concatenate([normals, -normals])
     table = last.tabulate(evaluate, last.points(normals))
     if (is_finite := table.log_marginal > -np.inf).mean() < 3 / 4:
@@ -118,9 +118,10 @@ def _newton_step(
     slope, precision = _quadratic(normals, table.log_marginal)
     precisions, turn = np.linalg.eigh(precision)
     widths = np.clip(precisions, _GROWTH**-2, _GROWTH**2) ** -0.5
+    widths **= np.clip(abs(np.log(widths)), 0.5, 1)  # a small change is half noise
     design = np.insert(normals, 0, 1, axis=1)
     axes = (turn * widths).T @ np.linalg.lstsq(design, table.points)[0][1:]
-    step = slope @ turn * widths  # in the new spreads
+    step = slope @ turn / np.maximum(precisions, widths**-2) / widths  # in the new spreads
     length = np.linalg.norm(step) + 1e-300
     lengths = min(length, reach) * np.append(0.5 ** np.arange(_LENGTHS), 0)
     tries = last.tabulate(evaluate, last.centre.points + np.outer(lengths, step / length @ axes))

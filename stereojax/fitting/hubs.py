@@ -27,23 +27,30 @@ def most_hubs(dimension: int) -> int:
 def find_scales(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> list[int]:
     """The hubs that moves along single coordinates show, to one more than `most_hubs`."""
     moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
-    return _held(evaluate, point, moves, lambda rows: rows * sizes**2, most_hubs(len(point)) + 1)
+    return _held(
+        evaluate, point[None], moves, lambda rows: rows * sizes**2, most_hubs(len(point)) + 1
+    )
 
 
 def find_more(evaluate: Evaluate, row: Table, generator: Any, most: int = _AT_ONCE) -> list[int]:
-    """A few that the long moves of a field show, given the hubs of a table of one row."""
+    """A few that the long moves of a field show, given the hubs of a table of one row.
+
+    Each move starts from a draw, since symmetry may hide a hub at the mode.
+    """
     moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
-    return _held(evaluate, row.points[0], moves, lambda v: row.spread(row.whitened(v)), most)
+    points = row.points + row.spread(generator.standard_normal(moves.shape))
+    return _held(evaluate, points, moves, lambda v: row.spread(row.whitened(v)), most)
 
 
 def _held(
-    evaluate: Evaluate, point: Any, moves: Any, covariance: Callable[[Any], Any], most: int
+    evaluate: Evaluate, points: Any, moves: Any, covariance: Callable[[Any], Any], most: int
 ) -> list[int]:
     """Hold one coordinate after another, until the moves no longer bend the density.
 
     ``covariance`` multiplies rows by that of the moves.
     """
-    hubs, lines, bends = list[int](), np.zeros((0, len(point))), _bends(evaluate, point, moves)
+    dimension = moves.shape[1]
+    hubs, lines, bends = list[int](), np.zeros((0, dimension)), _bends(evaluate, points, moves)
     is_free = moves.any(axis=0)
 
     def given_hubs(rows: Any) -> Any:
@@ -54,17 +61,17 @@ def _held(
         followed = given_hubs(bends)
         shown = np.mean(followed**2, axis=0) / (np.mean(moves**2, axis=0) + 1e-300)
         suspects = np.argsort(np.where(is_free, -shown, np.inf))[: min(_SUSPECTS, is_free.sum())]
-        columns = given_hubs(1.0 * (suspects[:, None] == np.arange(len(point))))
+        columns = given_hubs(1.0 * (suspects[:, None] == np.arange(dimension)))
         spreads = np.sqrt(np.diagonal(columns[:, suspects]))[:, None] + 1e-300
         columns /= spreads
         # Each is tried while it is held, so that its own skew does not count.
         held = moves - (moves[:, suspects].T / spreads)[..., None] * columns[:, None]
-        left = np.array([_bends(evaluate, point, each) for each in held])
-        effects = np.mean(np.einsum("spd,sd->sp", left, columns) ** 2, axis=1)
-        squares = left * given_hubs(left.reshape(-1, len(point))).reshape(left.shape)
-        after = squares.sum(axis=2).mean(axis=1) - effects
-        is_hub = effects > _WORTH_A_HUB
-        is_hub |= np.mean((bends @ columns.T) ** 2, axis=0) > _FAR_FROM_GAUSSIAN
+        left = np.array([_bends(evaluate, points, each) for each in held])
+        effects = np.einsum("spd,sd->sp", left, columns) ** 2
+        squares = left * given_hubs(left.reshape(-1, dimension)).reshape(left.shape)
+        after = np.mean(squares.sum(axis=2) - effects, axis=1)
+        is_hub = np.median(effects, axis=1) > _WORTH_A_HUB
+        is_hub |= np.median((bends @ columns.T) ** 2, axis=0) > _FAR_FROM_GAUSSIAN
         # A slighter one is worth holding if the rest is then nearly Gaussian, even in a neck.
         before = np.sum(bends * followed) / _PROBES
         is_hub |= (after < before / 4) & (before > _ROUNDING)
@@ -78,8 +85,8 @@ def _held(
     return hubs
 
 
-def _bends(evaluate: Evaluate, point: Any, moves: Any) -> Any:
+def _bends(evaluate: Evaluate, points: Any, moves: Any) -> Any:
     """The gradient of the curvature along each move."""
-    scores = evaluate(point + _STEP * np.concatenate([moves, -moves, 0 * moves[:1]]))[1]
-    up, down = np.split(scores[:-1] - scores[-1], 2)
-    return np.nan_to_num((up + down) / _STEP**2, posinf=0, neginf=0)
+    scores = evaluate(np.concatenate([points + _STEP * moves, points - _STEP * moves, points]))[1]
+    up, down, middle = np.split(scores, [len(moves), 2 * len(moves)])
+    return np.nan_to_num((up + down - 2 * middle) / _STEP**2, posinf=0, neginf=0)

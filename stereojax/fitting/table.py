@@ -11,6 +11,7 @@ from stereojax.geometry.links import Links
 _STEP = 1 / 8  # of a coordinate's scale given all others, in a difference of scores
 _ROUNDS = 8  # of Newton's method
 _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
+_PAIRS = 4  # of opposite draws, whose scores are averaged
 _SETTLED = 0.1  # nats that a further step would gain
 _LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
 _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
@@ -58,22 +59,40 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
     return table
 
 
+def at_the_means(pattern: Pattern, evaluate: Evaluate, table: Table, generator: Any) -> Table:
+    """One Newton step on each Gaussian's mean score, which skew makes other than zero.
+
+    The log marginal becomes the variational bound.
+    """
+    scores, heights = np.zeros_like(table.points), np.zeros(len(table.points))
+    for _ in range(_PAIRS):
+        moves = table.spread(generator.choice([-1.0, 1.0], scores.shape))
+        for logdensity, slopes in map(evaluate, (table.points + moves, table.points - moves)):
+            heights, scores = heights + logdensity / (2 * _PAIRS), scores + slopes / (2 * _PAIRS)
+    step = np.nan_to_num(table.whitened(scores), posinf=0, neginf=0)
+    logs = heights + np.sum(np.log(table.scales[:, pattern.order]), axis=1)
+    step /= np.hypot(1, np.sqrt(np.mean(step**2, axis=1)))[:, None]
+    return table._replace(
+        points=table.points + table.spread(step),
+        log_marginal=np.where(np.isfinite(logs), logs + np.sum(step**2, axis=1) / 2, -np.inf),
+    )
+
+
+def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:
+    """The Gaussians with the curvature at these points."""
+    count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
+    blocks = ((a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count))
+    parts = [_factorised(pattern, _precision(pattern, evaluate, *each)) for each in blocks]
+    new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
+    return Table(pattern.links, points.copy(), np.where(new > 0, new, sizes), scales, coefficients, None, None)
+
+
 def _newton_step(
     pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any
 ) -> tuple[Table, Any]:
     """Also say which rows need another. A step that ends at the mode shows a Gaussian."""
     logdensity, scores = evaluate(points)
-    count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
-    parts = (
-        _factorised(
-            pattern,
-            _precision(pattern, evaluate, *(a[n : n + count] for a in (points, scores, sizes))),
-        )
-        for n in range(0, len(points), count)
-    )
-    new_sizes, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
-    new_sizes = np.where(new_sizes > 0, new_sizes, sizes)
-    table = Table(pattern.links, points.copy(), new_sizes, scales, coefficients, None, None)
+    table = _measured(pattern, evaluate, points, scores, sizes)
     step = np.nan_to_num(table.spread(table.whitened(scores)), posinf=0, neginf=0)
     is_left = np.isfinite(logdensity)
     for length in _LENGTHS:
@@ -89,7 +108,7 @@ def _newton_step(
             )
             is_left[rows] = False
     shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
-    logs = logdensity + np.minimum(shortfall, 1) + np.log(scales[:, pattern.order]).sum(axis=1)
+    logs = logdensity + np.minimum(shortfall, 1) + np.log(table.scales[:, pattern.order]).sum(axis=1)
     logs = np.where(np.isfinite(logs + shortfall), logs, -np.inf)
     is_busy = (shortfall > _SETTLED) & ~is_left & (logs > -np.inf)
     return table._replace(log_marginal=logs, shortfall=shortfall), is_busy

@@ -40,7 +40,7 @@ class _Moments(NamedTuple):
 
 def _columns(array: Array) -> Array:
     """A copy with the coordinates first, as `Links` wants them."""
-    return array.T.copy()
+    return (array if array.ndim == 1 else array.reshape(-1, array.shape[-1])).T.copy()
 
 
 class Field(ArrayLayer):
@@ -93,7 +93,7 @@ class Field(ArrayLayer):
         at = self._moments(hubs)
         own = at.scale * (at.mean + self._with_hubs(w, hubs))
         v = self.links.solve(self._coefficients(at), _columns(self.mean_anchors + own))
-        return self.centre + v.T, log_jacobian + at.log_scale.sum(axis=-1), (at, own, v, shaping)
+        return self.centre + v.T.reshape(w.shape), log_jacobian + at.log_scale.sum(axis=-1), (at, own, v, shaping)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
         xp, (at, own, v, shaping), links = namespace(self, score), saved, self.links
@@ -115,10 +115,13 @@ class Field(ArrayLayer):
                 to_features + matmul(to_weights.T, self.link_weights[chunk]),
             )
 
-        start = _columns(score), _columns(own), xp.zeros_like(at.features)
+        start = _columns(score), _columns(own), xp.zeros_like(found.T)
         total, scaled, to_features = links.each_chunk(pass_back, start, reverse=True)
-        to_w = total.T * at.scale
-        to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, (total * scaled).T + 1, 0)
+        total, scaled, to_features = (
+            each.reshape(*score.shape[:-1], -1) for each in (total.T, scaled.T, to_features)
+        )
+        to_w = total * at.scale
+        to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, total * scaled + 1, 0)
         backs = (
             matmul(to_logs, self.scale_weights.T),
             matmul(to_w, self.mean_weights.T) + to_features,
@@ -134,7 +137,7 @@ class Field(ArrayLayer):
     def _preimage(self, x: Array) -> Array:
         v = x - self.centre
         at = self._moments(hubs := v[..., self.hubs])
-        inherited = self.links.inherited(self._coefficients(at), _columns(v)).T
+        inherited = self.links.inherited(self._coefficients(at), _columns(v)).T.reshape(v.shape)
         w = (v - self.mean_anchors - inherited) / at.scale - at.mean
         return self._with_hubs(w, self.marginal._preimage(hubs))
 
