@@ -30,10 +30,11 @@ def start_in_field(at: Progress) -> None:
     problem, own, dtype = at.problem, at.fit.own, at.chains.x.dtype
     evaluate = Counted(inside(own, problem.values))
     w: Any = np.asarray(preimage_of(own, at.chains.x), float)
-    generator, point = np.random.default_rng(0), w[np.argmax(at.chains.logdensity)]
+    generator, highest = np.random.default_rng(0), np.argmax(at.chains.logdensity)
+    point, start = w[highest], np.asarray(preimage_of(own, problem.centres[highest]), float)
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         (sizes, _), _ = measure_scales(lambda _: evaluate, point, np.ones_like(point))
-        found = approximate(evaluate, point, sizes, _fair(len(point)), generator)
+        found = approximate(evaluate, point, sizes, start, _fair(len(point)), generator)
         is_wanted = found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS
         if found and is_wanted and (fitted := _fitted(at, found, evaluate, generator)):
             batches = np.split(w, range(_BATCH, len(w), _BATCH))

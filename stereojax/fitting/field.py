@@ -10,6 +10,7 @@ from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
 from stereojax.fitting.table import Table, at_the_means
+from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 
 _GENERATIONS, _ROWS, _ROWS_A_HUB = 4, 24, 8  # of the table, which has several for each feature
@@ -34,6 +35,10 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     logs = np.log(np.where(table.scales > 0, table.scales, 1))
     for_scales = fit_units(inputs, logs, weights, generator)
     scale_weights = for_scales.regress(logs)[0]
+    constraint = None
+    if (normal := found.pattern.normal) is not None:
+        outputs = np.column_stack([table.directions, offsets @ normal, np.log(table.factors)])
+        constraint = Constraint(normal, for_scales.regress(outputs)[0])
     sharpness = np.exp(-for_scales.features @ scale_weights)
 
     def anchored(values: Any, rows: Any) -> tuple[Any, Any, Any]:
@@ -77,6 +82,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         link_weights=link_weights,
         mean_anchors=mean_anchors,
         link_anchors=link_anchors,
+        constraint=constraint,
     )
 
 
@@ -93,7 +99,7 @@ def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator
     for _ in range(_GENERATIONS):
         one, two, three = generator.choice(points, (3, size), p=chances)
         new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-        new = at_the_means(found.pattern, evaluate, new, generator)
+        new = at_the_means(evaluate, new, generator)
         table = table.joined(new) if table else new
         if not len((table := table.rows(table.log_marginal > -np.inf)).points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")

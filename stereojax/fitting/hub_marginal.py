@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
-from stereojax.fitting.hubs import find_more, find_scales, most_hubs
+from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.quantiles import spread
 from stereojax.fitting.sparsity import Pattern, find_couplings, make_pattern
 from stereojax.fitting.table import Table, tabulate
@@ -43,25 +43,30 @@ class Approximation(NamedTuple):
 
 
 def approximate(
-    evaluate: Evaluate, point: Any, sizes: Any, fair: float, generator: Any
+    evaluate: Evaluate, point: Any, sizes: Any, start: Any, fair: float, generator: Any
 ) -> Approximation | None:
-    """From a point where the scales are ``sizes``.
+    """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
 
     None if there is no field, or if its roughness given the hubs stays over ``fair``.
     """
     point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
-    hubs = find_scales(evaluate, point, sizes, generator)
-    if len(hubs) > most_hubs(len(point)):
+    if is_gaussian(evaluate, point, sizes, generator):
         return None
     if (couplings := find_couplings(evaluate, point, sizes)) is None:
         return None
-    if (found := _given(hubs, couplings, evaluate, point[None], sizes)) is None:
+    if (
+        hubs := find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
+    ) is None:
+        return None
+    # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
+    path = np.linspace(point, start, _LENGTHS if hubs else 1)
+    if (found := _given(hubs, couplings, evaluate, path, sizes)) is None:
         return None
     reach, is_settled, roughness = _GROWTH**2, False, np.inf
     for _ in range(_MAX_ROUNDS):
         # What bends the field at one place may be hidden at another.
-        last, found = found, _completed(found, couplings, evaluate, generator)
-        if not found or not found.pattern.hubs:
+        last, found = found, _completed(found, couplings, evaluate, generator) or found
+        if not found.pattern.hubs:
             return None
         before, roughness = roughness, found.roughness(evaluate, generator, True)
         if (is_settled and found is last) or not roughness < max(fair, before):
@@ -73,7 +78,7 @@ def approximate(
 def _completed(last: Approximation, couplings: Any, evaluate: Evaluate, generator: Any) -> Any:
     """With the hubs that its field lacks, and then without any that those make needless."""
     found: Any = last
-    most = most_hubs(couplings.shape[0])
+    most = most_hubs(couplings.graph.shape[0])
 
     def changed(hubs: list[int]) -> Approximation | None:
         return _given(hubs, couplings, evaluate, found.centre.points, found.centre.sizes[0])
@@ -90,16 +95,19 @@ def _completed(last: Approximation, couplings: Any, evaluate: Evaluate, generato
             found = fewer
     for row, hub in enumerate(hubs := found.pattern.hubs):
         if hub in last.pattern.hubs:  # the new ones keep a row to themselves
-            is_new = np.isin(range(couplings.shape[0]), list(set(hubs) - set(last.pattern.hubs)))
+            is_new = np.isin(
+                range(couplings.graph.shape[0]), list(set(hubs) - set(last.pattern.hubs))
+            )
             found.axes[row] = last.axes[last.pattern.hubs.index(hub)] * ~is_new
     return found if len(hubs) <= most else None
 
 
 def _given(hubs: list[int], couplings: Any, evaluate: Evaluate, points: Any, sizes: Any) -> Any:
-    """An approximation at one point, whose hubs spread only as far as a fixed field lets them."""
+    """At the best of some points. The hubs spread only as far as a fixed field lets them."""
     if (pattern := make_pattern(couplings, hubs)) is None:
         return None
-    centre = tabulate(pattern, evaluate, points, sizes)
+    table = tabulate(pattern, evaluate, points, sizes)
+    centre = table.rows([table.log_marginal.argmax()])
     axes = sizes * (np.array(hubs)[:, None] == np.arange(len(sizes)))
     return Approximation(pattern, centre, axes) if centre.log_marginal[0] > -np.inf else None
 

@@ -15,6 +15,7 @@ _AT_ONCE = 3  # new hubs, after which the field's Gaussian is found anew
 # In squares, as `_bends` measures it. The scale of m coordinates shows about 2 m, and the skew of
 # a count of n about 1 / n.
 _WORTH_A_HUB = 1.0
+_GAUSSIAN = 1e-4  # moves along single coordinates may show only this much of a hub
 _ROUNDING = 0.01  # what float32 may show of a Gaussian
 _FAR_FROM_GAUSSIAN = 16.0  # its own curvature then doubles within the step of a difference
 
@@ -24,12 +25,26 @@ def most_hubs(dimension: int) -> int:
     return min(dimension // 2, 6 + dimension // 32, 24)
 
 
-def find_scales(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> list[int]:
-    """The hubs that moves along single coordinates show, to one more than `most_hubs`."""
+def is_gaussian(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> bool:
+    """Near a point, where each coordinate's spread given the others is ``sizes``."""
     moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
-    return _held(
-        evaluate, point[None], moves, lambda rows: rows * sizes**2, most_hubs(len(point)) + 1
+    return bool(
+        np.mean((_bends(evaluate, point[None], moves) * sizes) ** 2, axis=0).max() < _GAUSSIAN
     )
+
+
+def find_scales(evaluate: Evaluate, point: Any, sizes: Any, degrees: Any, generator: Any) -> Any:
+    """The hubs that moves along single coordinates show. ``degrees`` counts their couplings.
+
+    Far from the bulk many may be skewed. Then only those are tried that touch most others.
+    """
+    most = most_hubs(len(point))
+    for is_tried in degrees > 0, (degrees > len(point) / 4) & (degrees > 2 * np.median(degrees)):
+        moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
+        hubs = _held(evaluate, point[None], moves, lambda rows: rows * sizes**2, most + 1, is_tried)
+        if len(hubs) <= most and (hubs or is_tried.all()):
+            return hubs
+    return None
 
 
 def find_more(evaluate: Evaluate, row: Table, generator: Any, most: int = _AT_ONCE) -> list[int]:
@@ -43,7 +58,12 @@ def find_more(evaluate: Evaluate, row: Table, generator: Any, most: int = _AT_ON
 
 
 def _held(
-    evaluate: Evaluate, points: Any, moves: Any, covariance: Callable[[Any], Any], most: int
+    evaluate: Evaluate,
+    points: Any,
+    moves: Any,
+    covariance: Callable[[Any], Any],
+    most: int,
+    is_tried: Any = True,
 ) -> list[int]:
     """Hold one coordinate after another, until the moves no longer bend the density.
 
@@ -60,7 +80,9 @@ def _held(
         # Each coordinate moves by its own spread, and the others follow it.
         followed = given_hubs(bends)
         shown = np.mean(followed**2, axis=0) / (np.mean(moves**2, axis=0) + 1e-300)
-        suspects = np.argsort(np.where(is_free, -shown, np.inf))[: min(_SUSPECTS, is_free.sum())]
+        if not len(suspects := np.flatnonzero(is_free & is_tried)):
+            break
+        suspects = suspects[np.argsort(-shown[suspects])[:_SUSPECTS]]
         columns = given_hubs(1.0 * (suspects[:, None] == np.arange(dimension)))
         spreads = np.sqrt(np.diagonal(columns[:, suspects]))[:, None] + 1e-300
         columns /= spreads

@@ -9,8 +9,17 @@ from stereojax.geometry.links import Links
 
 MAX_LINKS = 2**17  # a dense field of 512; a step through more would cost over a millisecond
 _ROUNDING = 1e-7  # a partial correlation that sums of doubles may show by chance
+_SAMPLE = 64  # rows in which a constraint is sought; one on fewer coordinates needs no care
+_SAME = 3e-3  # the relative error of a difference in single precision
 _BLOCK = 2**20  # numbers that are probed at once
 _WIDEST_CHUNK = 512  # links, whose weights then stay in the cache
+
+
+class Couplings(NamedTuple):
+    """A Hessian's form: a sparse matrix, and perhaps a constant one of rank one."""
+
+    graph: Any  # of flags
+    normal: Any  # of a soft linear constraint, whose square it adds to the precision; or None
 
 
 class Pattern(NamedTuple):
@@ -21,36 +30,67 @@ class Pattern(NamedTuple):
     entries: tuple[Any, Any]  # each pair once, as the row in which it is read and the column
     colours: Any  # columns of one colour are measured together; -1 for a hub
     links: Links
+    normal: Any
 
 
-def find_couplings(evaluate: Evaluate, point: Any, sizes: Any) -> Any:
-    """The Hessian's sparsity as a matrix, by moving each coordinate; None if it is too dense."""
+def find_couplings(evaluate: Evaluate, point: Any, sizes: Any) -> Couplings | None:
+    """By moving each coordinate. None if there are too many."""
     from scipy import sparse  # slow to import
 
-    dimension, blocks, count = len(point), [], 0
-    # In a random order, so that the first rows already show how many there will be.
-    order, scores = np.random.default_rng(0).permutation(dimension), evaluate(point[None])[1]
-    for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
-        points = np.tile(point, (len(moved), 1))
+    def precision(point: Any, moved: Any) -> Any:
+        """Some of its rows, in units of ``sizes``."""
+        points = np.tile(point, (1 + len(moved), 1))
         points[np.arange(len(moved)), moved] += sizes[moved]
-        blocks.append(sparse.csr_array(abs(evaluate(points)[1] - scores) * sizes > _ROUNDING))
+        scores = evaluate(points)[1]
+        return np.nan_to_num(scores[-1] - scores[:-1], nan=1) * sizes
+
+    # In a random order, so that the first rows already show how many there will be.
+    dimension, generator = len(point), np.random.default_rng(0)
+    order, blocks, count = generator.permutation(dimension), [], 0
+    # A constraint is the same at any point.
+    first, there = order[:_SAMPLE], point + 2 * sizes * generator.standard_normal(dimension)
+    normal, other = (_rank_one(precision(each, first), first) for each in (point, there))
+    normal *= np.linalg.norm(normal - other) < _SAME * np.linalg.norm(normal)
+    for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
+        rows, floor = precision(point, moved), _ROUNDING
+        if normal.any():
+            rows -= (dense := np.outer(normal[moved], normal))
+            floor += 10 * _SAME * abs(dense)
+        blocks.append(sparse.csr_array(abs(rows) > floor))
         count += blocks[-1].nnz
         if count / sum(each.shape[0] for each in blocks) > 2 * MAX_LINKS / dimension + 64:
             return None
     found = sparse.vstack(blocks, format="csr")[np.argsort(order)]
-    return found + found.T + sparse.eye_array(dimension, dtype=bool)
+    graph = found + found.T + sparse.eye_array(dimension, dtype=bool)
+    return Couplings(graph, normal / sizes if normal.any() else None)
 
 
-def make_pattern(couplings: Any, hubs: list[int]) -> Pattern | None:
+def _rank_one(rows: Any, indices: Any) -> Any:
+    """u, if the dense ones among these rows of a matrix are mostly those of u uᵀ; or zeros."""
+    counts, zeros = np.sum(abs(rows) > _ROUNDING, axis=1), np.zeros(rows.shape[1])
+    if len(dense := np.flatnonzero(counts > _SAMPLE)) < 3:
+        return zeros
+    middle, rows = dense[np.argsort(counts[dense])[len(dense) // 2]], rows[dense]
+    reference = rows[dense == middle][0]
+    is_used = abs(reference) > _ROUNDING
+    ratios = np.median(rows[:, is_used] / reference[is_used], axis=1, keepdims=True)
+    line = np.nan_to_num(np.median(rows / ratios, axis=0))
+    fits = np.mean((abs(rows - ratios * line) < _SAME * abs(rows))[:, is_used]) > 3 / 4
+    return line / line[indices[middle]] ** 0.5 if fits and line[indices[middle]] > 0 else zeros
+
+
+def make_pattern(couplings: Couplings, hubs: list[int]) -> Pattern | None:
     """None if the factor would be too large."""
-    is_free = ~np.isin(np.arange(couplings.shape[0]), hubs)
-    graph = couplings.multiply(is_free).multiply(is_free[:, None]).tocsr()
+    graph, normal = couplings
+    is_free = ~np.isin(np.arange(graph.shape[0]), hubs)
+    graph = graph.multiply(is_free).multiply(is_free[:, None]).tocsr()
     graph.eliminate_zeros()
     if (rounds := _eliminated(graph, np.flatnonzero(is_free))) is None:
         return None
     order = np.array([child for each in rounds for child in each])
     entries, colours = _coloured(graph)
-    return Pattern(hubs, order, entries, np.where(is_free, colours, -1), _chunked(rounds[::-1]))
+    colours, normal = np.where(is_free, colours, -1), None if normal is None else normal * is_free
+    return Pattern(hubs, order, entries, colours, _chunked(rounds[::-1]), normal)
 
 
 def _eliminated(graph: Any, free: Any) -> list[dict[int, set[int]]] | None:

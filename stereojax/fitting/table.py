@@ -6,7 +6,6 @@ import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.sparsity import Pattern
-from stereojax.geometry.links import Links
 
 _STEP = 1 / 8  # of a coordinate's scale given all others, in a difference of scores
 _ROUNDS = 8  # of Newton's method
@@ -20,27 +19,42 @@ _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 class Table(NamedTuple):
     """Each array has a row for each value of the hubs."""
 
-    links: Links
+    pattern: Pattern
     points: Any  # the hubs, and the field's mode given them
     sizes: Any  # each coordinate's scale given all others
     scales: Any  # and given its parents; zero for a hub
     coefficients: Any  # (row, chunk, link)
+    directions: Any  # of the pattern's constraint, as in `Constraint`
+    factors: Any  # (row, 1)
     log_marginal: Any  # of the hubs, up to a constant; -inf where the density is not finite
     shortfall: Any  # in nats, from the mode
 
+    @property
+    def log_volume(self) -> Any:
+        return np.log(self.scales[:, self.pattern.order]).sum(axis=1) + np.log(self.factors[:, 0])
+
     def rows(self, which: Any) -> "Table":
-        return Table(self.links, *(each[which] for each in self[1:]))
+        return Table(self.pattern, *(each[which] for each in self[1:]))
 
     def joined(self, other: "Table") -> "Table":
-        return Table(self.links, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+        return Table(self.pattern, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
     def spread(self, normals: Any) -> Any:
         """Offsets from the modes, which have the Gaussians' law. One row may serve for all."""
-        return self.links.solve(self._coefficients, (self.scales * normals).T.copy()).T
+        v = self.pattern.links.solve(self._coefficients, (self.scales * normals).T.copy()).T
+        return v + self._shrinking(v, self.pattern.normal, self.directions)
 
     def whitened(self, scores: Any) -> Any:
         """The transpose of `spread`."""
-        return self.scales * self.links.solve_transposed(self._coefficients, scores.T.copy()).T
+        scores = scores + self._shrinking(scores, self.directions, self.pattern.normal)
+        return (
+            self.scales * self.pattern.links.solve_transposed(self._coefficients, scores.T.copy()).T
+        )
+
+    def _shrinking(self, v: Any, measure: Any, along: Any) -> Any:
+        if self.pattern.normal is None:
+            return 0
+        return (self.factors - 1) * np.sum(v * measure, axis=1, keepdims=True) * along
 
     def _coefficients(self, chunk: int) -> Any:
         return self.coefficients[:, chunk].T.copy()
@@ -59,32 +73,40 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
     return table
 
 
-def at_the_means(pattern: Pattern, evaluate: Evaluate, table: Table, generator: Any) -> Table:
+def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
     """One Newton step on each Gaussian's mean score, which skew makes other than zero.
 
     The log marginal becomes the variational bound.
     """
-    scores, heights = np.zeros_like(table.points), np.zeros(len(table.points))
-    for _ in range(_PAIRS):
-        moves = table.spread(generator.choice([-1.0, 1.0], scores.shape))
-        for logdensity, slopes in map(evaluate, (table.points + moves, table.points - moves)):
-            heights, scores = heights + logdensity / (2 * _PAIRS), scores + slopes / (2 * _PAIRS)
-    step = np.nan_to_num(table.whitened(scores), posinf=0, neginf=0)
-    logs = heights + np.sum(np.log(table.scales[:, pattern.order]), axis=1)
-    step /= np.hypot(1, np.sqrt(np.mean(step**2, axis=1)))[:, None]
-    return table._replace(
-        points=table.points + table.spread(step),
-        log_marginal=np.where(np.isfinite(logs), logs + np.sum(step**2, axis=1) / 2, -np.inf),
-    )
+
+    def averages(points: Any, num_pairs: int) -> list[Any]:
+        moves = [table.spread(generator.choice([-1, 1], points.shape)) for _ in range(num_pairs)]
+        found = [evaluate(points + side * move) for move in moves for side in (1, -1)]
+        return [sum(each) / len(found) for each in zip(*found, strict=True)]
+
+    step = np.nan_to_num(table.whitened(averages(table.points, _PAIRS)[1]), posinf=0, neginf=0)
+    points = table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])
+    logs = averages(points, 1)[0] + table.log_volume
+    return table._replace(points=points, log_marginal=np.where(np.isfinite(logs), logs, -np.inf))
 
 
 def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:
     """The Gaussians with the curvature at these points."""
     count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
-    blocks = ((a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count))
+    blocks = (
+        (a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count)
+    )
     parts = [_factorised(pattern, _precision(pattern, evaluate, *each)) for each in blocks]
     new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
-    return Table(pattern.links, points.copy(), np.where(new > 0, new, sizes), scales, coefficients, None, None)
+    sizes, ones = np.where(new > 0, new, sizes), np.ones((len(points), 1))
+    table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, None, None)
+    if pattern.normal is None:
+        return table
+    loadings = table.whitened(np.tile(pattern.normal, (len(points), 1)))
+    variances = np.sum(loadings**2, axis=1, keepdims=True)
+    return table._replace(
+        directions=table.spread(loadings) / variances, factors=(1 + variances) ** -0.5
+    )
 
 
 def _newton_step(
@@ -108,7 +130,7 @@ def _newton_step(
             )
             is_left[rows] = False
     shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
-    logs = logdensity + np.minimum(shortfall, 1) + np.log(table.scales[:, pattern.order]).sum(axis=1)
+    logs = logdensity + np.minimum(shortfall, 1) + table.log_volume
     logs = np.where(np.isfinite(logs + shortfall), logs, -np.inf)
     is_busy = (shortfall > _SETTLED) & ~is_left & (logs > -np.inf)
     return table._replace(log_marginal=logs, shortfall=shortfall), is_busy
@@ -118,6 +140,7 @@ def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, s
     """(row, entry), by one difference of scores for each colour."""
     (rows, columns), colours = pattern.entries, pattern.colours
     steps = 2 ** np.round(np.log2(_STEP * sizes))  # which single precision adds exactly
+    steps *= np.random.default_rng(0).choice([-1, 1], len(colours))  # so that errors do not add up
     values, count = np.empty((len(points), len(rows))), max(1, _BLOCK // points.size)
     for first in range(0, colours.max() + 1, count):
         is_moved = colours == np.arange(first, min(first + count, colours.max() + 1))[:, None]
@@ -125,6 +148,8 @@ def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, s
         changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(
             moved.shape
         )
+        if pattern.normal is not None:
+            changes -= (moved - points[:, None]) @ pattern.normal[:, None] * pattern.normal
         read = np.flatnonzero(is_moved.any(axis=0)[columns])
         values[:, read] = changes[:, colours[columns[read]] - first, rows[read]]
     return values / steps[:, columns]

@@ -8,6 +8,7 @@ from jax import Array
 from stereojax import _checks
 from stereojax._position import listed
 from stereojax._staging import namespace, put
+from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.links import Coefficients, Links, add_rows
 from stereojax.geometry.marginal import Marginal
@@ -34,7 +35,7 @@ class _Moments(NamedTuple):
     log_scale: Array
     scale: Array
     mean: Array
-    features: Array  # of m and c
+    features: Any  # of each network
     slopes: Any  # of each network's units
 
 
@@ -66,6 +67,7 @@ class Field(ArrayLayer):
     link_weights: Array  # (chunk, link, features)
     mean_anchors: Array  # a
     link_anchors: Array  # b, (chunk, link)
+    constraint: Constraint | None  # it acts on v, with the features of log s
 
     def _moments(self, hubs: Array) -> _Moments:
         """From the hubs' offsets from the centre."""
@@ -74,7 +76,7 @@ class Field(ArrayLayer):
         found, slopes = zip(*(features(inputs, each) for each in self.hidden), strict=True)
         log_scale = xp.clip(matmul(found[0], self.scale_weights), -_LARGEST_LOG, _LARGEST_LOG)
         mean = matmul(found[1], self.mean_weights)
-        return _Moments(log_scale, xp.exp(log_scale), mean, found[1], slopes)
+        return _Moments(log_scale, xp.exp(log_scale), mean, found, slopes)
 
     def _link(self, chunk: Any, scales: Array, found: Array) -> tuple[Array, Array]:
         """A chunk's coefficients, and the part s c of them."""
@@ -82,7 +84,7 @@ class Field(ArrayLayer):
         return (self.link_anchors[chunk] + moving.T).T, moving
 
     def _coefficients(self, at: _Moments) -> Coefficients:
-        scales, found = _columns(at.scale), _columns(at.features)
+        scales, found = _columns(at.scale), _columns(at.features[1])
         return lambda chunk: self._link(chunk, scales, found)[0]
 
     def _with_hubs(self, w: Array, hubs: Array) -> Array:
@@ -93,11 +95,23 @@ class Field(ArrayLayer):
         at = self._moments(hubs)
         own = at.scale * (at.mean + self._with_hubs(w, hubs))
         v = self.links.solve(self._coefficients(at), _columns(self.mean_anchors + own))
-        return self.centre + v.T.reshape(w.shape), log_jacobian + at.log_scale.sum(axis=-1), (at, own, v, shaping)
+        log_jacobian, offsets, parts = (
+            log_jacobian + at.log_scale.sum(axis=-1),
+            v.T.reshape(w.shape),
+            None,
+        )
+        if self.constraint is not None:
+            offsets, log_factor, parts = self.constraint.shrink(at.features[0], offsets)
+            log_jacobian += log_factor
+        return self.centre + offsets, log_jacobian, (at, own, v, shaping, parts)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
-        xp, (at, own, v, shaping), links = namespace(self, score), saved, self.links
-        scales, found = _columns(at.scale), _columns(at.features)
+        xp, (at, own, v, shaping, parts), links = namespace(self, score), saved, self.links
+        scales, found = _columns(at.scale), _columns(at.features[1])
+
+        to_shared: Any = 0
+        if self.constraint is not None:
+            score, to_shared = self.constraint.pull_back(parts, score)
 
         def pass_back(chunk: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """The score with what children pass up; all that s multiplies; and the features'."""
@@ -123,7 +137,7 @@ class Field(ArrayLayer):
         to_w = total * at.scale
         to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, total * scaled + 1, 0)
         backs = (
-            matmul(to_logs, self.scale_weights.T),
+            matmul(to_logs, self.scale_weights.T) + to_shared,
             matmul(to_w, self.mean_weights.T) + to_features,
         )
         count = 1 + len(self.hubs)
@@ -137,6 +151,7 @@ class Field(ArrayLayer):
     def _preimage(self, x: Array) -> Array:
         v = x - self.centre
         at = self._moments(hubs := v[..., self.hubs])
+        v = v if self.constraint is None else self.constraint.expand(at.features[0], v)
         inherited = self.links.inherited(self._coefficients(at), _columns(v)).T.reshape(v.shape)
         w = (v - self.mean_anchors - inherited) / at.scale - at.mean
         return self._with_hubs(w, self.marginal._preimage(hubs))
