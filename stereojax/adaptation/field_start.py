@@ -11,7 +11,7 @@ import numpy as np
 from stereojax._pytree import cast, select
 from stereojax.adaptation.comparison import misfit
 from stereojax.adaptation.progress import Fit, Progress
-from stereojax.adaptation.settings import NEGLIGIBLE, ROUGH, SLICE_ROUGHNESS
+from stereojax.adaptation.settings import NEGLIGIBLE, SLICE_ROUGHNESS
 from stereojax.fitting.affine import fit_affine
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
@@ -31,10 +31,10 @@ def start_in_field(at: Progress) -> None:
     evaluate = Counted(inside(own, problem.values))
     w: Any = np.asarray(preimage_of(own, at.chains.x), float)
     generator, highest = np.random.default_rng(0), np.argmax(at.chains.logdensity)
-    point, start = w[highest], np.asarray(preimage_of(own, problem.centres[highest]), float)
+    point, start = w[highest], np.asarray(preimage_of(own, problem.centres[highest]), dtype)
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         (sizes, _), _ = measure_scales(lambda _: evaluate, point, np.ones_like(point))
-        found = approximate(evaluate, point, sizes, start, _fair(len(point)), generator)
+        found = approximate(evaluate, point, sizes, start, generator)
         is_wanted = found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS
         if found and is_wanted and (fitted := _fitted(at, found, evaluate, generator)):
             batches = np.split(w, range(_BATCH, len(w), _BATCH))
@@ -45,11 +45,6 @@ def start_in_field(at: Progress) -> None:
             at.probe_tail(x)
     at.charge(evaluate.count, problem.prices.fit("field", _DRAWS))
     at.last_fitted["field"] = at.work
-
-
-def _fair(dimension: int) -> float:
-    """A roughness at which HMC crosses the sphere in a few steps. Each slight skew adds to it."""
-    return ROUGH + dimension / 20
 
 
 def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: Any) -> Fit | None:

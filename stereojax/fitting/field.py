@@ -9,7 +9,7 @@ from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import Table, at_the_means
+from stereojax.fitting.table import Table
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 
@@ -99,7 +99,6 @@ def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator
     for _ in range(_GENERATIONS):
         one, two, three = generator.choice(points, (3, size), p=chances)
         new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-        new = at_the_means(evaluate, new, generator)
         table = table.joined(new) if table else new
         if not len((table := table.rows(table.log_marginal > -np.inf)).points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")

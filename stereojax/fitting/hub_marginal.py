@@ -1,6 +1,6 @@
 """Find the bulk of a field's hubs, by Newton's method on their marginal.
 
-The field is integrated out by Laplace's approximation for each value of the hubs. A quadratic
+The field is integrated out as a Gaussian for each value of the hubs. A quadratic
 through those values gives the hubs a Gaussian, from which the next values are drawn.
 """
 
@@ -11,13 +11,15 @@ import numpy as np
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.sparsity import Pattern, find_couplings, make_pattern
+from stereojax.fitting.sparsity import Couplings, Pattern, find_couplings, make_pattern
 from stereojax.fitting.table import Table, tabulate
 
 _MAX_ROUNDS = 12  # a spread can grow by half a million in them
 _GROWTH = 3.0  # of the hubs' spread in a round
 _DRAWS = 64  # that show a roughness to about a third
+_SKEW = 0.02  # the roughness that each coordinate of a field may add, as a small count does
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
+_REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
 _LENGTHS = 6  # of a step that are tried, each half of the last
 _OUTLIER = 3.0  # nats from the quadratic, at which a value has half its weight
 
@@ -25,7 +27,7 @@ _OUTLIER = 3.0  # nats from the quadratic, at which a value has half its weight
 class Approximation(NamedTuple):
     pattern: Pattern
     centre: Table  # one row, at the hubs' mean
-    axes: Any  # (k, d): of the hubs' Gaussian, with the field's mode following them
+    axes: Any  # (k, d): of the hubs' Gaussian, with the field's mean following them
 
     def points(self, normals: Any) -> Any:
         return self.centre.points + normals @ self.axes
@@ -43,66 +45,84 @@ class Approximation(NamedTuple):
 
 
 def approximate(
-    evaluate: Evaluate, point: Any, sizes: Any, start: Any, fair: float, generator: Any
+    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any
 ) -> Approximation | None:
     """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
 
-    None if there is no field, or if its roughness given the hubs stays over ``fair``.
+    The start has the density's own precision. None if there is no field, or if it stays far from
+    Gaussian given its hubs.
     """
     point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
     if is_gaussian(evaluate, point, sizes, generator):
         return None
-    if (couplings := find_couplings(evaluate, point, sizes)) is None:
+    if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
         return None
     if (
         hubs := find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
     ) is None:
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
-    path = np.linspace(point, start, _LENGTHS if hubs else 1)
+    path = np.linspace(point, start.astype(float), _LENGTHS if hubs else 1)
     if (found := _given(hubs, couplings, evaluate, path, sizes)) is None:
         return None
-    reach, is_settled, roughness = _GROWTH**2, False, np.inf
+    found, fair = _released(found, couplings, evaluate, generator), 1 + _SKEW * len(point)
+    reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
     for _ in range(_MAX_ROUNDS):
         # What bends the field at one place may be hidden at another.
         last, found = found, _completed(found, couplings, evaluate, generator) or found
         if not found.pattern.hubs:
             return None
         before, roughness = roughness, found.roughness(evaluate, generator, True)
-        if (is_settled and found is last) or not roughness < max(fair, before):
+        if (is_settled and found is last) or not (is_far or roughness < max(fair, before)):
             break
-        found, reach, is_settled = _newton_step(found, evaluate, reach, generator)
+        found, length, is_settled = _newton_step(found, evaluate, reach, generator)
+        is_far, reach = length > min(reach / 2, 1 + roughness**0.5), _REACH * max(length, 1)
     return found if roughness < fair else None
 
 
-def _completed(last: Approximation, couplings: Any, evaluate: Evaluate, generator: Any) -> Any:
-    """With the hubs that its field lacks, and then without any that those make needless."""
+def _completed(
+    last: Approximation, couplings: Couplings, evaluate: Evaluate, generator: Any
+) -> Any:
+    """With the hubs that its field lacks. None if they are too many."""
     found: Any = last
-    most = most_hubs(couplings.graph.shape[0])
-
-    def changed(hubs: list[int]) -> Approximation | None:
-        return _given(hubs, couplings, evaluate, found.centre.points, found.centre.sizes[0])
-
+    most = most_hubs(last.centre.points.size)
     while more := find_more(evaluate, found.centre, generator):
         hubs = found.pattern.hubs + more
-        if len(hubs) > most + _SPARE or not (found := changed(hubs)):
+        if len(hubs) > most + _SPARE or not (found := _changed(found, hubs, couplings, evaluate)):
             return None
-    if found is last:
-        return last
-    for hub in found.pattern.hubs[:-1]:
-        fewer = changed([other for other in found.pattern.hubs if other != hub])
-        if fewer and not find_more(evaluate, fewer.centre, generator, 1):
+    found = found if found is last else _released(found, couplings, evaluate, generator)
+    return found if len(found.pattern.hubs) <= most else None
+
+
+def _released(
+    found: Approximation, couplings: Couplings, evaluate: Evaluate, generator: Any
+) -> Approximation:
+    """Without the hubs that the others make needless."""
+    for hub in found.pattern.hubs:
+        fewer = _changed(
+            found, [each for each in found.pattern.hubs if each != hub], couplings, evaluate
+        )
+        if (
+            fewer
+            and fewer.centre.is_settled[0]
+            and not find_more(evaluate, fewer.centre, generator, hub)
+        ):
             found = fewer
-    for row, hub in enumerate(hubs := found.pattern.hubs):
-        if hub in last.pattern.hubs:  # the new ones keep a row to themselves
-            is_new = np.isin(
-                range(couplings.graph.shape[0]), list(set(hubs) - set(last.pattern.hubs))
-            )
-            found.axes[row] = last.axes[last.pattern.hubs.index(hub)] * ~is_new
-    return found if len(hubs) <= most else None
+    return found
 
 
-def _given(hubs: list[int], couplings: Any, evaluate: Evaluate, points: Any, sizes: Any) -> Any:
+def _changed(last: Approximation, hubs: list[int], couplings: Couplings, evaluate: Evaluate) -> Any:
+    """With other hubs. Those that stay keep their order, and their axes."""
+    if found := _given(hubs, couplings, evaluate, last.centre.points, last.centre.sizes[0]):
+        kept = last.axes[np.isin(last.pattern.hubs, hubs)]
+        kept[:, hubs[len(kept) :]] = 0
+        found.axes[: len(kept)] = kept
+    return found
+
+
+def _given(
+    hubs: list[int], couplings: Couplings, evaluate: Evaluate, points: Any, sizes: Any
+) -> Any:
     """At the best of some points. The hubs spread only as far as a fixed field lets them."""
     if (pattern := make_pattern(couplings, hubs)) is None:
         return None
@@ -115,13 +135,13 @@ def _given(hubs: list[int], couplings: Any, evaluate: Evaluate, points: Any, siz
 def _newton_step(
     last: Approximation, evaluate: Evaluate, reach: float, generator: Any
 ) -> tuple[Approximation, float, bool]:
-    """The step is at most ``reach`` spreads. Also the next one's limit, and whether it is needed."""
+    """The step is at most ``reach`` spreads. Also its length, and whether it is the last."""
     count = len(last.axes)
     normals = generator.standard_normal((16 + count * (count + 1) // 2, count))
     normals = np.concatenate([normals, -normals])
     table = last.tabulate(evaluate, last.points(normals))
     if (is_finite := table.log_marginal > -np.inf).mean() < 3 / 4:
-        return last._replace(axes=last.axes / _GROWTH), reach, False
+        return last._replace(axes=last.axes / _GROWTH), 0, False
     normals, table = normals[is_finite], table.rows(is_finite)
     slope, precision = _quadratic(normals, table.log_marginal)
     precisions, turn = np.linalg.eigh(precision)
@@ -139,7 +159,7 @@ def _newton_step(
     axes = np.linalg.qr(axes[:, last.pattern.hubs])[0].T @ axes
     is_settled = bool(np.all(abs(step) < 1) and np.all(np.maximum(widths, 1 / widths) < 1.5))
     found = Approximation(last.pattern, tries.rows([best]), axes)
-    return found, _GROWTH * max(lengths[best], _GROWTH), is_settled
+    return found, lengths[best], is_settled
 
 
 def _quadratic(points: Any, values: Any) -> tuple[Any, Any]:

@@ -47,14 +47,15 @@ def find_scales(evaluate: Evaluate, point: Any, sizes: Any, degrees: Any, genera
     return None
 
 
-def find_more(evaluate: Evaluate, row: Table, generator: Any, most: int = _AT_ONCE) -> list[int]:
+def find_more(evaluate: Evaluate, row: Table, generator: Any, only: int | None = None) -> list[int]:
     """A few that the long moves of a field show, given the hubs of a table of one row.
 
-    Each move starts from a draw, since symmetry may hide a hub at the mode.
+    ``only`` limits the search to one coordinate. Each move starts from a draw, since symmetry may hide a hub at the mode.
     """
     moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
+    is_tried = only is None or np.arange(row.points.size) == only
     points = row.points + row.spread(generator.standard_normal(moves.shape))
-    return _held(evaluate, points, moves, lambda v: row.spread(row.whitened(v)), most)
+    return _held(evaluate, points, moves, lambda v: row.spread(row.whitened(v)), _AT_ONCE, is_tried)
 
 
 def _held(

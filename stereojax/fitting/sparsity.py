@@ -20,6 +20,7 @@ class Couplings(NamedTuple):
 
     graph: Any  # of flags
     normal: Any  # of a soft linear constraint, whose square it adds to the precision; or None
+    step: float  # in scales, of a difference that neither rounding nor skew spoils
 
 
 class Pattern(NamedTuple):
@@ -31,10 +32,11 @@ class Pattern(NamedTuple):
     colours: Any  # columns of one colour are measured together; -1 for a hub
     links: Links
     normal: Any
+    step: float
 
 
-def find_couplings(evaluate: Evaluate, point: Any, sizes: Any) -> Couplings | None:
-    """By moving each coordinate. None if there are too many."""
+def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Couplings | None:
+    """By moving each coordinate of a density in this precision. None if there are too many."""
     from scipy import sparse  # slow to import
 
     def precision(point: Any, moved: Any) -> Any:
@@ -62,7 +64,7 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any) -> Couplings | No
             return None
     found = sparse.vstack(blocks, format="csr")[np.argsort(order)]
     graph = found + found.T + sparse.eye_array(dimension, dtype=bool)
-    return Couplings(graph, normal / sizes if normal.any() else None)
+    return Couplings(graph, normal / sizes if normal.any() else None, np.finfo(dtype).eps ** 0.25)
 
 
 def _rank_one(rows: Any, indices: Any) -> Any:
@@ -81,7 +83,7 @@ def _rank_one(rows: Any, indices: Any) -> Any:
 
 def make_pattern(couplings: Couplings, hubs: list[int]) -> Pattern | None:
     """None if the factor would be too large."""
-    graph, normal = couplings
+    graph, normal, step = couplings
     is_free = ~np.isin(np.arange(graph.shape[0]), hubs)
     graph = graph.multiply(is_free).multiply(is_free[:, None]).tocsr()
     graph.eliminate_zeros()
@@ -90,7 +92,7 @@ def make_pattern(couplings: Couplings, hubs: list[int]) -> Pattern | None:
     order = np.array([child for each in rounds for child in each])
     entries, colours = _coloured(graph)
     colours, normal = np.where(is_free, colours, -1), None if normal is None else normal * is_free
-    return Pattern(hubs, order, entries, colours, _chunked(rounds[::-1]), normal)
+    return Pattern(hubs, order, entries, colours, _chunked(rounds[::-1]), normal, step)
 
 
 def _eliminated(graph: Any, free: Any) -> list[dict[int, set[int]]] | None:
