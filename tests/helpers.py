@@ -17,7 +17,10 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
-from stereojax.fitting import conditional, field, flow, spline
+from stereojax.fitting import conditional, flow, marginal, spline
+from stereojax.geometry.constraint import Constraint
+from stereojax.geometry.field import Field
+from stereojax.geometry.links import Links
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
@@ -80,23 +83,28 @@ def flowing(d):
     )
 
 
-def latent(d):
+def latent(d, is_constrained=False):
     """A field layer whose hubs are 2 and 0, and in which every weight matters."""
-    generator, layer = np.random.default_rng(d), field.blank(np.zeros(d))
-    is_hub = np.isin(np.arange(d), [0, 2])
-    basis = np.eye(d) + generator.normal(0, 0.4, (d, d)) * np.outer(~is_hub, ~is_hub)
-    is_used = np.arange(len(layer.hubs)) < 2
-    return layer.replace(
-        is_hub=is_hub,
+    generator, is_free = np.random.default_rng(d), ~np.isin(np.arange(d), [0, 2])
+    first, *others = np.flatnonzero(is_free)
+    children = np.array([[child, 0] for child in others], np.int32)
+    is_link = children > 0
+    weights = generator.normal(0, 0.02, (5, d + 2)) + np.eye(5, 1) * 0.5
+    return Field(
+        hubs=np.array([2, 0], np.int32),
+        hub_scales=np.array([0.7, 0.6]),
+        marginal=marginal.identity(np.zeros(2)).replace(left_tail=np.full(2, 0.3)),
         centre=generator.normal(0, 0.3, d),
-        basis=basis,
-        inverse_basis=np.linalg.inv(basis),
-        log_determinant=np.linalg.slogdet(basis)[1],
-        hubs=np.where(np.arange(len(is_used)) == 0, 2, layer.hubs),
-        hub_scales=0.7 * is_used,
-        marginal=layer.marginal.replace(left_tail=0.3 * is_used, skew=0.2 * is_used),
-        hidden=generator.normal(0, 0.5, layer.hidden.shape),
-        output=generator.normal(0, 0.1, layer.output.shape) * ~is_hub,
+        links=Links(children, (first * is_link).astype(np.int32)),
+        hidden=generator.normal(0, 0.5, (2, 3, 4)),
+        scale_weights=generator.normal(0, 0.1, (5, d)) * is_free,
+        mean_weights=generator.normal(0, 0.1, (5, d)) * is_free,
+        link_weights=generator.normal(0, 0.1, (*children.shape, 5)) * is_link[..., None],
+        mean_anchors=generator.normal(0, 0.3, d) * is_free,
+        link_anchors=0.8 * is_link,
+        constraint=Constraint(1.0 * is_free, weights * np.r_[is_free, 1, 1])
+        if is_constrained
+        else None,
     )
 
 

@@ -41,7 +41,7 @@ class Cloud(NamedTuple):
         draws, logdensity, scores = (array[start:stop] for array in self[:3])
         return Cloud(draws, logdensity, scores, self.has_scores)
 
-    def part_where(self, flags: Array) -> "Cloud":
+    def part_where(self, flags: Any) -> "Cloud":
         draws, logdensity, scores = (array[flags] for array in self[:3])
         return Cloud(draws, logdensity, scores, self.has_scores)
 

@@ -9,7 +9,7 @@ from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import Table
+from stereojax.fitting.table import Table, at_the_means
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 
@@ -70,7 +70,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         link_anchors[chunk], link_weights[chunk].T[:] = regressed(
             table.coefficients[:, chunk], children
         )
-    return Field(
+    arrays: dict[str, Any] = dict(
         hubs=np.array(hubs, np.int32),
         hub_scales=hub_scales,
         marginal=marginal.identity(hub_scales),
@@ -84,6 +84,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         link_anchors=link_anchors,
         constraint=constraint,
     )
+    return Field(**arrays)
 
 
 def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
@@ -95,12 +96,14 @@ def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
 
 def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator: Any) -> Table:
     """It spreads from the points by generations, far into the tails that have any mass."""
-    size, table, chances = _ROWS + _ROWS_A_HUB * len(found.axes), None, None
+    size, chances = _ROWS + _ROWS_A_HUB * len(found.axes), None
+    table = found.centre.rows([])
     for _ in range(_GENERATIONS):
         one, two, three = generator.choice(points, (3, size), p=chances)
         new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-        table = table.joined(new) if table else new
-        if not len((table := table.rows(table.log_marginal > -np.inf)).points):
+        new = at_the_means(evaluate, new, generator)
+        table = table.joined(new.rows(new.log_marginal > -np.inf))
+        if not len(table.points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")
         drops = table.log_marginal.max() - table.log_marginal
         chances = np.exp(-((drops / (_DEPTH + len(found.axes)) * 2) ** 2))

@@ -1,6 +1,6 @@
 """Find the bulk of a field's hubs, by Newton's method on their marginal.
 
-The field is integrated out as a Gaussian for each value of the hubs. A quadratic
+The field is integrated out by Laplace's approximation for each value of the hubs. A quadratic
 through those values gives the hubs a Gaussian, from which the next values are drawn.
 """
 
@@ -12,12 +12,12 @@ from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.quantiles import spread
 from stereojax.fitting.sparsity import Couplings, Pattern, find_couplings, make_pattern
-from stereojax.fitting.table import Table, tabulate
+from stereojax.fitting.table import Table, at_the_means, tabulate
 
 _MAX_ROUNDS = 12  # a spread can grow by half a million in them
 _GROWTH = 3.0  # of the hubs' spread in a round
 _DRAWS = 64  # that show a roughness to about a third
-_SKEW = 0.02  # the roughness that each coordinate of a field may add, as a small count does
+_SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
 _LENGTHS = 6  # of a step that are tried, each half of the last
@@ -27,7 +27,7 @@ _OUTLIER = 3.0  # nats from the quadratic, at which a value has half its weight
 class Approximation(NamedTuple):
     pattern: Pattern
     centre: Table  # one row, at the hubs' mean
-    axes: Any  # (k, d): of the hubs' Gaussian, with the field's mean following them
+    axes: Any  # (k, d): of the hubs' Gaussian, with the field's mode following them
 
     def points(self, normals: Any) -> Any:
         return self.centre.points + normals @ self.axes
@@ -36,7 +36,8 @@ class Approximation(NamedTuple):
         """The variance of the log density over that of this one Gaussian."""
         normals = generator.standard_normal((_DRAWS, self.centre.points.size))
         normals[:, self.pattern.hubs] *= not holds_hubs
-        points = self.points(normals[:, self.pattern.hubs]) + self.centre.spread(normals)
+        points = at_the_means(evaluate, self.centre, generator).points + self.centre.spread(normals)
+        points += normals[:, self.pattern.hubs] @ self.axes
         logs = evaluate(points)[0] + np.sum(normals**2, axis=1) / 2
         return float(spread(logs[:, None])[0] ** 2)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.laplace import HostEvaluate as Evaluate
 from stereojax.fitting.table import Table
 
 _STEP = 0.25  # of a move, in a second difference of scores
@@ -50,7 +50,8 @@ def find_scales(evaluate: Evaluate, point: Any, sizes: Any, degrees: Any, genera
 def find_more(evaluate: Evaluate, row: Table, generator: Any, only: int | None = None) -> list[int]:
     """A few that the long moves of a field show, given the hubs of a table of one row.
 
-    ``only`` limits the search to one coordinate. Each move starts from a draw, since symmetry may hide a hub at the mode.
+    ``only`` limits the search to one coordinate. Each move starts from a draw, since symmetry
+    may hide a hub at the mode.
     """
     moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
     is_tried = only is None or np.arange(row.points.size) == only

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.laplace import HostEvaluate as Evaluate
 from stereojax.geometry.links import Links
 
 MAX_LINKS = 2**17  # a dense field of 512; a step through more would cost over a millisecond
@@ -54,10 +54,10 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
     normal, other = (_rank_one(precision(each, first), first) for each in (point, there))
     normal *= np.linalg.norm(normal - other) < _SAME * np.linalg.norm(normal)
     for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
-        rows, floor = precision(point, moved), _ROUNDING
+        rows, floor = precision(point, moved), np.asarray(_ROUNDING)
         if normal.any():
             rows -= (dense := np.outer(normal[moved], normal))
-            floor += 10 * _SAME * abs(dense)
+            floor = floor + 10 * _SAME * abs(dense)
         blocks.append(sparse.csr_array(abs(rows) > floor))
         count += blocks[-1].nnz
         if count / sum(each.shape[0] for each in blocks) > 2 * MAX_LINKS / dimension + 64:

@@ -1,4 +1,4 @@
-"""Tabulate a field's Gaussian approximation at many values of its hubs."""
+"""Tabulate a field's Laplace approximation at many values of its hubs."""
 
 from typing import Any, NamedTuple
 
@@ -19,14 +19,14 @@ class Table(NamedTuple):
     """Each array has a row for each value of the hubs."""
 
     pattern: Pattern
-    points: Any  # the hubs, and the field's mean given them
+    points: Any  # the hubs, and the field's mode given them
     sizes: Any  # each coordinate's scale given all others
     scales: Any  # and given its parents; zero for a hub
     coefficients: Any  # (row, chunk, link)
     directions: Any  # of the pattern's constraint, as in `Constraint`
     factors: Any  # (row, 1)
-    log_marginal: Any  # the hubs' variational bound, less a constant; -inf if it is not finite
-    shortfall: Any  # in nats, of the mode at which the curvature was measured
+    log_marginal: Any  # of the hubs, up to a constant; -inf where the density is not finite
+    shortfall: Any  # in nats, from the mode
 
     @property
     def log_volume(self) -> Any:
@@ -43,7 +43,7 @@ class Table(NamedTuple):
         return Table(self.pattern, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
     def spread(self, normals: Any) -> Any:
-        """Offsets from the means, which have the Gaussians' law. One row may serve for all."""
+        """Offsets from the modes, which have the Gaussians' law. One row may serve for all."""
         v = self.pattern.links.solve(self._coefficients, (self.scales * normals).T.copy()).T
         return v + self._shrinking(v, self.pattern.normal, self.directions)
 
@@ -73,26 +73,24 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
         new, busy[rows] = _newton_step(pattern, evaluate, table.points[rows], table.sizes[rows])
         for whole, part in zip(table[1:], new[1:], strict=True):
             whole[rows] = part
-    return _at_the_means(evaluate, table)
+    return table
 
 
-def _at_the_means(evaluate: Evaluate, table: Table) -> Table:
+def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
     """One Newton step on each Gaussian's mean score, which skew makes other than zero.
 
-    All rows share their random numbers, so the noise is smooth in the hubs.
+    The log marginal becomes the variational bound.
     """
-    generator = np.random.default_rng(0)
 
     def averages(points: Any, num_pairs: int) -> list[Any]:
-        moves = [table.spread(row) for row in generator.choice([-1, 1], (num_pairs, points.shape[1]))]
+        moves = [table.spread(generator.choice([-1, 1], points.shape)) for _ in range(num_pairs)]
         found = [evaluate(points + side * move) for move in moves for side in (1, -1)]
         return [sum(each) / len(found) for each in zip(*found, strict=True)]
 
     step = np.nan_to_num(table.whitened(averages(table.points, _PAIRS)[1]), posinf=0, neginf=0)
     points = table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])
     logs = averages(points, 1)[0] + table.log_volume
-    logs = np.where(np.isfinite(logs + table.shortfall), logs, -np.inf)
-    return table._replace(points=points, log_marginal=logs)
+    return table._replace(points=points, log_marginal=np.where(np.isfinite(logs), logs, -np.inf))
 
 
 def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:
@@ -104,7 +102,7 @@ def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, si
     parts = [_factorised(pattern, _precision(pattern, evaluate, *each)) for each in blocks]
     new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
     sizes, ones = np.where(new > 0, new, sizes), np.ones((len(points), 1))
-    table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, *np.zeros((2, len(points))))
+    table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, None, None)
     if pattern.normal is None:
         return table
     loadings = table.whitened(np.tile(pattern.normal, (len(points), 1)))
@@ -135,8 +133,10 @@ def _newton_step(
             )
             is_left[rows] = False
     shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
-    is_busy = (shortfall > _SETTLED) & ~is_left & np.isfinite(logdensity + shortfall)
-    return table._replace(shortfall=shortfall), is_busy
+    logs = logdensity + np.minimum(shortfall, 1) + table.log_volume
+    logs = np.where(np.isfinite(logs + shortfall), logs, -np.inf)
+    is_busy = (shortfall > _SETTLED) & ~is_left & (logs > -np.inf)
+    return table._replace(log_marginal=logs, shortfall=shortfall), is_busy
 
 
 def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Any:

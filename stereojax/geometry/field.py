@@ -1,8 +1,9 @@
 """The field layer: a latent field's Gaussian, whose sparse Cholesky factor follows its hubs."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 from jax import Array
 
 from stereojax import _checks
@@ -69,6 +70,10 @@ class Field(ArrayLayer):
     link_anchors: Array  # b, (chunk, link)
     constraint: Constraint | None  # it acts on v, with the features of log s
 
+    def _beside(self, array: Array) -> Self:
+        """With arrays that a traced chunk's number can index, if ``array`` is traced."""
+        return jax.tree.map(namespace(self, array).asarray, self)
+
     def _moments(self, hubs: Array) -> _Moments:
         """From the hubs' offsets from the centre."""
         xp = namespace(self, hubs)
@@ -91,6 +96,7 @@ class Field(ArrayLayer):
         return put(w.T, self.hubs, hubs.T).T
 
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
+        self = self._beside(w)
         hubs, log_jacobian, shaping = self.marginal._expand(w[..., self.hubs])
         at = self._moments(hubs)
         own = at.scale * (at.mean + self._with_hubs(w, hubs))
@@ -106,6 +112,7 @@ class Field(ArrayLayer):
         return self.centre + offsets, log_jacobian, (at, own, v, shaping, parts)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
+        self = self._beside(score)
         xp, (at, own, v, shaping, parts), links = namespace(self, score), saved, self.links
         scales, found = _columns(at.scale), _columns(at.features[1])
 
@@ -141,7 +148,7 @@ class Field(ArrayLayer):
             matmul(to_w, self.mean_weights.T) + to_features,
         )
         count = 1 + len(self.hubs)
-        to_inputs = sum(
+        to_inputs: Any = sum(
             back[..., :count] + matmul(xp.tile(back[..., count:], 2) * slopes, hidden.T)
             for back, slopes, hidden in zip(backs, at.slopes, self.hidden, strict=True)
         )
@@ -149,7 +156,7 @@ class Field(ArrayLayer):
         return self._with_hubs(to_w, self.marginal._pull_back(shaping, to_hubs))
 
     def _preimage(self, x: Array) -> Array:
-        v = x - self.centre
+        self, v = self._beside(x), x - self.centre
         at = self._moments(hubs := v[..., self.hubs])
         v = v if self.constraint is None else self.constraint.expand(at.features[0], v)
         inherited = self.links.inherited(self._coefficients(at), _columns(v)).T.reshape(v.shape)

@@ -14,7 +14,7 @@ Coefficients = Callable[[Any], Array]
 
 
 class Links(Pytree):
-    """Pairs of a child and a parent, in chunks. A child in one chunk is a parent only in later ones.
+    """Pairs of a child and a parent, in chunks. A chunk's parents get nothing from later ones.
 
     Vectors have their coordinates on the first axis, and on the host they are C-ordered
     and overwritten.

@@ -16,7 +16,9 @@ from stereojax._position import leaf_names
 from stereojax.fitting import family  # noqa: F401, defines every learned layer
 from stereojax.fitting.tails import TailReport
 from stereojax.geometry import bounds  # noqa: F401
+from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer, Layer, Unloaded
+from stereojax.geometry.links import Links
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
@@ -26,9 +28,11 @@ from stereojax.kernels.chains import Trace
 # These classes' names, in snake case, and their fields' names are in users' files. Changing one
 # needs a new format version and a migration.
 _STORED = (
+    Constraint,
     DenseScale,
     DiagonalScale,
     Info,
+    Links,
     LowRankScale,
     Projection,
     Radial,

@@ -21,6 +21,7 @@ LAYERS = {
     "conditional": hierarchy(4),
     "flow": flowing(4),
     "field": latent(4),
+    "constrained field": latent(4, is_constrained=True),
     "switched on": Switched(hierarchy(4), np.True_),
     "switched off": Switched(splined(4), np.False_),
     "bounds": Bounds(
