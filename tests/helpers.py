@@ -89,7 +89,7 @@ def latent(d, is_constrained=False):
     first, *others = np.flatnonzero(is_free)
     children = np.array([[child, 0] for child in others], np.int32)
     is_link = children > 0
-    weights = generator.normal(0, 0.02, (5, d + 2)) + np.eye(5, 1) * 0.5
+    weights = (generator.normal(0, 0.02, (5, d + 2)) + np.eye(5, 1) / 2) * np.r_[is_free, 1, 1]
     return Field(
         hubs=np.array([2, 0], np.int32),
         hub_scales=np.array([0.7, 0.6]),
@@ -102,9 +102,7 @@ def latent(d, is_constrained=False):
         link_weights=generator.normal(0, 0.1, (*children.shape, 5)) * is_link[..., None],
         mean_anchors=generator.normal(0, 0.3, d) * is_free,
         link_anchors=0.8 * is_link,
-        constraint=Constraint(1.0 * is_free, weights * np.r_[is_free, 1, 1])
-        if is_constrained
-        else None,
+        constraint=Constraint(1.0 * is_free, weights) if is_constrained else None,
     )
 
 

@@ -55,7 +55,7 @@ def arrive(at: Progress) -> None:
         if plan.family.scale != "none" and _first_sphere(at, sizes):
             spare = set(plan.family.learned) - ({"flow"} if at.is_heavy else set())
         if "field" in plan.family.learned:
-            start_in_field(at)
+            start_in_field(at, sizes)
         spare = spare & {"marginal"} if "field" in at.fit.learned else spare - {"field"}
     if plan.windows:
         problem.programs.compile_ahead(at.setting(plan.moves[0], at.tuning, spare), at.chains.x)

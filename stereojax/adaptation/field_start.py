@@ -12,6 +12,7 @@ from stereojax._pytree import cast, select
 from stereojax.adaptation.comparison import misfit
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import NEGLIGIBLE, SLICE_ROUGHNESS
+from stereojax.fitting import horizon
 from stereojax.fitting.affine import fit_affine
 from stereojax.fitting.cloud import Cloud, Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
@@ -25,15 +26,15 @@ _STOPS = 7  # on the way from a chain to the bulk
 _BATCH = 16  # chains, whose paths are tabulated at once
 
 
-def start_in_field(at: Progress) -> None:
-    """Nothing changes unless there is a field, and its approximation is fair."""
+def start_in_field(at: Progress, guess: Any) -> None:
+    """Nothing changes unless there is a field. ``guess`` is of the density's scales."""
     problem, own, dtype = at.problem, at.fit.own, at.chains.x.dtype
-    evaluate = Counted(inside(own, problem.values))
+    evaluate = Counted(horizon.within(at.horizon, at.fit.sphere.loc, inside(own, problem.values)))
     w: Any = np.asarray(preimage_of(own, at.chains.x), float)
     generator, highest = np.random.default_rng(0), np.argmax(at.chains.logdensity)
     point, start = w[highest], np.asarray(preimage_of(own, problem.centres[highest]), dtype)
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
-        (sizes, _), _ = measure_scales(lambda _: evaluate, point, np.ones_like(point))
+        (sizes, _), _ = measure_scales(lambda _: evaluate, point, guess)
         found = approximate(evaluate, point, sizes, start, generator)
         is_wanted = found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS
         if found and is_wanted and (fitted := _fitted(at, found, evaluate, generator)):
@@ -43,7 +44,7 @@ def start_in_field(at: Progress) -> None:
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
             at.unused["field"] = at.fit.learned["field"]
             at.probe_tail(x)
-    at.charge(evaluate.count, problem.prices.fit("field", _DRAWS))
+    at.charge(evaluate.count, problem.prices.table(evaluate.count))
     at.last_fitted["field"] = at.work
 
 
@@ -73,8 +74,12 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     path[:-1, :, hubs] += np.linspace(0, 1, _STOPS)[:, None, None] * (draws - chains)[:, hubs]
     table = found.tabulate(evaluate, path.reshape(-1, chains.shape[1]))
     logs = table.log_marginal.reshape(-1, count)
-    is_peak = logs > np.minimum(logs[-1], found.centre.log_marginal) - NEGLIGIBLE
+    shortfalls = np.minimum(logs[-1], found.centre.log_marginal) - logs
+    is_peak = shortfalls < NEGLIGIBLE
     is_peak[:-2] &= logs[:-2] > logs[1:-1]
+    # Before a deep valley a chain may be low only because its other hubs are far from their bulk.
+    valleys = np.minimum(logs[0], logs[-2]) - logs[:-1].min(axis=0)
+    is_peak[0] |= (valleys > NEGLIGIBLE) & (shortfalls[0] < NEGLIGIBLE + chains.shape[1])
     stops = table.rows(is_peak.argmax(axis=0) * count + np.arange(count))
     moved = stops.points + stops.spread(generator.standard_normal(chains.shape))
     return select(np.isfinite(evaluate(moved)[0]), moved, chains)

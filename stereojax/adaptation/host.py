@@ -59,6 +59,7 @@ def _learn(at: Progress) -> None:
     # Short windows are repeated while the projection, and not their length, is the limit;
     # and to confirm a flat fit.
     is_far = at.roughness > ROUGH and at.num_windows < MOST_EARLY_WINDOWS
+    is_far &= "field" not in at.fit.learned  # whose start has brought the chains to the bulk
     if not (plan.is_adaptive and window.is_early and (gain > LEAP or is_far or _is_flat(at))):
         at.stage = min(at.stage + 1, len(plan.windows) - 1)
 

@@ -39,22 +39,26 @@ class Prices(NamedTuple):
             case Conditional():
                 return (300 + (50 if part.has_own else 40) * d) * int(part.depth)
             case Field():
-                return 500 + 20 * d + 3 * part.links.children.size
+                return 500 + 40 * d + 6 * part.links.children.size
             case Flow():
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0
 
-    def fit(self, name: str, num_draws: int) -> float:
+    def fit(self, name: str, num_draws: int, last: Any = None) -> float:
         """Of fitting a learned layer once; for any other name, the affine and radial layers."""
         d = self.dimension
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
-            "field": 1e7 + 300 * num_draws * d,
+            "field": 1e7 + 4 * num_draws * self._pass_through(last),
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }
         return layers.get(name, 5e6 + 300 * num_draws * d)
+
+    def table(self, evaluations: int) -> float:
+        """Of the factorisations and fits that go with a field's evaluations at its start."""
+        return evaluations * (5000 + 150 * self.dimension)
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""

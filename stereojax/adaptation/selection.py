@@ -21,6 +21,7 @@ from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.scale import DiagonalScale
 
 Choices = frozenset[str]  # of the learned layers, "correlations", "scores" and "training"
+_RIVALS = {"conditional": "field", "field": "conditional"}  # each takes the other's place
 
 
 class _Candidate(NamedTuple):
@@ -64,7 +65,9 @@ class Selection:
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
             is_slight = at.pays(settings.PATIENCE * price, NOISE)
             is_due = is_final or is_slight or at.work > at.next_try.get(name, price)
-            changed = self.best.choices ^ {name}
+            changed = (self.best.choices ^ {name}) - {_RIVALS.get(name)}
+            if name == "conditional" and "field" in self.best.choices:  # which is seldom beaten
+                is_due = is_due and at.pays(price, NOISE)
             if is_due and self._could_pay(name, price):
                 self._try(changed)
                 at.next_try[name] = at.work + settings.PATIENCE * price
@@ -196,7 +199,7 @@ class Selection:
         if name != "flow" and "flow" in self.last.learned:
             return last
         # A dear layer is renewed once the rest of warm-up has cost as much, and before it ends.
-        price = self.prices.fit(name, len(cloud.draws))
+        price = self.prices.fit(name, len(cloud.draws), last)
         is_dear = name != "flow" and name in self.last.learned and not at.pays(price, NOISE)
         if is_dear and self.may_put_off and at.work < at.last_fitted[name] + price:
             self.has_put_off = True

@@ -70,7 +70,8 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         link_anchors[chunk], link_weights[chunk].T[:] = regressed(
             table.coefficients[:, chunk], children
         )
-    arrays: dict[str, Any] = dict(
+    layer: Any = Field  # whose arrays are NumPy's here
+    return layer(
         hubs=np.array(hubs, np.int32),
         hub_scales=hub_scales,
         marginal=marginal.identity(hub_scales),
@@ -84,7 +85,6 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         link_anchors=link_anchors,
         constraint=constraint,
     )
-    return Field(**arrays)
 
 
 def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:

@@ -43,19 +43,26 @@ def probe(
     is_heavy = np.isfinite(tail.nu)
     horizon = _MARGIN * np.where(rays == 0, 0, np.exp(found.reach)[:, None] * np.abs(rays)).max(0)
 
-    def within(x: Any) -> Any:
-        is_beyond = np.any(np.abs(x - centre) > horizon, axis=1)
-        logdensity, scores = density(np.where(is_beyond[:, None], centre, x))  # type: ignore[arg-type]
-        return np.where(is_beyond, -np.inf, logdensity), scores
-
     if learned:
-        tail, more = tails.along_equator(projection, inside(learned, within), draws)
+        guarded = inside(learned, within(horizon, centre, density))
+        tail, more = tails.along_equator(projection, guarded, draws)
         # A tail that only the layers make light has ridges that they miss, and no absurd points.
         tail, cost = (
             tail if np.isfinite(horizon).all() else tail._replace(reach=tail.reach + np.inf),
             cost + more,
         )
     return tail, horizon, bool(is_heavy or np.isfinite(tail.nu)), cost
+
+
+def within(horizon: Any, centre: Any, evaluate: Evaluate) -> Evaluate:
+    """``evaluate``, which is never asked beyond the horizon. There the density is zero."""
+
+    def guarded(x: Any) -> Any:
+        is_beyond = ~np.all(np.abs(x - centre) <= horizon, axis=1)
+        logdensity, scores = evaluate(np.where(is_beyond[:, None], centre, x))  # type: ignore[arg-type]
+        return np.where(is_beyond, -np.inf, logdensity), scores
+
+    return guarded
 
 
 def holds(layers: Sequence[Layer], draws: Any, horizon: Any) -> bool:

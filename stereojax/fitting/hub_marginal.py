@@ -14,7 +14,8 @@ from stereojax.fitting.quantiles import spread
 from stereojax.fitting.sparsity import Couplings, Pattern, find_couplings, make_pattern
 from stereojax.fitting.table import Table, at_the_means, tabulate
 
-_MAX_ROUNDS = 12  # a spread can grow by half a million in them
+MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
+_MAX_ROUNDS = 16  # of which a far start takes half
 _GROWTH = 3.0  # of the hubs' spread in a round
 _DRAWS = 64  # that show a roughness to about a third
 _SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
@@ -54,7 +55,7 @@ def approximate(
     Gaussian given its hubs.
     """
     point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
-    if is_gaussian(evaluate, point, sizes, generator):
+    if len(point) > MAX_DIMENSION or is_gaussian(evaluate, point, sizes, generator):
         return None
     if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
         return None
