@@ -35,6 +35,19 @@ class LatentField(NamedTuple):
         return np.transpose(quantiles)
 
 
+def integrated(logdensity: Callable[[Any], Any], num_hubs: int, dimension: int) -> LatentField:
+    """A field that is Gaussian given its hubs, so that Laplace's approximation is exact."""
+
+    def marginal(hubs: Any) -> Any:
+        joint = lambda field: logdensity(jnp.concatenate([hubs, field]))  # noqa: E731
+        zeros = jnp.zeros(dimension - num_hubs)
+        precision = -jax.hessian(joint)(zeros)
+        mode = jnp.linalg.solve(precision, jax.grad(joint)(zeros))
+        return joint(mode) - jnp.linalg.slogdet(precision)[1] / 2
+
+    return LatentField(logdensity, num_hubs, dimension, marginal)
+
+
 def _normal(residuals: Any, log_scale: Any = 0.0) -> Any:
     return -jnp.sum((residuals * jnp.exp(-log_scale)) ** 2 / 2 + log_scale)
 
@@ -173,15 +186,7 @@ def spline(num_knots: int = 40) -> LatentField:
         prior = _half_normal(x[:2]) + _normal(x[2:4], 1.0) + _normal(penalty @ x[2:], x[0])
         return prior + _normal(y - design @ x[2:], x[1])
 
-    def marginal(hubs: Any) -> Any:
-        """The Laplace approximation, which is exact here."""
-        joint = lambda knots: logdensity(jnp.concatenate([hubs, knots]))  # noqa: E731
-        zeros = jnp.zeros(num_knots)
-        precision = -jax.hessian(joint)(zeros)
-        mode = jnp.linalg.solve(precision, jax.grad(joint)(zeros))
-        return joint(mode) - jnp.linalg.slogdet(precision)[1] / 2
-
-    return LatentField(logdensity, 2, 2 + num_knots, marginal)
+    return integrated(logdensity, 2, 2 + num_knots)
 
 
 def two_risks(side: int = 10) -> LatentField:
@@ -232,13 +237,68 @@ def process(num_points: int = 50) -> LatentField:
     return LatentField(logdensity, 3, 3 + num_points, marginal)
 
 
+def trend_and_season(num_steps: int = 96) -> LatentField:
+    """A centred level and a quarterly pattern, which both wander, under noise."""
+    generator, times = np.random.default_rng(8), np.arange(num_steps)
+    pattern = np.array([1, -0.3, -1.2, 0.5])[times % 4] * (1 + times / num_steps)
+    y = np.cumsum(generator.normal(0, 0.3, num_steps)) + generator.normal(pattern, 0.5)
+
+    def logdensity(x: Any) -> Any:
+        level, season = x[3:].reshape(2, -1)
+        years = season[3:] + season[2:-1] + season[1:-2] + season[:-3]
+        prior = _half_normal(x[:3]) + _normal(level[0], 1.0) + _normal(season[:3], 1.0)
+        prior += _normal(jnp.diff(level), x[0]) + _normal(years, x[1])
+        return prior + _normal(y - level - season, x[2])
+
+    return integrated(logdensity, 3, 3 + 2 * num_steps)
+
+
+def mixed_risks(side: int = 24) -> LatentField:
+    """Counts on a grid. A weight mixes two non-centred effects, and the smooth one sums to zero."""
+    exposure, counts = _grid_counts(side)
+
+    def logdensity(x: Any) -> Any:
+        (smooth, rough), share = x[3:].reshape(2, side, side), jax.nn.sigmoid(x[1])
+        risk = x[2] + jnp.exp(x[0]) * (share**0.5 * smooth + (1 - share) ** 0.5 * rough)
+        prior = _half_normal(x[0]) + jnp.log(share * (1 - share)) + _normal(x[2]) + _normal(rough)
+        prior += _intrinsic(smooth, 0.0) + _normal(smooth.mean() / 0.001)
+        return prior + jnp.sum(counts * risk - exposure * jnp.exp(risk))
+
+    return LatentField(logdensity, 2, 3 + 2 * side**2)
+
+
+def drifting_slopes(num_steps: int = 250) -> LatentField:
+    """Counts whose two coefficients are random walks; the scales are softplus of the hubs."""
+    generator = np.random.default_rng(9)
+    design = np.stack([np.ones(num_steps), generator.normal(size=num_steps)])
+    walks = np.cumsum(generator.normal(0, 0.04, design.shape), axis=1) + np.c_[[1.5, 0.3]]
+    y = generator.poisson(np.exp(np.sum(design * walks, axis=0)))
+
+    def logdensity(x: Any) -> Any:
+        walks, logs = x[2:].reshape(2, -1), jnp.log(jax.nn.softplus(x[:2, None]))
+        rates = jnp.sum(design * walks, axis=0)
+        prior = _normal(x[:2] + 2, 0.5) + _normal(walks[:, 0], 1.0) + _normal(jnp.diff(walks), logs)
+        return prior + jnp.sum(y * rates - jnp.exp(rates))
+
+    return LatentField(logdensity, 2, 2 + 2 * num_steps)
+
+
 TUNED_ON: dict[str, Callable[[], LatentField]] = {
     "level": level,
     "level_noncentred": partial(level, is_centred=False),
-    "volatility": volatility,
-    "spatial": spatial,
-    "crossed": crossed,
+} | {
+    each.__name__: each
+    for each in (
+        volatility,
+        spatial,
+        crossed,
+        gappy_autoregression,
+        spline,
+        two_risks,
+        binary_walk,
+        process,
+    )
 }
 UNSEEN: dict[str, Callable[[], LatentField]] = {
-    each.__name__: each for each in (gappy_autoregression, spline, two_risks, binary_walk, process)
+    each.__name__: each for each in (trend_and_season, mixed_risks, drifting_slopes)
 }

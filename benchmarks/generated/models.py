@@ -54,6 +54,12 @@ class Factor(NamedTuple):
     size: int
     slopes: np.ndarray  # what each observation multiplies its group's effect by
     is_centred: bool
+    whitening: np.ndarray | None = None  # of a field, whose effects are not independent
+
+    @property
+    def root(self) -> np.ndarray:
+        """It makes the effects from independent ones."""
+        return np.eye(self.size) if self.whitening is None else np.linalg.inv(self.whitening)
 
 
 class Regression(NamedTuple):
@@ -81,7 +87,13 @@ class Regression(NamedTuple):
         prior = _log_normal(coefficients, xp.asarray(np.log(self.prior_sizes), x.dtype))
         for k, factor in enumerate(self.factors):
             effects, log_scale = x[..., edges[k + 1] : edges[k + 2]], log_hubs[..., k, None]
-            prior += _log_normal(effects, log_scale * factor.is_centred)
+            independent = effects
+            if factor.whitening is not None and factor.is_centred:
+                independent = effects @ xp.asarray(factor.whitening.T, x.dtype)
+                prior += float(np.log(np.diag(factor.whitening)).sum())
+            elif factor.whitening is not None:
+                effects = independent @ xp.asarray(factor.root.T, x.dtype)
+            prior += _log_normal(independent, log_scale * factor.is_centred)
             effects = effects if factor.is_centred else effects * xp.exp(log_scale)
             predictor += effects[..., factor.groups] * xp.asarray(factor.slopes, x.dtype)
         return predictor, prior
@@ -140,10 +152,14 @@ def _factors(generator: Generator, design: np.ndarray, number: int) -> list[tupl
     return found
 
 
-def random_regression(generator: Generator, response: str) -> Regression:
+def random_regression(
+    generator: Generator, response: str, make_factors: Any = _factors
+) -> Regression:
     count, is_gaussian = round(log_uniform(generator, 15, 1000)), response == "Gaussian"
     design, about_design = _design(generator, count)
-    named = _factors(generator, design, generator.choice([0, 1, 1, 2, 2, 2 if is_gaussian else 3]))
+    named = make_factors(
+        generator, design, generator.choice([0, 1, 1, 2, 2, 2 if is_gaussian else 3])
+    )
     unit = log_uniform(generator, 0.01, 100) if is_gaussian else 1
     natural = unit / np.sqrt(np.mean(design**2, axis=0))
     vagueness = log_uniform(generator, 0.3, 1000 if is_gaussian else 3)
@@ -172,7 +188,9 @@ def _with_data(generator: Generator, model: Regression, sizes: np.ndarray) -> Re
     for _ in range(_MOST_TRIES):
         hubs = np.array([each.draw(generator) for each in model.hub_priors])
         effects = [
-            generator.normal(0, hub if factor.is_centred else 1, factor.size)
+            factor.root @ generator.normal(0, hub, factor.size)
+            if factor.is_centred
+            else generator.normal(size=factor.size)
             for hub, factor in zip(hubs, model.factors, strict=False)
         ]
         x = np.concatenate([np.log(hubs) if model.has_logs else hubs, generator.normal(0, sizes)])

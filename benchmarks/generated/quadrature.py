@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy import interpolate, special
+from scipy import interpolate, linalg, special
 
 from benchmarks.generated.models import Regression
 from benchmarks.yardstick import LEVELS
@@ -50,7 +50,7 @@ def given_hubs(
 
     One singular value decomposition serves for every scale of the noise.
     """
-    blocks = [np.eye(f.size)[f.groups] * f.slopes[:, None] for f in model.factors]
+    blocks = [f.root[f.groups] * f.slopes[:, None] for f in model.factors]
     joined = np.column_stack([model.design, *blocks, model.y])
     count, width = len(model.y), joined.shape[1] - 1
     triangle = np.zeros((width + 1, width + 1))
@@ -59,6 +59,8 @@ def given_hubs(
     shape = [len(each) for each in logs]
     values, moments = np.empty(shape), np.empty((2, *shape, len(rows)))
     is_centred = np.repeat([True, *(f.is_centred for f in model.factors)], np.diff(model.edges))
+    roots = (f.root if f.is_centred else np.eye(f.size) for f in model.factors)
+    reported = linalg.block_diag(np.eye(model.design.shape[1]), *roots)[rows]
     for index in itertools.product(*map(range, shape[:-1])):
         scales = [np.full(f.size, np.exp(logs[k][index[k]])) for k, f in enumerate(model.factors)]
         sizes = np.concatenate([model.prior_sizes, *scales])
@@ -67,7 +69,7 @@ def given_hubs(
         squares = (along**2 / totals).sum(axis=1) + triangle[-1, -1] ** 2 / noise[:, 0]
         volume = np.log(totals / noise).sum(axis=1) + count * np.log(2 * np.pi * noise[:, 0])
         values[index] = -(squares + volume) / 2
-        loadings = right[:, rows] * np.where(is_centred, sizes, 1)[rows]
+        loadings = right * np.where(is_centred, sizes, 1) @ reported.T
         moments[0][index] = (singular * along / totals) @ loadings
         moments[1][index] = np.sqrt((noise / totals) @ loadings**2)
     priors = [prior.log_density(each) for prior, each in zip(model.hub_priors, logs, strict=True)]

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks import yardstick
+from benchmarks.generated.fields import random_fields
 from benchmarks.generated.laws import Law, log_uniform, random_base, weighted_choice
 from benchmarks.generated.maps import reshaped
 from benchmarks.generated.models import Regression, random_regression
 from benchmarks.generated.quadrature import exact_posterior
 
 FAMILIES = {"mapped": 0.6, "Gaussian": 0.24, "counts": 0.08, "binary": 0.08}
+FIRST_FIELD = 10_000  # from this seed on, each target is a latent field with Gaussian data
 RANKED = ("first parameter", "intercept", "last parameter", "log density")
 _NUM_REFERENCE, _CHUNK = 200_000, 10_000  # exact draws
 _MOST_REPORTED = 16  # coordinates
@@ -44,6 +46,9 @@ def streams(seed: int) -> list[Generator]:
 
 def make_target(seed: int) -> Target:
     generator = streams(seed)[0]
+    if seed >= FIRST_FIELD:
+        model = random_regression(generator, "Gaussian", random_fields)
+        return _from_regression(model, seed)._replace(family="field")
     family = weighted_choice(generator, FAMILIES)
     if family == "mapped":
         law = random_base(generator, round(log_uniform(generator, 1, 300)))

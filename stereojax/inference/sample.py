@@ -75,11 +75,9 @@ def sample(
         initial_positions: one start for each chain, stacked along a leading axis.
         scale: the affine layer's form: ``"auto"``, ``"scalar"``, ``"diagonal"``, ``"low_rank"``
             or ``"dense"``. The default is ``"auto"``, and ``"scalar"`` for ``"sps"``.
-        layers: which of ``"affine"``, ``"radial"``, ``"flow"``, ``"marginal"`` and
-            ``"conditional"`` may be learned. The default is all, and the affine one alone for
-            ``"sps"`` and ``"gsps"``. ``"field"``, for a time series, a spatial effect, a spline or
-            crossed effects, is learned only if it is named. It takes at most 1024 parameters,
-            and needs a gradient and a call outside ``jit``.
+        layers: which of ``"affine"``, ``"radial"``, ``"flow"``, ``"marginal"``, ``"conditional"``
+            and ``"field"`` may be learned. The default is all, and the affine one alone for
+            ``"sps"`` and ``"gsps"``. ``"field"`` needs a gradient and a call outside ``jit``.
             `Layer` objects among them go outermost and are trained; alone, they keep the default.
         use_gradient: ``False`` never differentiates. The default does where JAX can.
         devices: where the chains run; all of ``jax.devices()`` by default.

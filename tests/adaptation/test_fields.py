@@ -1,4 +1,4 @@
-"""Latent fields, from zero and with no hint but the layer's name."""
+"""Latent fields, from zero and with no hint."""
 
 import jax
 import jax.numpy as jnp
@@ -7,16 +7,12 @@ import pytest
 from scipy import stats
 
 import stereojax as sj
-from benchmarks import cases, fields, yardstick
+from benchmarks import fields, yardstick
 from benchmarks.runner import ours
-from stereojax.adaptation import host
+from stereojax.adaptation import arrival
 from stereojax.adaptation.field_start import start_in_field
-from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.field import MAX_DIMENSION, blank, fit_field
 from stereojax.geometry.field import Field
 from tests.helpers import assert_same, quietly
-
-LAYERS = ("affine", "radial", "marginal", "conditional", "field")
 
 
 def hubs_of(model):
@@ -27,54 +23,21 @@ def hubs_of(model):
     )
 
 
-def fitted(logdensity, draws):
-    evaluate = jax.jit(jax.vmap(jax.value_and_grad(logdensity)))
-
-    def on_host(points):
-        return tuple(map(np.asarray, evaluate(points)))
-
-    return fit_field(Cloud(draws, *on_host(draws), True), on_host, blank(draws[0]))[0]
-
-
 def test_the_quadrature_is_right_on_a_skewed_law():
     model = fields.LatentField(None, 2, 2, lambda h: 3 * h[0] - jnp.exp(h[0]) - 8 * (h[1] - 1) ** 2)
     truth = stats.loggamma(3).ppf(yardstick.LEVELS), stats.norm(1, 0.25).ppf(yardstick.LEVELS)
     np.testing.assert_allclose(model.hub_quantiles(yardstick.LEVELS).T, truth, atol=1e-3)
 
 
-def test_the_fit_turns_a_walk_into_white_noise_at_any_size_of_step():
-    def walk(x):
-        steps = jnp.diff(x[1:], prepend=0)
-        return -(x[0] ** 2) / 2 - jnp.sum(steps**2 * jnp.exp(-2 * x[0]) / 2 + x[0])
-
-    normals = np.random.default_rng(0).normal(size=(300, 21))
-    draws = np.c_[normals[:, 0], np.exp(normals[:, :1]) * normals[:, 1:].cumsum(axis=1)]
-    layer = fitted(walk, draws)
-    assert np.flatnonzero(layer.is_hub).tolist() == [0]
-    lengths = (np.linalg.norm(w[:, 1:], axis=1) for w in (layer._preimage(draws), normals))
-    np.testing.assert_allclose(*lengths, rtol=0.01)
-
-
-@pytest.mark.parametrize("shape", [3.0, np.inf])
-def test_the_fit_finds_no_field_among_independent_coordinates(shape):
-    generator = np.random.default_rng(0)
-    if np.isinf(shape):
-        layer = fitted(lambda x: -x @ x / 2, generator.normal(size=(300, 20)))
-    else:
-        draws = np.log(generator.gamma(shape, size=(300, 20)))
-        layer = fitted(lambda x: jnp.sum(shape * x - jnp.exp(x)), draws)
-    assert not layer.is_hub.any()
-
-
 def test_a_random_walk_is_sampled_named_resumed_and_stored(key, tmp_path):
     case = hubs_of(fields.level(40))
     call = key, case.logdensity, np.zeros(case.dimension)
-    quietly(*call, layers=LAYERS, num_draws=30, checkpoint=tmp_path / "run")
-    result = sj.sample(*call, layers=LAYERS, checkpoint=tmp_path / "run")
+    quietly(*call, num_draws=30, checkpoint=tmp_path / "run")
+    result = sj.sample(*call, checkpoint=tmp_path / "run")
     score = yardstick.score(case, result.draws)
     assert score.is_right and score.ess > 0.2 * result.info.num_evaluations.sum()
     assert "A field layer lets x[0] and x[1] set" in result.reason and "latent field" in str(result)
-    assert_same(result.draws, sj.sample(*call, layers=LAYERS).draws)
+    assert_same(result.draws, sj.sample(*call).draws)
     result.save(tmp_path / "result")
     assert_same(sj.load(tmp_path / "result").projection, result.projection)
 
@@ -82,12 +45,12 @@ def test_a_random_walk_is_sampled_named_resumed_and_stored(key, tmp_path):
 @pytest.mark.slow
 def test_a_layer_that_forgets_its_jacobian_is_seen(monkeypatch):
     case = hubs_of(fields.level(40))
-    tuned = sj.warmup(jax.random.key(0), case.logdensity, np.zeros(case.dimension), layers=LAYERS)
+    tuned = sj.warmup(jax.random.key(0), case.logdensity, np.zeros(case.dimension))
 
     class Forgetful(Field):
         def _expand(self, w):
             x, log_jacobian, saved = super()._expand(w)
-            return x, log_jacobian - saved[1][..., -1], saved  # of just one coordinate
+            return x, log_jacobian - saved[0].log_scale[..., -1], saved  # of just one coordinate
 
     def is_right(kind):
         *inner, layer = (projection := tuned.kernel.projection).layers
@@ -110,24 +73,38 @@ def test_a_layer_that_forgets_its_jacobian_is_seen(monkeypatch):
         (fields.level(60, is_centred=False), "float32"),
         (fields.spline(), float),
         (fields.spline(3), float),
+        (fields.gappy_autoregression(60), float),
+        (fields.level(2000), float),
     ],
-    ids=["non-centred", "spline", "three knots"],
+    ids=["non-centred", "spline", "three knots", "gaps", "long"],
 )
 def test_other_forms(model, dtype):
-    run = ours(hubs_of(model), 0, dtype=dtype, layers=LAYERS)
+    run = ours(hubs_of(model), 0, dtype=dtype)
     assert run["right"] and not run["warned"] and run["ess"] > 0.05 * run["evaluations"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["funnel_10", "t3_100"])
-def test_the_layer_does_no_harm_without_a_field(name):
-    run = ours(cases.load(name), 0, layers=LAYERS)
-    assert run["right"] and not run["warned"] and run["ess"] > 0.5 * run["evaluations"]
+def test_a_field_that_sums_to_zero_is_sampled_and_stored(key, tmp_path):
+    size = 100
+    y = np.sin(np.arange(size) / 9) + np.random.default_rng(0).normal(2, 0.5, size)
+
+    def logdensity(x):
+        walk = -jnp.sum(jnp.diff(x[2:]) ** 2) * jnp.exp(-2 * x[0]) / 2 - (size - 1) * x[0]
+        prior = x[0] - jnp.exp(2 * x[0]) / 2 - x[1] ** 2 / 50 - (x[2:].sum() / 0.1) ** 2 / 2
+        return prior + walk - 2 * jnp.sum((y - x[1] - x[2:]) ** 2)
+
+    case = hubs_of(fields.integrated(logdensity, 1, 2 + size))
+    result = sj.sample(key, logdensity, np.zeros(case.dimension))
+    score = yardstick.score(case, result.draws)
+    assert score.is_right and score.ess > 0.2 * result.info.num_evaluations.sum()
+    assert result.projection.layers[-1].constraint is not None
+    result.save(tmp_path / "result")
+    assert_same(sj.load(tmp_path / "result").projection, result.projection)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("column", [0, -1], ids=["of a hub", "of the field"])
-def test_the_start_empties_no_mode(key, column, monkeypatch):
+def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
     model = fields.level(40)
 
     def two_modes(x):
@@ -138,24 +115,22 @@ def test_the_start_empties_no_mode(key, column, monkeypatch):
     starts[:, column] += np.resize([30, -30], 16)
     started = []
 
-    def watched(at):
-        start_in_field(at)
+    def watched(at, guess):
+        start_in_field(at, guess)
         started.extend([at.fit.learned, at.chains.x])
 
-    monkeypatch.setattr(host, "start_in_field", watched)
-    result = quietly(key, two_modes, initial_positions=starts, layers=LAYERS)
+    monkeypatch.setattr(arrival, "start_in_field", watched)
+    result = quietly(key, two_modes, initial_positions=starts)
     assert "field" in started[0]
-    assert 0 < np.mean(started[1][:, column] > 0) < 1
+    np.testing.assert_array_equal(started[1][:, column] > 0, starts[:, column] > 0)
     # Which warning comes depends on whether the chains later cross.
     assert 0 < np.mean(result.draws[..., column] > 0) < 1 and result.warnings
 
 
-def test_a_call_that_cannot_learn_a_field_says_why(key):
-    def warm_up(key, dimension=3, **options):
-        return sj.warmup(key, lambda x: -x @ x, np.zeros(dimension), layers=LAYERS, **options)
+def test_a_call_that_names_a_field_and_cannot_learn_one_says_why(key):
+    def warm_up(key, **options):
+        return sj.warmup(key, lambda x: -x @ x, np.zeros(3), layers=("affine", "field"), **options)
 
-    with pytest.raises(ValueError, match=f"layers names 'field'.* at most {MAX_DIMENSION}"):
-        warm_up(key, MAX_DIMENSION + 1)
     with pytest.raises(ValueError, match=r"layers names 'field'.* gradient"):
         warm_up(key, use_gradient=False)
     with pytest.raises(ValueError, match=r"layers names 'field'.* jit"):

@@ -10,11 +10,12 @@ from benchmarks.generated import laws, maps
 from benchmarks.generated.calls import make_call
 from benchmarks.generated.models import SCALE_PRIORS, ScalePrior, random_regression
 from benchmarks.generated.quadrature import exact_posterior, given_hubs
-from benchmarks.generated.targets import make_target
+from benchmarks.generated.targets import FIRST_FIELD, make_target
 
 
 def seeds_of(family, count, largest):
-    found = ((seed, make_target(seed)) for seed in range(1000))
+    first = FIRST_FIELD if family == "field" else 0
+    found = ((seed, make_target(seed)) for seed in range(first, first + 1000))
     suitable = (seed for seed, t in found if t.family == family and len(t.low) <= largest)
     return [next(suitable) for _ in range(count)]
 
@@ -84,7 +85,7 @@ def test_a_prior_has_the_density_of_its_draws(kind):
     assert stats.kstest(np.interp(logs, grid, below), "uniform").pvalue > 1e-4
 
 
-@pytest.mark.parametrize("seed", seeds_of("Gaussian", 4, 60))
+@pytest.mark.parametrize("seed", seeds_of("Gaussian", 4, 60) + seeds_of("field", 5, 60))
 def test_the_effects_integrate_out_as_the_density_says(seed):
     """Given the hubs the density is Gaussian, so its own Hessian gives its integral exactly."""
     model = make_target(seed).source
