@@ -1,6 +1,7 @@
-"""Latent fields: the field layer, beside the default call and NUTS."""
+"""Latent fields: the default call beside NUTS, with its time and memory as a series grows."""
 
 import itertools
+import resource
 import time
 import warnings
 from collections.abc import Iterator
@@ -13,20 +14,21 @@ import numpy as np
 import stereojax as sj
 from benchmarks import peers, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, timed
-from benchmarks.fields import TUNED_ON, UNSEEN, LatentField
+from benchmarks.fields import TUNED_ON, UNSEEN, LatentField, level
 from benchmarks.isolation import Cap, isolated_row
-from stereojax.fitting.family import LAYERS
 
-_MODELS = TUNED_ON | UNSEEN
+_LONG = {f"level_{steps}": partial(level, steps) for steps in (2000, 20_000)}
+_MODELS = TUNED_ON | UNSEEN | _LONG
 _NUTS = ("diagonal", "low_rank")
-_EXPERT = "level"  # whose marginal is a Kalman filter, as an expert would write it
+_EXPERT = ("level", *_LONG)  # whose marginal is a Kalman filter, as an expert would write it
+_MOST_SCORED = 1200  # columns
 Run = tuple[np.ndarray, dict[str, Any]]  # the draws, and what they cost
 
 
-def _ours(model: LatentField, layers: Any, seed: int, sizes: dict[str, int]) -> Run:
+def _ours(model: LatentField, seed: int, sizes: dict[str, int]) -> Run:
     key, start = jax.random.key(seed), np.zeros(model.dimension)
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
-        result = sj.sample(key, model.logdensity, start, layers=layers, progress=False, **sizes)
+        result = sj.sample(key, model.logdensity, start, progress=False, **sizes)
     return result.draws, {
         "sampling_seconds": result.sampling_seconds,
         "evaluations": int(result.info.num_evaluations.sum()),
@@ -54,9 +56,11 @@ def _work(setup: Setup, name: str, who: str, seed: int, sizes: Any, truth: Any) 
     elif who in _NUTS:
         draws, row = _nuts(model.logdensity, model.dimension, who, seed, sizes)
     else:
-        draws, row = _ours(model, (*LAYERS, "field") if who == "field" else None, seed, sizes)
-    yield row | {"seconds": time.perf_counter() - started}
-    hubs = (draws := np.asarray(draws, float))[..., : model.num_hubs]
+        draws, row = _ours(model, seed, sizes)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    yield row | {"seconds": time.perf_counter() - started, "gigabytes": peak}
+    hubs = np.asarray(draws[..., : model.num_hubs], float)
+    draws = np.dstack([hubs, draws[..., :: 1 + model.dimension // _MOST_SCORED]])
     own = yardstick.marginals(hubs)
     yield {"ess": yardstick.marginals(draws).ess.min(), "hubs": own}
     if truth is not None:
@@ -75,13 +79,18 @@ def _compared(setup: Setup, settings: dict[str, Any], name: str) -> dict[str, li
 
     def row(who: str, number: int = 0) -> dict[str, Any]:
         arguments = setup, name, who, setup.seed + number, settings["sizes"], truth
-        return isolated_row(Cap(settings["cap_seconds"]), _work, *arguments)
+        return isolated_row(
+            Cap(settings["cap_seconds"] * (4 if name in _LONG else 1)), _work, *arguments
+        )
 
-    runs = {who: [row(who)] for who in (*settings["nuts"], *["expert"] * (name == _EXPERT))}
+    # On a long series NUTS takes 1023 steps a draw, and would only reach its cap.
+    nuts = () if name in _LONG else settings["nuts"]
+    runs = {who: [row(who)] for who in (*nuts, *["expert"] * (name in _EXPERT))}
     if truth is None:
-        truth = max((runs[who][0] for who in settings["nuts"]), key=_ess).get("hubs")
-    runs["default"] = [row("default")]
-    runs["field"] = [row("field", number) for number in range(settings["keys"])]
+        truth = max((runs[who][0] for who in nuts), key=_ess).get("hubs")
+    runs["ours"] = [
+        row("ours", number) for number in range(1 if name in _LONG else settings["keys"])
+    ]
     for each in itertools.chain(*runs.values()):
         each.pop("hubs", None)
     return runs
@@ -120,8 +129,8 @@ def _rates(runs: list[dict[str, Any]], per: str) -> list[float]:
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = []
     for name, runs in results.items():
-        ours, nuts = runs["field"], [runs[who][0] for who in settings["nuts"]]
-        each, (default,) = 1000 * np.array(_rates(ours, "evaluations"), float), runs["default"]
+        ours, nuts = runs["ours"], [runs[who][0] for who in _NUTS if who in runs]
+        each = 1000 * np.array(_rates(ours, "evaluations"), float)
 
         def times(others: Any, per: str, ours: Any = ours) -> float | None:
             best = max(_rates(others, per), default=0)
@@ -135,11 +144,8 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
                 "ESS / 1000": float(np.median(each)),
                 "worst key": float(each.min()),
                 "seconds": float(np.median([run["seconds"] for run in ours])),
-                "default: ESS / 1000": 1000.0 * _rates([default], "evaluations")[0],
-                "default: verdict": default["failure"]
-                or yardstick.verdict(_is_right(default), default["warned"]),
-                "default: seconds": default["seconds"],
-                "NUTS: ESS / 1000": 1000.0 * max(_rates(nuts, "evaluations")),
+                "peak GB": max(run.get("gigabytes", 0.0) for run in ours),
+                "NUTS: ESS / 1000": 1000.0 * max(_rates(nuts, "evaluations"), default=0) or None,
                 "times NUTS, sampling": times(nuts, "sampling_seconds"),
                 "times NUTS, whole call": times(nuts, "seconds"),
                 "times the expert, whole call": times(runs.get("expert", []), "seconds"),
@@ -148,8 +154,4 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     return markdown(list(rows[0]), [list(row.values()) for row in rows])
 
 
-EXPERIMENTS = [
-    Experiment(
-        "fields", "latent fields, with and without their layer", _settings, _parts, table=_table
-    )
-]
+EXPERIMENTS = [Experiment("fields", "latent fields, beside NUTS", _settings, _parts, table=_table)]
