@@ -16,6 +16,7 @@ from stereojax.fitting.table import Table, at_the_means, tabulate
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
 _MAX_ROUNDS = 16  # of which a far start takes half
+_PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _GROWTH = 3.0  # of the hubs' spread in a round
 _DRAWS = 64  # that show a roughness to about a third
 _SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
@@ -69,12 +70,18 @@ def approximate(
         return None
     found, fair = _released(found, couplings, evaluate, generator), 1 + _SKEW * len(point)
     reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
+    heights = [-np.inf] * _PATIENCE
     for _ in range(_MAX_ROUNDS):
         # What bends the field at one place may be hidden at another.
         last, found = found, _completed(found, couplings, evaluate, generator) or found
         if not found.pattern.hubs:
             return None
         before, roughness = roughness, found.roughness(evaluate, generator, True)
+        heights = (
+            [*heights, found.centre.log_marginal[0]] if found is last else [-np.inf] * _PATIENCE
+        )
+        # No Gaussian settles on a curved marginal, which is left to the windows.
+        is_settled |= heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2
         if (is_settled and found is last) or not (is_far or roughness < max(fair, before)):
             break
         found, length, is_settled = _newton_step(found, evaluate, reach, generator)
@@ -156,23 +163,27 @@ def _newton_step(
     lengths = min(length, reach) * np.append(0.5 ** np.arange(_LENGTHS), 0)
     tries = last.tabulate(evaluate, last.centre.points + np.outer(lengths, step / length @ axes))
     # A skewed marginal's mean is not its mode, so a short step may lose a little.
-    best = int(np.argmax(tries.log_marginal + np.minimum(lengths, 1)))
+    best = int(np.argmax(tries.log_marginal + np.minimum(lengths * count**0.5, count)))
     # They are made triangular, so that any hub can be left out with its axis.
     axes = np.linalg.qr(axes[:, last.pattern.hubs])[0].T @ axes
-    is_settled = bool(np.all(abs(step) < 1) and np.all(np.maximum(widths, 1 / widths) < 1.5))
+    is_settled = bool(np.mean(step**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 2)
     found = Approximation(last.pattern, tries.rows([best]), axes)
     return found, lengths[best], is_settled
 
 
 def _quadratic(points: Any, values: Any) -> tuple[Any, Any]:
-    """The slope at zero and minus the Hessian of a robust fit."""
+    """The slope at zero and minus the Hessian of a robust fit.
+
+    Its cross terms are shrunk, the more as they are many, or their noise would swamp the rest.
+    """
     count = points.shape[1]
     first, second = np.triu_indices(count)
     design = np.column_stack([np.ones(len(points)), points, points[:, first] * points[:, second]])
-    errors = values - np.median(values)
+    values = errors = values - np.median(values)
+    ridge = np.diag(np.r_[np.zeros(1 + count), first < second] * count**2 / 8 + 1e-9)
     for _ in range(4):
-        roots = 1 / np.hypot(errors, _OUTLIER + np.median(abs(errors)))
-        found = np.linalg.lstsq(design * roots[:, None], values * roots)[0]
+        weighted = design.T / (1 + (errors / (_OUTLIER + np.median(abs(errors)))) ** 2)
+        found = np.linalg.solve(weighted @ design + ridge, weighted @ values)
         errors = values - design @ found
     upper = np.zeros((count, count))
     upper[first, second] = found[1 + count :]
