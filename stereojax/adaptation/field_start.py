@@ -6,23 +6,24 @@ A field holds its hubs so tightly that chains would take many windows to reach t
 import contextlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from stereojax._pytree import cast, select
-from stereojax.adaptation.comparison import misfit
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import NEGLIGIBLE, SLICE_ROUGHNESS
 from stereojax.fitting import horizon
-from stereojax.fitting.affine import fit_affine
-from stereojax.fitting.cloud import Cloud, Counted, Evaluate, inside
+from stereojax.fitting.cloud import Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
-from stereojax.fitting.field import fit_field, with_hub_marginal
+from stereojax.fitting.field import fit_field
 from stereojax.fitting.hub_marginal import Approximation, approximate
-from stereojax.fitting.sphere import fit_sphere
+from stereojax.fitting.sphere import around
+from stereojax.fitting.table import Table
 from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.geometry.scale import DiagonalScale
 
-_DRAWS = 256  # ten for each of the most hubs
-_STOPS = 7  # on the way from a chain to the bulk
+_DRAWS = 128  # ten for each of the most hubs
+_STOPS, _SWEEPS = 4, 2  # on each leg of a chain's way to the bulk; and over the hubs
 _BATCH = 16  # chains, whose paths are tabulated at once
 
 
@@ -51,35 +52,42 @@ def start_in_field(at: Progress, guess: Any) -> None:
 def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: Any) -> Fit | None:
     points = found.points(generator.standard_normal((_DRAWS, len(found.axes))))
     layer = fit_field(found, points, evaluate, generator)
-    normals = generator.standard_normal(points.shape)
-    normals[:, layer.hubs] = (points - layer.centre)[:, layer.hubs]
-    cloud = Cloud(points := layer.forward(normals), *evaluate(points), True)
-    if (is_finite := np.isfinite(cloud.logdensity + cloud.scores.sum(axis=1))).mean() < 0.9:
-        return None
-    cloud = cloud.part_where(is_finite)
-    layer = with_hub_marginal(layer, cloud)
-    within, family = cloud.inside(layer), at.problem.plan.family
-    sphere = fit_sphere(within, *fit_affine(family.scale, within, False), family.radial)
-    return Fit(sphere, {"field": layer}, at.fit.own) if misfit(sphere, within).is_sound else None
+    unit = DiagonalScale(np.ones_like(layer.centre))
+    sphere = around(
+        0 * layer.centre, unit, np.sqrt(points.shape[1] - 2 / 3), at.problem.plan.family.radial
+    )
+    is_sound = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(layer))
+    return Fit(sphere, {"field": layer}, at.fit.own) if is_sound else None
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
-    """Each chain's hubs go toward a draw's, and stop on the first peak that is not negligible.
+    """Each chain's hubs climb their marginal toward a draw's, so that it keeps to its mode.
 
-    It solves for its field from where it was. So it keeps to its mode, in either.
+    They go straight, and past a corner one at a time. Only a chain that is then still negligible
+    jumps to the draw.
     """
-    hubs, count = found.pattern.hubs, len(chains)
-    draws = found.points(generator.standard_normal((count, len(hubs))))
-    path = np.concatenate([np.tile(chains, (_STOPS, 1, 1)), draws[None]])
-    path[:-1, :, hubs] += np.linspace(0, 1, _STOPS)[:, None, None] * (draws - chains)[:, hubs]
-    table = found.tabulate(evaluate, path.reshape(-1, chains.shape[1]))
-    logs = table.log_marginal.reshape(-1, count)
-    shortfalls = np.minimum(logs[-1], found.centre.log_marginal) - logs
-    is_peak = shortfalls < NEGLIGIBLE
-    is_peak[:-2] &= logs[:-2] > logs[1:-1]
-    # Before a deep valley a chain may be low only because its other hubs are far from their bulk.
-    valleys = np.minimum(logs[0], logs[-2]) - logs[:-1].min(axis=0)
-    is_peak[0] |= (valleys > NEGLIGIBLE) & (shortfalls[0] < NEGLIGIBLE + chains.shape[1])
-    stops = table.rows(is_peak.argmax(axis=0) * count + np.arange(count))
-    moved = stops.points + stops.spread(generator.standard_normal(chains.shape))
+    hubs = found.pattern.hubs
+    draws = found.tabulate(
+        evaluate, found.points(generator.standard_normal((len(chains), len(hubs))))
+    )
+    bulk, reached = found.centre.log_marginal[0], found.tabulate(evaluate, chains)
+    for leg in [hubs, *([hub] for hub in hubs)] * _SWEEPS:
+        if len(low := np.flatnonzero(reached.log_marginal < bulk - len(hubs))):
+            reached.put(low, _uphill(reached.rows(low), draws.points[low], leg, found, evaluate))
+    is_lost = reached.log_marginal < bulk - NEGLIGIBLE
+    reached.put(is_lost, draws.rows(is_lost))
+    moved = reached.points + reached.spread(generator.standard_normal(chains.shape))
     return select(np.isfinite(evaluate(moved)[0]), moved, chains)
+
+
+def _uphill(
+    start: Table, ends: Any, hubs: list[int], found: Approximation, evaluate: Evaluate
+) -> Table:
+    """The first peak on the way of some hubs. Each field is solved for from where it was."""
+    count, path = len(ends), np.tile(start.points, (_STOPS, 1, 1))
+    path[..., hubs] += (
+        np.linspace(0, 1, _STOPS + 1)[1:, None, None] * (ends - start.points)[:, hubs]
+    )
+    table = start.joined(found.tabulate(evaluate, path.reshape(-1, ends.shape[1])))
+    falls = np.diff(table.log_marginal.reshape(-1, count), axis=0, append=-np.inf) < 0
+    return table.rows(falls.argmax(axis=0) * count + np.arange(count))

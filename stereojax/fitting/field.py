@@ -13,7 +13,8 @@ from stereojax.fitting.table import Table, at_the_means
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 
-_GENERATIONS, _ROWS, _ROWS_A_HUB = 4, 24, 8  # of the table, which has several for each feature
+_GENERATIONS, _ROWS, _ROWS_A_HUB = 6, 16, 4  # of the table, which has several for each feature
+_STRIDE = 0.6  # of a point's distance, so that the generations can go 17 times as far
 _DEPTH = 12.0  # nats below the hubs' mode, and one for each hub, to which the layer should be right
 # The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
 # would trap chains there, and too heavy a one only wastes a few tries.
@@ -21,7 +22,7 @@ _LEAST_TAIL = 0.25
 
 
 def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
-    """Around some draws. The hubs' marginal is left as the identity."""
+    """Around some draws. The hubs' marginal is made too wide, which only wastes a few tries."""
     hubs, links = found.pattern.hubs, found.pattern.links
     table = _wide_table(found, draws, evaluate, generator)
     drops = table.log_marginal.max() - table.log_marginal
@@ -30,7 +31,10 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     offsets = table.points - centre
     hub_scales = 1 / spread(offsets[:, hubs])
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
-    offsets[:, hubs] = 0
+    bulk, offsets[:, hubs] = (
+        offsets[:, hubs][drops <= max(_DEPTH / 3 + len(hubs), np.median(drops))],
+        0,
+    )
 
     logs = np.log(np.where(table.scales > 0, table.scales, 1))
     for_scales = fit_units(inputs, logs, weights, generator)
@@ -74,7 +78,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     return layer(
         hubs=np.array(hubs, np.int32),
         hub_scales=hub_scales,
-        marginal=marginal.identity(hub_scales),
+        marginal=marginal.fit_columns(Cloud(bulk, bulk[:, 0], bulk, False), _LEAST_TAIL),
         centre=centre,
         links=links,
         hidden=np.stack([for_scales.hidden, for_means.hidden]),
@@ -96,16 +100,24 @@ def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
 
 def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator: Any) -> Table:
     """It spreads from the points by generations, far into the tails that have any mass."""
-    size, chances = _ROWS + _ROWS_A_HUB * len(found.axes), None
-    table = found.centre.rows([])
+    hubs, table = found.pattern.hubs, found.centre.rows([])
+    size, depth = _ROWS + _ROWS_A_HUB * len(hubs), _DEPTH + len(hubs)
     for _ in range(_GENERATIONS):
-        one, two, three = generator.choice(points, (3, size), p=chances)
-        new = found.tabulate(evaluate, one + (two - three) * generator.exponential(size=(size, 1)))
-        new = at_the_means(evaluate, new, generator)
+        # The farthest point each way leads: it goes on outward, and others fill in behind it.
+        ends = points[np.r_[points[:, hubs].argmin(axis=0), points[:, hubs].argmax(axis=0)]]
+        onward = ends + _STRIDE * (ends - found.centre.points) * (
+            np.c_[hubs * 2] == np.arange(points.shape[1])
+        )
+        one, two, three = generator.choice(points, (3, size))
+        shares, shifts = generator.random((2, size, 1))
+        between = (
+            one + shares**2 * (generator.choice(ends, size) - one) + shifts / 2 * (two - three)
+        )
+        new = at_the_means(
+            evaluate, found.tabulate(evaluate, np.vstack([onward, between])), generator
+        )
         table = table.joined(new.rows(new.log_marginal > -np.inf))
         if not len(table.points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")
-        drops = table.log_marginal.max() - table.log_marginal
-        chances = np.exp(-((drops / (_DEPTH + len(found.axes)) * 2) ** 2))
-        points, chances = table.points, chances / chances.sum()
+        points = table.points[table.log_marginal > table.log_marginal.max() - 2 / 3 * depth]
     return table

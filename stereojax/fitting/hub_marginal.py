@@ -73,8 +73,8 @@ def approximate(
     heights = [-np.inf] * _PATIENCE
     for _ in range(_MAX_ROUNDS):
         # What bends the field at one place may be hidden at another.
-        last, found = found, _completed(found, couplings, evaluate, generator) or found
-        if not found.pattern.hubs:
+        last, found = found, _completed(found, couplings, evaluate, generator)
+        if not found or not found.pattern.hubs:
             return None
         before, roughness = roughness, found.roughness(evaluate, generator, True)
         heights = (

@@ -22,7 +22,7 @@ _FAR_FROM_GAUSSIAN = 16.0  # its own curvature then doubles within the step of a
 
 def most_hubs(dimension: int) -> int:
     """More are no field, but scales of single coordinates; and a fit grows as their square."""
-    return min(dimension // 2, 6 + dimension // 32, 24)
+    return min(dimension // 2, 6 + dimension // 32, 12)
 
 
 def is_gaussian(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> bool:

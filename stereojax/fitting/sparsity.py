@@ -47,7 +47,7 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
         return np.nan_to_num(scores[-1] - scores[:-1], nan=1) * sizes
 
     # In a random order, so that the first rows already show how many there will be.
-    dimension, generator = len(point), np.random.default_rng(0)
+    dimension, generator, step = len(point), np.random.default_rng(0), np.finfo(dtype).eps ** 0.25
     order, blocks, count = generator.permutation(dimension), [], 0
     # A constraint is the same at any point.
     first, there = order[:_SAMPLE], point + 2 * sizes * generator.standard_normal(dimension)
@@ -57,14 +57,14 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
         rows, floor = precision(point, moved), np.asarray(_ROUNDING)
         if normal.any():
             rows -= (dense := np.outer(normal[moved], normal))
-            floor = floor + 10 * _SAME * abs(dense)
+            floor = floor + 10 * step**2 * abs(dense)
         blocks.append(sparse.csr_array(abs(rows) > floor))
         count += blocks[-1].nnz
         if count / sum(each.shape[0] for each in blocks) > 2 * MAX_LINKS / dimension + 64:
             return None
     found = sparse.vstack(blocks, format="csr")[np.argsort(order)]
     graph = found + found.T + sparse.eye_array(dimension, dtype=bool)
-    return Couplings(graph, normal / sizes if normal.any() else None, np.finfo(dtype).eps ** 0.25)
+    return Couplings(graph, normal / sizes if normal.any() else None, step)
 
 
 def _rank_one(rows: Any, indices: Any) -> Any:

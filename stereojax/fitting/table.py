@@ -39,6 +39,10 @@ class Table(NamedTuple):
     def rows(self, which: Any) -> "Table":
         return Table(self.pattern, *(each[which] for each in self[1:]))
 
+    def put(self, which: Any, rows: "Table") -> None:
+        for whole, part in zip(self[1:], rows[1:], strict=True):
+            whole[which] = part
+
     def joined(self, other: "Table") -> "Table":
         return Table(self.pattern, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
@@ -71,8 +75,7 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
         if not len(rows := np.flatnonzero(busy)):
             break
         new, busy[rows] = _newton_step(pattern, evaluate, table.points[rows], table.sizes[rows])
-        for whole, part in zip(table[1:], new[1:], strict=True):
-            whole[rows] = part
+        table.put(rows, new)
     return table
 
 

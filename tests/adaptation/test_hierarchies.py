@@ -24,7 +24,7 @@ def test_centred_schools_name_their_hyperparameters_and_are_stored(key, tmp_path
     quietly(key, schools.centred, START, num_draws=30, checkpoint=tmp_path / "run")
     result = sj.sample(key, schools.centred, START, checkpoint=tmp_path / "run")
     assert score(result.draws).is_right and score(result.draws).ess > 4000
-    assert "lets log_tau and mu set the centre and scale of 8 other" in result.reason
+    assert "lets log_tau set the centre, scales and correlations of 9 other" in result.reason
     assert_same(result.draws, sj.sample(key, schools.centred, START).draws)
     result.save(tmp_path / "result")
     assert_same(sj.load(tmp_path / "result").projection, result.projection)
@@ -54,7 +54,8 @@ def test_with_the_layer_off_a_wrong_run_is_not_silent():
 def test_with_every_kernel(key, method):
     layers = ("affine", "radial", "marginal", "conditional")
     result = sj.sample(key, schools.centred, START, method, layers=layers)
-    assert "conditional" in result.reason and score(result.draws).is_right
+    assert "lets log_tau and mu set the centre and scale of 8 other" in result.reason
+    assert score(result.draws).is_right
 
 
 @pytest.mark.slow

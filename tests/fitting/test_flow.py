@@ -10,6 +10,7 @@ from benchmarks import cases, yardstick
 from stereojax._blas import host_numerics
 from stereojax.fitting import flow
 from stereojax.fitting.cloud import Cloud
+from stereojax.fitting.family import LAYERS
 from tests.helpers import assert_same, flowing
 
 
@@ -52,8 +53,10 @@ def test_a_broken_cloud_raises_nothing(stray):
 )
 def test_a_shape_that_no_coordinate_follows_is_straightened_and_stored(name, dtype, tmp_path):
     case, efficiencies = cases.load(name), []
+    # The field layer would straighten a swirl too, and leave the flow untested.
+    start, layers = np.zeros(case.dimension, dtype), set(LAYERS) - {"field"}
     for seed in range(3):  # rounding differs between processors, and can tip one key to HMC
-        result = sj.sample(jax.random.key(seed), case.logdensity, np.zeros(case.dimension, dtype))
+        result = sj.sample(jax.random.key(seed), case.logdensity, start, layers=layers)
         score = yardstick.score(case, result.draws)
         assert "flow layer" in result.reason and result.draws.dtype == dtype and score.is_right
         efficiencies.append(1000 * score.ess / result.info.num_evaluations.sum())
