@@ -11,11 +11,11 @@ import numpy as np
 
 from stereojax._pytree import cast, select
 from stereojax.adaptation.progress import Fit, Progress
-from stereojax.adaptation.settings import NEGLIGIBLE, SLICE_ROUGHNESS
+from stereojax.adaptation.settings import SLICE_ROUGHNESS
 from stereojax.fitting import horizon
 from stereojax.fitting.cloud import Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
-from stereojax.fitting.field import fit_field
+from stereojax.fitting.field import DEPTH, fit_field
 from stereojax.fitting.hub_marginal import Approximation, approximate
 from stereojax.fitting.sphere import around
 from stereojax.fitting.table import Table
@@ -37,10 +37,10 @@ def start_in_field(at: Progress, guess: Any) -> None:
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         (sizes, _), _ = measure_scales(lambda _: evaluate, point, guess)
         found = approximate(evaluate, point, sizes, start, generator)
-        is_wanted = found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS
-        if found and is_wanted and (fitted := _fitted(at, found, evaluate, generator)):
+        if found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS:
             batches = np.split(w, range(_BATCH, len(w), _BATCH))
             w = np.concatenate([_moved(each, found, evaluate, generator) for each in batches])
+            fitted = _fitted(at, found, w, evaluate, generator)
             x, at.fit = image_of(own, cast(w, dtype)).x, cast(fitted, dtype)
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
             at.unused["field"] = at.fit.learned["field"]
@@ -49,22 +49,23 @@ def start_in_field(at: Progress, guess: Any) -> None:
     at.last_fitted["field"] = at.work
 
 
-def _fitted(at: Progress, found: Approximation, evaluate: Evaluate, generator: Any) -> Fit | None:
+def _fitted(
+    at: Progress, found: Approximation, chains: Any, evaluate: Evaluate, generator: Any
+) -> Fit:
     points = found.points(generator.standard_normal((_DRAWS, len(found.axes))))
-    layer = fit_field(found, points, evaluate, generator)
-    unit = DiagonalScale(np.ones_like(layer.centre))
-    sphere = around(
-        0 * layer.centre, unit, np.sqrt(points.shape[1] - 2 / 3), at.problem.plan.family.radial
-    )
-    is_sound = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(layer))
-    return Fit(sphere, {"field": layer}, at.fit.own) if is_sound else None
+    layer = fit_field(found, np.vstack([points, chains[:_DRAWS]]), evaluate, generator)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(layer)):
+        raise np.linalg.LinAlgError("the field's fit overflowed")
+    zeros, radius = np.zeros_like(layer.centre), np.sqrt(points.shape[1] - 2 / 3)
+    sphere = around(zeros, DiagonalScale(zeros + 1), radius, at.problem.plan.family.radial)
+    return Fit(sphere, {"field": layer}, at.fit.own)
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
     """Each chain's hubs climb their marginal toward a draw's, so that it keeps to its mode.
 
-    They go straight, and past a corner one at a time. Only a chain that is then still negligible
-    jumps to the draw.
+    They go straight, and past a corner one at a time. Only a chain that is then still too low for
+    the layer to serve it jumps to the draw.
     """
     hubs = found.pattern.hubs
     draws = found.tabulate(
@@ -74,7 +75,7 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     for leg in [hubs, *([hub] for hub in hubs)] * _SWEEPS:
         if len(low := np.flatnonzero(reached.log_marginal < bulk - len(hubs))):
             reached.put(low, _uphill(reached.rows(low), draws.points[low], leg, found, evaluate))
-    is_lost = reached.log_marginal < bulk - NEGLIGIBLE
+    is_lost = reached.log_marginal < bulk - DEPTH - len(hubs)
     reached.put(is_lost, draws.rows(is_lost))
     moved = reached.points + reached.spread(generator.standard_normal(chains.shape))
     return select(np.isfinite(evaluate(moved)[0]), moved, chains)

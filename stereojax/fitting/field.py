@@ -13,9 +13,9 @@ from stereojax.fitting.table import Table, at_the_means
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 
-_GENERATIONS, _ROWS, _ROWS_A_HUB = 6, 16, 4  # of the table, which has several for each feature
+_GENERATIONS, _ROWS, _ROWS_A_HUB = 6, 16, 2  # of the table, which has several for each feature
 _STRIDE = 0.6  # of a point's distance, so that the generations can go 17 times as far
-_DEPTH = 12.0  # nats below the hubs' mode, and one for each hub, to which the layer should be right
+DEPTH = 10.0  # nats below the hubs' mode, and one for each hub, to which the layer should be right
 # The log of a scale has an exponential tail, which a window's draws seldom show. Too light a tail
 # would trap chains there, and too heavy a one only wastes a few tries.
 _LEAST_TAIL = 0.25
@@ -26,13 +26,13 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     hubs, links = found.pattern.hubs, found.pattern.links
     table = _wide_table(found, draws, evaluate, generator)
     drops = table.log_marginal.max() - table.log_marginal
-    weights = 1 / (1 + table.shortfall + (drops / (_DEPTH + len(hubs))) ** 4)
+    weights = 1 / (1 + table.shortfall + (drops / (DEPTH + len(hubs))) ** 4)
     centre = np.median(draws, axis=0)
     offsets = table.points - centre
     hub_scales = 1 / spread(offsets[:, hubs])
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
     bulk, offsets[:, hubs] = (
-        offsets[:, hubs][drops <= max(_DEPTH / 3 + len(hubs), np.median(drops))],
+        offsets[:, hubs][drops <= max(DEPTH / 3 + len(hubs), np.median(drops))],
         0,
     )
 
@@ -101,13 +101,14 @@ def with_hub_marginal(layer: Field, cloud: Cloud) -> Field:
 def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator: Any) -> Table:
     """It spreads from the points by generations, far into the tails that have any mass."""
     hubs, table = found.pattern.hubs, found.centre.rows([])
-    size, depth = _ROWS + _ROWS_A_HUB * len(hubs), _DEPTH + len(hubs)
+    size, depth = _ROWS + _ROWS_A_HUB * len(hubs), DEPTH + len(hubs)
     for _ in range(_GENERATIONS):
         # The farthest point each way leads: it goes on outward, and others fill in behind it.
         ends = points[np.r_[points[:, hubs].argmin(axis=0), points[:, hubs].argmax(axis=0)]]
-        onward = ends + _STRIDE * (ends - found.centre.points) * (
-            np.c_[hubs * 2] == np.arange(points.shape[1])
-        )
+        # A tail may run along one hub, or along a ridge.
+        is_leading = np.c_[hubs * 2] == np.arange(points.shape[1])
+        strides = _STRIDE * (ends - found.centre.points)
+        onward = np.vstack([ends + strides, ends + is_leading * strides])
         one, two, three = generator.choice(points, (3, size))
         shares, shifts = generator.random((2, size, 1))
         between = (
@@ -119,5 +120,5 @@ def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator
         table = table.joined(new.rows(new.log_marginal > -np.inf))
         if not len(table.points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")
-        points = table.points[table.log_marginal > table.log_marginal.max() - 2 / 3 * depth]
+        points = table.points[table.log_marginal > table.log_marginal.max() - depth]
     return table
