@@ -4,6 +4,7 @@ A field holds its hubs so tightly that chains would take many windows to reach t
 """
 
 import contextlib
+import itertools
 from typing import Any
 
 import jax
@@ -16,7 +17,8 @@ from stereojax.fitting import horizon
 from stereojax.fitting.cloud import Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
 from stereojax.fitting.field import DEPTH, fit_field
-from stereojax.fitting.hub_marginal import Approximation, approximate
+from stereojax.fitting.field_search import approximate
+from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.sphere import around
 from stereojax.fitting.table import Table
 from stereojax.geometry.layer import image_of, preimage_of
@@ -24,6 +26,7 @@ from stereojax.geometry.scale import DiagonalScale
 
 _DRAWS = 128  # ten for each of the most hubs
 _STOPS, _SWEEPS = 4, 2  # on each leg of a chain's way to the bulk; and over the hubs
+_STRIDE = 3.0  # spreads between stops, at which a like mode cannot be missed by much
 _BATCH = 16  # chains, whose paths are tabulated at once
 
 
@@ -62,19 +65,25 @@ def _fitted(
 
 
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
-    """Each chain's hubs climb their marginal toward a draw's, so that it keeps to its mode.
+    """Each chain's hubs climb their marginal, so that it keeps to its mode.
 
-    They go straight, and past a corner one at a time. Only a chain that is then still too low for
-    the layer to serve it jumps to the draw.
+    Only a chain that is then still too low for the layer to serve it jumps to a draw.
     """
-    hubs = found.pattern.hubs
-    draws = found.tabulate(
-        evaluate, found.points(generator.standard_normal((len(chains), len(hubs))))
-    )
-    bulk, reached = found.centre.log_marginal[0], found.tabulate(evaluate, chains)
+    hubs, bulk = found.pattern.hubs, found.centre.log_marginal[0]
+    normals = generator.standard_normal((len(chains), len(hubs)))
+    draws, reached = (found.tabulate(evaluate, each) for each in (found.points(normals), chains))
+
+    def climb(leg: list[int], ends: Any, depth: float) -> None:
+        if len(low := np.flatnonzero(reached.log_marginal < bulk - depth - len(hubs))):
+            reached.put(low, _uphill(reached.rows(low), ends[low], leg, found, evaluate))
+
+    # Straight toward a draw, and past a corner one hub at a time.
     for leg in [hubs, *([hub] for hub in hubs)] * _SWEEPS:
-        if len(low := np.flatnonzero(reached.log_marginal < bulk - len(hubs))):
-            reached.put(low, _uphill(reached.rows(low), draws.points[low], leg, found, evaluate))
+        climb(leg, draws.points, 0)
+    # Another mode may lie in any direction.
+    strides = _STRIDE * _STOPS * np.linalg.norm(found.axes, axis=0)
+    for hub, side in itertools.product(hubs * _SWEEPS, (1, -1)):
+        climb([hub], reached.points + side * strides, DEPTH)
     is_lost = reached.log_marginal < bulk - DEPTH - len(hubs)
     reached.put(is_lost, draws.rows(is_lost))
     moved = reached.points + reached.spread(generator.standard_normal(chains.shape))
@@ -86,9 +95,8 @@ def _uphill(
 ) -> Table:
     """The first peak on the way of some hubs. Each field is solved for from where it was."""
     count, path = len(ends), np.tile(start.points, (_STOPS, 1, 1))
-    path[..., hubs] += (
-        np.linspace(0, 1, _STOPS + 1)[1:, None, None] * (ends - start.points)[:, hubs]
-    )
+    shares = np.linspace(0, 1, _STOPS + 1)[1:, None, None]
+    path[..., hubs] += shares * (ends - start.points)[:, hubs]
     table = start.joined(found.tabulate(evaluate, path.reshape(-1, ends.shape[1])))
     falls = np.diff(table.log_marginal.reshape(-1, count), axis=0, append=-np.inf) < 0
     return table.rows(falls.argmax(axis=0) * count + np.arange(count))

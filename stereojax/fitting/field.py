@@ -31,10 +31,8 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
     offsets = table.points - centre
     hub_scales = 1 / spread(offsets[:, hubs])
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
-    bulk, offsets[:, hubs] = (
-        offsets[:, hubs][drops <= max(DEPTH / 3 + len(hubs), np.median(drops))],
-        0,
-    )
+    bulk = offsets[:, hubs][drops <= max(DEPTH / 3 + len(hubs), np.median(drops))]
+    offsets[:, hubs] = 0
 
     logs = np.log(np.where(table.scales > 0, table.scales, 1))
     for_scales = fit_units(inputs, logs, weights, generator)
@@ -111,12 +109,9 @@ def _wide_table(found: Approximation, points: Any, evaluate: Evaluate, generator
         onward = np.vstack([ends + strides, ends + is_leading * strides])
         one, two, three = generator.choice(points, (3, size))
         shares, shifts = generator.random((2, size, 1))
-        between = (
-            one + shares**2 * (generator.choice(ends, size) - one) + shifts / 2 * (two - three)
-        )
-        new = at_the_means(
-            evaluate, found.tabulate(evaluate, np.vstack([onward, between])), generator
-        )
+        between = one + shares**2 * (generator.choice(ends, size) - one)
+        new = found.tabulate(evaluate, np.vstack([onward, between + shifts / 2 * (two - three)]))
+        new = at_the_means(evaluate, new, generator)
         table = table.joined(new.rows(new.log_marginal > -np.inf))
         if not len(table.points):
             raise np.linalg.LinAlgError("no row of the table has a finite density")

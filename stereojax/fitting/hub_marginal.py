@@ -9,19 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
-from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.sparsity import Couplings, Pattern, find_couplings, make_pattern
+from stereojax.fitting.sparsity import Pattern
 from stereojax.fitting.table import Table, at_the_means, tabulate
 
-MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
-_MAX_ROUNDS = 16  # of which a far start takes half
-_PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _GROWTH = 3.0  # of the hubs' spread in a round
 _DRAWS = 64  # that show a roughness to about a third
-_SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
-_SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
-_REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
 _LENGTHS = 6  # of a step that are tried, each half of the last
 _OUTLIER = 3.0  # nats from the quadratic, at which a value has half its weight
 
@@ -47,101 +40,7 @@ class Approximation(NamedTuple):
         return tabulate(self.pattern, evaluate, points, self.centre.sizes)
 
 
-def approximate(
-    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any
-) -> Approximation | None:
-    """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
-
-    The start has the density's own precision. None if there is no field, or if it stays far from
-    Gaussian given its hubs.
-    """
-    point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
-    if len(point) > MAX_DIMENSION or is_gaussian(evaluate, point, sizes, generator):
-        return None
-    if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
-        return None
-    if (
-        hubs := find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
-    ) is None:
-        return None
-    # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
-    path = np.linspace(point, start.astype(float), _LENGTHS if hubs else 1)
-    if (found := _given(hubs, couplings, evaluate, path, sizes)) is None:
-        return None
-    found, fair = _released(found, couplings, evaluate, generator), 1 + _SKEW * len(point)
-    reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
-    heights = [-np.inf] * _PATIENCE
-    for _ in range(_MAX_ROUNDS):
-        # What bends the field at one place may be hidden at another.
-        last, found = found, _completed(found, couplings, evaluate, generator)
-        if not found or not found.pattern.hubs:
-            return None
-        before, roughness = roughness, found.roughness(evaluate, generator, True)
-        heights = (
-            [*heights, found.centre.log_marginal[0]] if found is last else [-np.inf] * _PATIENCE
-        )
-        # No Gaussian settles on a curved marginal, which is left to the windows.
-        is_settled |= heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2
-        if (is_settled and found is last) or not (is_far or roughness < max(fair, before)):
-            break
-        found, length, is_settled = _newton_step(found, evaluate, reach, generator)
-        is_far, reach = length > min(reach / 2, 1 + roughness**0.5), _REACH * max(length, 1)
-    return found if roughness < fair else None
-
-
-def _completed(
-    last: Approximation, couplings: Couplings, evaluate: Evaluate, generator: Any
-) -> Any:
-    """With the hubs that its field lacks. None if they are too many."""
-    found: Any = last
-    most = most_hubs(last.centre.points.size)
-    while more := find_more(evaluate, found.centre, generator):
-        hubs = found.pattern.hubs + more
-        if len(hubs) > most + _SPARE or not (found := _changed(found, hubs, couplings, evaluate)):
-            return None
-    found = found if found is last else _released(found, couplings, evaluate, generator)
-    return found if len(found.pattern.hubs) <= most else None
-
-
-def _released(
-    found: Approximation, couplings: Couplings, evaluate: Evaluate, generator: Any
-) -> Approximation:
-    """Without the hubs that the others make needless."""
-    for hub in found.pattern.hubs:
-        fewer = _changed(
-            found, [each for each in found.pattern.hubs if each != hub], couplings, evaluate
-        )
-        if (
-            fewer
-            and fewer.centre.is_settled[0]
-            and not find_more(evaluate, fewer.centre, generator, hub)
-        ):
-            found = fewer
-    return found
-
-
-def _changed(last: Approximation, hubs: list[int], couplings: Couplings, evaluate: Evaluate) -> Any:
-    """With other hubs. Those that stay keep their order, and their axes."""
-    if found := _given(hubs, couplings, evaluate, last.centre.points, last.centre.sizes[0]):
-        kept = last.axes[np.isin(last.pattern.hubs, hubs)]
-        kept[:, hubs[len(kept) :]] = 0
-        found.axes[: len(kept)] = kept
-    return found
-
-
-def _given(
-    hubs: list[int], couplings: Couplings, evaluate: Evaluate, points: Any, sizes: Any
-) -> Any:
-    """At the best of some points. The hubs spread only as far as a fixed field lets them."""
-    if (pattern := make_pattern(couplings, hubs)) is None:
-        return None
-    table = tabulate(pattern, evaluate, points, sizes)
-    centre = table.rows([table.log_marginal.argmax()])
-    axes = sizes * (np.array(hubs)[:, None] == np.arange(len(sizes)))
-    return Approximation(pattern, centre, axes) if centre.log_marginal[0] > -np.inf else None
-
-
-def _newton_step(
+def newton_step(
     last: Approximation, evaluate: Evaluate, reach: float, generator: Any
 ) -> tuple[Approximation, float, bool]:
     """The step is at most ``reach`` spreads. Also its length, and whether it is the last."""

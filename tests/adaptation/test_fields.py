@@ -109,7 +109,7 @@ def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
 
     def two_modes(x):
         folded = x.at[column].set(jnp.abs(x[column]) - 30)
-        return model.logdensity(folded)
+        return model.logdensity(folded.at[1].add(2.0 * (x[column] > 0)))  # with another noise
 
     starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
     starts[:, column] += np.resize([30, -30], 16)

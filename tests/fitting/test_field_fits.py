@@ -8,7 +8,7 @@ import pytest
 from benchmarks import fields
 from stereojax.fitting import sparsity
 from stereojax.fitting.field import fit_field
-from stereojax.fitting.hub_marginal import approximate
+from stereojax.fitting.field_search import approximate
 from stereojax.fitting.table import tabulate
 
 

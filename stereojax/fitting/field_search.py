@@ -1,0 +1,109 @@
+"""Search for a latent field: its hubs, and the place where they have their mass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.hub_marginal import Approximation, newton_step
+from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
+from stereojax.fitting.sparsity import Couplings, find_couplings, make_pattern
+from stereojax.fitting.table import tabulate
+
+MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
+_STOPS = 6  # on the way back to the start
+_MAX_ROUNDS = 16  # of which a far start takes half
+_PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
+_SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
+_SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
+_REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
+
+
+def approximate(
+    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any
+) -> Approximation | None:
+    """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
+
+    The start has the density's own precision. None if there is no field, or if it stays far from
+    Gaussian given its hubs.
+    """
+    point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
+    if len(point) > MAX_DIMENSION or is_gaussian(evaluate, point, sizes, generator):
+        return None
+    if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
+        return None
+    hubs = find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
+    if hubs is None:
+        return None
+    # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
+    path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)
+    search = _Search(evaluate, couplings, generator)
+    found = search.given(hubs, path, sizes)
+    return search.settled(search.released(found)) if found else None
+
+
+class _Search(NamedTuple):
+    evaluate: Evaluate
+    couplings: Couplings
+    generator: Any
+
+    def settled(self, found: Any) -> Approximation | None:
+        """Move the hubs to their bulk, unless the field stays rough on the way."""
+        fair, heights = 1 + _SKEW * found.centre.points.size, [-np.inf] * _PATIENCE
+        reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
+        for _ in range(_MAX_ROUNDS):
+            # What bends the field at one place may be hidden at another.
+            last, found = found, self.completed(found)
+            if not found or not found.pattern.hubs:
+                return None
+            before, roughness = roughness, found.roughness(self.evaluate, self.generator, True)
+            if found is last:
+                heights.append(found.centre.log_marginal[0])
+                # No Gaussian settles on a curved marginal, which is left to the windows.
+                if is_settled or heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2:
+                    break
+            else:
+                heights = [-np.inf] * _PATIENCE
+            if not (is_far or roughness < max(fair, before)):
+                break
+            found, length, is_settled = newton_step(found, self.evaluate, reach, self.generator)
+            is_far, reach = length > min(reach / 2, 1 + roughness**0.5), _REACH * max(length, 1)
+        return found if roughness < fair else None
+
+    def completed(self, last: Approximation) -> Approximation | None:
+        """With the hubs that its field lacks. None if they are too many."""
+        found: Any = last
+        most = most_hubs(last.centre.points.size)
+        while more := find_more(self.evaluate, found.centre, self.generator):
+            hubs = found.pattern.hubs + more
+            if len(hubs) > most + _SPARE or not (found := self.changed(found, hubs)):
+                return None
+        found = found if found is last else self.released(found)
+        return found if len(found.pattern.hubs) <= most else None
+
+    def released(self, found: Approximation) -> Approximation:
+        """Without the hubs that the others make needless."""
+        for hub in found.pattern.hubs:
+            fewer = self.changed(found, [each for each in found.pattern.hubs if each != hub])
+            if fewer is None or not fewer.centre.is_settled[0]:
+                continue
+            if not find_more(self.evaluate, fewer.centre, self.generator, only=hub):
+                found = fewer
+        return found
+
+    def changed(self, last: Approximation, hubs: list[int]) -> Approximation | None:
+        """With other hubs. Those that stay keep their order, and their axes."""
+        if found := self.given(hubs, last.centre.points, last.centre.sizes[0]):
+            kept = last.axes[np.isin(last.pattern.hubs, hubs)]
+            kept[:, hubs[len(kept) :]] = 0
+            found.axes[: len(kept)] = kept
+        return found
+
+    def given(self, hubs: list[int], points: Any, sizes: Any) -> Approximation | None:
+        """At the best of some points. The hubs spread only as far as a fixed field lets them."""
+        if (pattern := make_pattern(self.couplings, hubs)) is None:
+            return None
+        table = tabulate(pattern, self.evaluate, points, sizes)
+        centre = table.rows([table.log_marginal.argmax()])
+        axes = sizes * (np.array(hubs)[:, None] == np.arange(len(sizes)))
+        return Approximation(pattern, centre, axes) if centre.log_marginal[0] > -np.inf else None
