@@ -52,7 +52,8 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
     # A constraint is the same at any point.
     first, there = order[:_SAMPLE], point + 2 * sizes * generator.standard_normal(dimension)
     normal, other = (_rank_one(precision(each, first), first) for each in (point, there))
-    normal *= np.linalg.norm(normal - other) < _SAME * np.linalg.norm(normal)
+    is_same = abs(normal - other) < _SAME * abs(normal)
+    normal *= is_same * (is_same.sum() > _SAMPLE)
     for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
         rows, floor = precision(point, moved), np.asarray(_ROUNDING)
         if normal.any():

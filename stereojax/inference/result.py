@@ -31,7 +31,7 @@ _FINDINGS = {
     Marginal: "skews",
     Conditional: "hierarchy",
     Flow: "curved dependence",
-    Field: "latent field",
+    Field: "hierarchy or latent field",
 }
 _KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
 _UNCHECKED = (
