@@ -35,7 +35,10 @@ def projection() -> None:
 
 def funnel() -> None:
     figure, ((drawn, seen),) = style.grid(1, 2, "", (4, 2.8))
-    result = sj.sample(jax.random.key(0), sj.targets.funnel().logdensity, np.zeros(10))
+    layers = "affine", "radial", "conditional"
+    result = sj.sample(
+        jax.random.key(0), sj.targets.funnel().logdensity, np.zeros(10), layers=layers
+    )
     x = result.draws.reshape(-1, 10)[::4]
     w = result.projection.layers[-1].inverse(x)
     drawn.plot(x[:, 1], x[:, 0], ".", markersize=2)

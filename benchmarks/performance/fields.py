@@ -1,7 +1,6 @@
 """Latent fields: the default call beside NUTS, with its time and memory as a series grows."""
 
 import itertools
-import resource
 import time
 import warnings
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from benchmarks import peers, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, timed
 from benchmarks.fields import TUNED_ON, UNSEEN, LatentField, level
 from benchmarks.isolation import Cap, isolated_row
+from benchmarks.performance.scaling import peak_megabytes
 
 _LONG = {f"level_{steps}": partial(level, steps) for steps in (2000, 20_000)}
 _MODELS = TUNED_ON | UNSEEN | _LONG
@@ -57,8 +57,7 @@ def _work(setup: Setup, name: str, who: str, seed: int, sizes: Any, truth: Any) 
         draws, row = _nuts(model.logdensity, model.dimension, who, seed, sizes)
     else:
         draws, row = _ours(model, seed, sizes)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    yield row | {"seconds": time.perf_counter() - started, "gigabytes": peak}
+    yield row | {"seconds": time.perf_counter() - started, "gigabytes": peak_megabytes() / 1024}
     hubs = np.asarray(draws[..., : model.num_hubs], float)
     draws = np.dstack([hubs, draws[..., :: 1 + model.dimension // _MOST_SCORED]])
     own = yardstick.marginals(hubs)

@@ -26,7 +26,7 @@ def _in_new_process(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     # On Linux the peak that getrusage reports is at least that of the parent process.
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
@@ -36,13 +36,13 @@ def _peak_megabytes() -> float:
 
 def _time_and_memory(setup: Setup, dimension: int, options: dict[str, Any]) -> dict[str, float]:
     jax.config.update("jax_enable_x64", setup.precision == "float64")
-    logdensity, before = sj.targets.student_t(dimension, dimension).logdensity, _peak_megabytes()
+    logdensity, before = sj.targets.student_t(dimension, dimension).logdensity, peak_megabytes()
     call = partial(sj.sample, setup.key(), logdensity, np.zeros(dimension), progress=False)
     with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
         call(**options | {"num_warmup": 20, "num_draws": 4})  # compiles, and imports
         started = time.perf_counter()
         call(**options)
-    return {"seconds": time.perf_counter() - started, "megabytes": _peak_megabytes() - before}
+    return {"seconds": time.perf_counter() - started, "megabytes": peak_megabytes() - before}
 
 
 _SHORT = {"method": "sps", "num_warmup": 60, "num_draws": 100}
