@@ -41,10 +41,6 @@ class Cloud(NamedTuple):
         draws, logdensity, scores = (array[start:stop] for array in self[:3])
         return Cloud(draws, logdensity, scores, self.has_scores)
 
-    def part_where(self, flags: Any) -> "Cloud":
-        draws, logdensity, scores = (array[flags] for array in self[:3])
-        return Cloud(draws, logdensity, scores, self.has_scores)
-
     def outermost(self, count: int) -> Array:
         """The draws of least density, which lie along whatever ridges lead out."""
         return self.draws[namespace(self).argsort(self.logdensity)[:count]]

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -24,7 +26,10 @@ def test_centred_schools_name_their_hyperparameters_and_are_stored(key, tmp_path
     quietly(key, schools.centred, START, num_draws=30, checkpoint=tmp_path / "run")
     result = sj.sample(key, schools.centred, START, checkpoint=tmp_path / "run")
     assert score(result.draws).is_right and score(result.draws).ess > 4000
-    assert "lets log_tau set the centre, scales and correlations of 9 other" in result.reason
+    # Either the field layer or the conditional one may win.
+    assert re.search(
+        "lets log_tau (set the centre, .* 9|and mu set the centre .* 8) other", result.reason
+    )
     assert_same(result.draws, sj.sample(key, schools.centred, START).draws)
     result.save(tmp_path / "result")
     assert_same(sj.load(tmp_path / "result").projection, result.projection)

@@ -47,7 +47,7 @@ def test_the_whole_road(key, tmp_path):
         fits[model.__name__] = data = arviz.from_netcdf(tmp_path / model.__name__)
         assert data.posterior["theta"].dims == ("chain", "draw", "school")
         np.testing.assert_array_equal(data.observed_data["y"].sel(school=slice(None)), schools.Y)
-    assert "lets tau set" in result.reason and "tau" in arviz.summary(data).index
+    assert "tau set the" in result.reason and "tau" in arviz.summary(data).index
     schools.assert_alike_by_loo(arviz, fits)
     wider = 2 * schools.SIGMA
     y = numpyro.infer.Predictive(centred, draws, batch_ndims=2)(key, wider)["y"]

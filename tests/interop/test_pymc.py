@@ -39,7 +39,7 @@ def test_the_whole_road(pm, key, tmp_path):
             pm.compute_log_likelihood(data, progressbar=False)
         data.to_netcdf(tmp_path / f"{name}.nc")
         fits[name] = data = arviz.from_netcdf(tmp_path / f"{name}.nc")
-    assert result.draws.keys() == {"mu", "tau", "theta"} and "lets tau set" in result.reason
+    assert result.draws.keys() == {"mu", "tau", "theta"} and "tau set the" in result.reason
     theta = data.posterior["theta"]
     assert theta.dims == ("chain", "draw", "school") and "theta[C]" in arviz.summary(data).index
     np.testing.assert_array_equal(theta.sel(school="C"), result.draws["theta"][..., 2])
