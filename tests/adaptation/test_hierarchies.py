@@ -1,9 +1,8 @@
 """Centred models, from zero and with no hint."""
 
 import os
-from pathlib import Path
-
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
