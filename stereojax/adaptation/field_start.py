@@ -16,8 +16,9 @@ from stereojax.adaptation.settings import SLICE_ROUGHNESS
 from stereojax.fitting import horizon
 from stereojax.fitting.cloud import Counted, Evaluate, inside
 from stereojax.fitting.curvature import measure_scales
-from stereojax.fitting.field import DEPTH, fit_field
+from stereojax.fitting.field import fit_field
 from stereojax.fitting.field_search import approximate
+from stereojax.fitting.hub_map import depth
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.sphere import around
 from stereojax.fitting.table import Table
@@ -73,18 +74,18 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     normals = generator.standard_normal((len(chains), len(hubs)))
     draws, reached = (found.tabulate(evaluate, each) for each in (found.points(normals), chains))
 
-    def climb(leg: list[int], ends: Any, depth: float) -> None:
-        if len(low := np.flatnonzero(reached.log_marginal < bulk - depth - len(hubs))):
+    def climb(leg: list[int], ends: Any, drop: float) -> None:
+        if len(low := np.flatnonzero(reached.log_marginal < bulk - drop)):
             reached.put(low, _uphill(reached.rows(low), ends[low], leg, found, evaluate))
 
     # Straight toward a draw, and past a corner one hub at a time.
     for leg in [hubs, *([hub] for hub in hubs)] * _SWEEPS:
-        climb(leg, draws.points, 0)
+        climb(leg, draws.points, len(hubs))
     # Another mode may lie in any direction.
     strides = _STRIDE * _STOPS * np.linalg.norm(found.axes, axis=0)
     for hub, side in itertools.product(hubs * _SWEEPS, (1, -1)):
-        climb([hub], reached.points + side * strides, DEPTH)
-    is_lost = reached.log_marginal < bulk - DEPTH - len(hubs)
+        climb([hub], reached.points + side * strides, depth(hubs))
+    is_lost = reached.log_marginal < bulk - depth(hubs)
     reached.put(is_lost, draws.rows(is_lost))
     moved = reached.points + reached.spread(generator.standard_normal(chains.shape))
     return select(np.isfinite(evaluate(moved)[0]), moved, chains)

@@ -39,7 +39,7 @@ class Prices(NamedTuple):
             case Conditional():
                 return (300 + (50 if part.has_own else 40) * d) * int(part.depth)
             case Field():
-                return 500 + 40 * d + 6 * part.links.children.size
+                return 500 + 40 * d + 3 * part.links.children.size + 0.15 * part.link_weights.size
             case Flow():
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0

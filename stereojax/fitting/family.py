@@ -7,7 +7,7 @@ from jax import Array
 
 from stereojax import _checks
 from stereojax._staging import namespace
-from stereojax.fitting import conditional, field, flow, marginal, radial
+from stereojax.fitting import conditional, flow, marginal, radial
 from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
@@ -26,9 +26,7 @@ LEARNERS = {  # from the sphere outward
     "flow": Learner(flow.blank, flow.fit_flow),
     "marginal": Learner(marginal.identity, marginal.fit_marginal),
     "conditional": Learner(conditional.blank, conditional.fit_conditional, lambda c: c.depth == 0),
-    "field": Learner(
-        lambda like: None, lambda cloud, _, last: (field.with_hub_marginal(last, cloud), 0)
-    ),
+    "field": Learner(lambda like: None, lambda cloud, _, last: (last, 0)),
 }
 LAYERS = ("affine", "radial", *LEARNERS)
 SCALES = ("auto", "scalar", "diagonal", "low_rank", "dense")

@@ -8,13 +8,12 @@ from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.sparsity import Couplings, find_couplings, make_pattern
-from stereojax.fitting.table import tabulate
+from stereojax.fitting.table import SKEW, tabulate
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
 _STOPS = 6  # on the way back to the start
 _MAX_ROUNDS = 16  # of which a far start takes half
 _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
-_SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
 
@@ -49,7 +48,7 @@ class _Search(NamedTuple):
 
     def settled(self, found: Any) -> Approximation | None:
         """Move the hubs to their bulk, unless the field stays rough on the way."""
-        fair, heights = 1 + _SKEW * found.centre.points.size, [-np.inf] * _PATIENCE
+        fair, heights = 1 + SKEW * found.centre.points.size, [-np.inf] * _PATIENCE
         reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
         for _ in range(_MAX_ROUNDS):
             # What bends the field at one place may be hidden at another.

@@ -10,9 +10,10 @@ import numpy as np
 
 from stereojax.geometry.field import features
 
-_NUM_UNITS = 16
+_SIZES = 4, 8, 16, 32  # the numbers of units that are tried
+_EXACT = 0.01  # in a row's squares, which more units would not repay
 _MOST_OUTPUTS = 256  # that the hidden weights are fitted to
-_ROUNDS = 12
+_ROUNDS = 24
 _RIDGE = 1e-6  # on each weight, for each row; it keeps units from cancelling with huge weights
 _OWN_RIDGE = 1e-3  # an output's own input is left out where the units can stand in for it
 _SMALL_ERROR = 0.3  # in a row's squares, which does not mark it as an outlier
@@ -50,14 +51,31 @@ def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, own: Any 
     """The first input is 1, and the others are standardised. ``weights`` has one for each row.
 
     ``own`` is one more input for each output, on which that output alone depends, linearly.
+    It has as few units as will do, since each one slows every step of the sampler.
     """
+    best, least = None, np.inf
+    for size in _SIZES:
+        units = _trained(inputs, targets, weights, own, size, generator)
+        output, shift = units.regress(targets, own)
+        left = targets - units.features @ output - (0 if own is None else shift * own)
+        # Generalised cross-validation; a row that no network can follow counts for little.
+        freedom = max(1 - len(output) / len(inputs), 0.1)
+        loss = np.average(np.log1p(np.sum(left**2, axis=1) / freedom**2), weights=weights**2)
+        if best is None or loss < 0.9 * least - _EXACT:
+            best, least = units, loss
+        if least < _EXACT:
+            break
+    return best
+
+
+def _trained(inputs: Any, targets: Any, weights: Any, own: Any, size: int, generator: Any) -> Units:
     (count, width), roots = inputs.shape, np.sqrt(weights)[:, None]
     if targets.shape[1] > _MOST_OUTPUTS:  # those that are far from linear are taken most often
         left = targets - inputs @ (_inverse(inputs, roots) @ (targets * roots))
         sizes = np.linalg.norm(left * roots, axis=0) / generator.exponential(size=left.shape[1])
         chosen = np.argsort(-sizes)[:_MOST_OUTPUTS]
         targets, own = targets[:, chosen], None if own is None else own[:, chosen]
-    hidden = generator.standard_normal((width, 2 * _NUM_UNITS))
+    hidden = generator.standard_normal((width, 2 * size))
     hidden[1:] /= np.sqrt(width - 1)
     damping = 1e-2
 
@@ -80,8 +98,8 @@ def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, own: Any 
         moves -= found @ (inverse @ moves)
         normal = (moves.T @ moves) * np.tile(units @ units.T, (width, width))
         gradient = (inputs.T @ (slopes * roots * (residual @ units.T))).ravel()
-        size = (loss + np.trace(normal) / len(normal) + 1e-30) * np.eye(len(normal))
-        step = np.linalg.solve(normal + damping * size, gradient).reshape(hidden.shape)
+        ridge = (loss + np.trace(normal) / len(normal) + 1e-30) * np.eye(len(normal))
+        step = np.linalg.solve(normal + damping * ridge, gradient).reshape(hidden.shape)
         is_better = np.sum((solved(hidden + step)[0] * roots) ** 2) < loss
         hidden, damping = (hidden + step, damping / 4) if is_better else (hidden, damping * 8)
     return Units(hidden, features(inputs, hidden)[0], roots)

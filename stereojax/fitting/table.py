@@ -11,6 +11,7 @@ _ROUNDS = 12  # of Newton's method
 _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
 _PAIRS = 4  # of opposite draws, whose scores are averaged
 _SETTLED = 0.1  # nats that a further step would gain
+SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
 _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
@@ -82,7 +83,8 @@ def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> T
 def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
     """One Newton step on each Gaussian's mean score, which skew makes other than zero.
 
-    The log marginal becomes the variational bound.
+    The log marginal becomes the variational bound. A Gaussian that reaches over a cliff has a
+    useless one, far under Laplace's value, and stays as it was.
     """
 
     def averages(points: Any, num_pairs: int) -> list[Any]:
@@ -93,7 +95,12 @@ def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
     step = np.nan_to_num(table.whitened(averages(table.points, _PAIRS)[1]), posinf=0, neginf=0)
     points = table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])
     logs = averages(points, 1)[0] + table.log_volume
-    return table._replace(points=points, log_marginal=np.where(np.isfinite(logs), logs, -np.inf))
+    laplace = table.log_marginal - len(table.pattern.order) / 2
+    is_moved = np.isfinite(logs) & (logs > laplace - 1 - SKEW * len(table.pattern.order) / 2)
+    return table._replace(
+        points=np.where(is_moved[:, None], points, table.points),
+        log_marginal=np.where(is_moved, logs, laplace),
+    )
 
 
 def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:

@@ -12,8 +12,8 @@ from stereojax._staging import namespace, put
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.links import Coefficients, Links, add_rows
-from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
+from stereojax.geometry.triangular import Triangular
 
 _LARGEST_LOG = 40.0  # of a scale, whose square float32 must hold
 
@@ -50,8 +50,8 @@ class Field(ArrayLayer):
 
     Warm-up learns it, for a time series, a spatial effect, a spline or crossed effects. a and b are
     constants, which are all that is left as s vanishes. log s, m and c are networks of a few hubs,
-    with one layer of gated units that all coordinates share. The hubs themselves only pass through
-    a `Marginal`.
+    with one layer of gated units that all coordinates share. The hubs themselves pass through a
+    triangular map.
 
     Attributes:
         hubs: their indices.
@@ -59,10 +59,10 @@ class Field(ArrayLayer):
 
     hubs: Array  # (k,)
     hub_scales: Array  # (k,) the reciprocals of their spreads
-    marginal: Marginal  # of the hubs
+    hub_map: Triangular
     centre: Array
     links: Links
-    hidden: Array  # (2, 1 + k, 2 units): for log s, and for m and c
+    hidden: tuple[Array, Array]  # (1 + k, 2 units): for log s, and for m and c
     scale_weights: Array  # (features, d)
     mean_weights: Array
     link_weights: Array  # (chunk, link, features)
@@ -97,7 +97,7 @@ class Field(ArrayLayer):
 
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
         self = self._beside(w)
-        hubs, log_jacobian, shaping = self.marginal._expand(w[..., self.hubs])
+        hubs, log_jacobian, shaping = self.hub_map.expand(w[..., self.hubs])
         at = self._moments(hubs)
         own = at.scale * (at.mean + self._with_hubs(w, hubs))
         v = self.links.solve(self._coefficients(at), _columns(self.mean_anchors + own))
@@ -153,7 +153,7 @@ class Field(ArrayLayer):
             for back, slopes, hidden in zip(backs, at.slopes, self.hidden, strict=True)
         )
         to_hubs = score[..., self.hubs] + to_inputs[..., 1:] * self.hub_scales
-        return self._with_hubs(to_w, self.marginal._pull_back(shaping, to_hubs))
+        return self._with_hubs(to_w, self.hub_map.pull_back(shaping, to_hubs))
 
     def _preimage(self, x: Array) -> Array:
         self, v = self._beside(x), x - self.centre
@@ -161,7 +161,7 @@ class Field(ArrayLayer):
         v = v if self.constraint is None else self.constraint.expand(at.features[0], v)
         inherited = self.links.inherited(self._coefficients(at), _columns(v)).T.reshape(v.shape)
         w = (v - self.mean_anchors - inherited) / at.scale - at.mean
-        return self._with_hubs(w, self.marginal._preimage(hubs))
+        return self._with_hubs(w, self.hub_map.preimage(hubs))
 
     def _check(self, dimension: int) -> None:
         _checks.fits_dimension("the field layer", self.centre, dimension)

@@ -1,0 +1,117 @@
+"""Fit a triangular map to the values of a log density in a few dimensions.
+
+Values show a tail as exactly as the bulk, which draws do not. The fit is robust least squares in
+the logs, by Levenberg-Marquardt, under a prior that keeps the map smooth.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stereojax.geometry.triangular import KNOTS, STEPS, Parts, Triangular
+
+_STEPS, _TRIES = 8, 4  # of Levenberg-Marquardt; and of its damping in each
+_DEPENDENCE = 0.3  # the prior spread of a step's effect, in spreads or in the log of one
+_LEAST_NOISE = 0.02  # in squared nats, so that a few points are not merely interpolated
+_CAUTION = 3.0  # too little density traps chains, while too much only wastes a few tries
+
+
+def gaussian(points: Any) -> Triangular:
+    """The map with the mean and the covariance of some points."""
+    count, mixing = points.shape[1], np.linalg.cholesky(np.atleast_2d(np.cov(points.T))).T
+    weights = np.zeros((1 + count * len(STEPS), count, 1 + len(KNOTS)))
+    weights[0, :, 0] = np.linalg.solve(mixing.T, points.mean(axis=0))
+    return _made(weights, mixing)
+
+
+def _made(weights: Any, mixing: Any) -> Triangular:
+    return Triangular(weights, mixing, np.linalg.inv(mixing))  # type: ignore[arg-type]
+
+
+class _Unknowns:
+    """The free weights in units of their prior, and then a shear of the mixing."""
+
+    def __init__(self, count: int) -> None:
+        owners = np.r_[-1, np.repeat(range(count), len(STEPS))]
+        self.free, self.shear = (
+            np.nonzero(owners[:, None] < range(count)),
+            np.triu_indices(count, 1),
+        )
+        self.spreads = np.where(self.free[0] > 0, _DEPENDENCE, 1)[:, None]
+        # A median is on its own, and the logs of the slopes are nearly smooth in the knot.
+        covariance = np.eye(1 + len(KNOTS))
+        covariance[1:, 1:] = np.exp(-((KNOTS - KNOTS[:, None]) ** 2) / 4) + np.eye(len(KNOTS)) / 50
+        self.root = np.linalg.cholesky(covariance).T
+
+    def of(self, fit: Any) -> Any:
+        """What the prior draws toward zero."""
+        found = fit.weights[self.free] @ np.linalg.inv(self.root) / self.spreads
+        found[self.free[0] == 0, 0] = 0
+        return np.r_[found.ravel(), 0 * self.shear[0]]
+
+    def moved(self, fit: Any, step: Any) -> Triangular:
+        weights, shear = fit.weights.copy(), np.eye(len(fit.mixing))
+        step, shear[self.shear] = np.split(step, [len(step) - len(self.shear[0])])
+        weights[self.free] += step.reshape(len(self.spreads), -1) @ self.root * self.spreads
+        return _made(weights, shear @ fit.mixing)
+
+    def slopes(self, fit: Triangular, w: Any, parts: Parts) -> Any:
+        """Of the map's log density at each point."""
+        to_u = np.zeros_like(w)  # its own score; each round makes one more coordinate right
+        for _ in range(w.shape[1]):
+            to_u -= (w + fit.to_w(parts, to_u)) / parts.slope
+        outputs = (fit.to_outputs(parts, to_u) @ self.root.T)[:, self.free[1]]
+        outputs *= parts.features[:, self.free[0], None] * self.spreads
+        shears = parts.u[:, self.shear[0]] * to_u[:, self.shear[1]]
+        return -np.hstack([outputs.reshape(len(w), -1), shears])
+
+
+class _Compared(NamedTuple):
+    fit: Triangular
+    level: float  # of the values over the map's log density
+    misses: Any
+    w: Any
+    parts: Parts
+
+
+def improved(fit: Triangular, x: Any, low: Any, high: Any, depth: float) -> tuple[Triangular, Any]:
+    """The log density at each point lies between two values. Also each one's loss before the fit.
+
+    At a point more than ``depth`` below the highest, the map need only be as low as that.
+    """
+    unknowns, low, high = _Unknowns(x.shape[1]), low - low.max(), high - low.max()
+    importance = 1 / (1 + (np.maximum(low, -depth) / (2 + x.shape[1])) ** 2)
+    is_high = low >= np.quantile(low, 0.75, method="higher")
+    low, high = np.where(low > -depth, low, -np.inf), np.maximum(high, -depth)
+
+    def compared(fit: Triangular, level: float | None) -> _Compared:
+        _, log_jacobian, parts = fit.expand(w := fit.preimage(x))
+        logs = -np.sum(w**2, axis=1) / 2 - log_jacobian
+        level = np.median((np.maximum(low, -depth) - logs)[is_high]) if level is None else level
+        misses = np.clip(logs + level, low, high) - (logs + level)
+        return _Compared(fit, level, misses, w, parts)
+
+    def weighed(at: _Compared) -> Any:
+        return importance * np.where(at.misses > 0, _CAUTION, at.misses < 0)
+
+    def losses(at: _Compared) -> Any:
+        """The squares of small misses; large ones count only in proportion."""
+        return weighed(at) * 2 * (np.hypot(1, at.misses) - 1)
+
+    at, damping = compared(fit, None), 1.0
+    before = losses(at) / importance.mean()
+    for _ in range(_STEPS):
+        weights = weighed(at) / np.hypot(1, at.misses)
+        slopes = np.c_[unknowns.slopes(at.fit, at.w, at.parts), np.ones(len(x))]
+        noise, prior = losses(at).mean() + _LEAST_NOISE, np.r_[unknowns.of(at.fit), 0]
+        normal = (weighted := slopes * weights[:, None] ** 0.5).T @ weighted
+        gradient = (weights * at.misses) @ slopes - noise * prior
+        for _ in range(_TRIES):
+            step = np.linalg.solve(normal + noise * (1 + damping) * np.eye(len(normal)), gradient)
+            new = compared(unknowns.moved(at.fit, step[:-1]), at.level + step[-1])
+            penalty = np.sum(unknowns.of(new.fit) ** 2) - prior @ prior
+            if losses(new).sum() + noise * penalty < losses(at).sum():
+                at, damping = new, damping / 8
+                break
+            damping = 8 * damping + 8
+    return at.fit, before
