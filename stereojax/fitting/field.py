@@ -5,34 +5,59 @@ from typing import Any
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
-from stereojax.fitting.hub_map import depth, refined, wide_table
+from stereojax.fitting.hub_map import Survey, depth, extended, generation_size, surveyed, wide_table
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
 from stereojax.fitting.table import Table
+from stereojax.fitting.triangular import improved
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 from stereojax.geometry.triangular import Triangular
 
 
+_SURVEYS = 4
+_CLOSE = 0.03  # a mean squared miss, at which seven uniform tries in eight succeed
+_DOUBTFUL, _FEW = 2.0, 0.01  # nats, by which the layer misses the field; and a share of such places
+
+
 def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
-    """Around some draws."""
-    centre = np.median(draws, axis=0)
+    """Around some draws. Surveys then mend the hubs' map, and show where the table lacks rows."""
+    hubs, centre = found.pattern.hubs, np.median(draws, axis=0)
     table, hub_map = wide_table(found, draws, centre, evaluate, generator)
-    return refined(_regressed(table, centre, hub_map, generator), table, evaluate, generator)
+    layer = _regressed(table, centre, hub_map, None, generator)
+    known = Survey((table.points - centre)[:, hubs], table.log_marginal, table.log_marginal)
+    for _ in range(_SURVEYS):
+        x, low, high = new = surveyed(layer, evaluate, generator)
+        known = Survey(*map(np.concatenate, zip(known, new, strict=True)))
+        hub_map, misses = improved(hub_map, *known, depth(hubs))
+        layer = layer.replace(hub_map=hub_map)
+        doubts = np.where(high > low.max() - depth(hubs), high - low, 0)
+        print('survey',np.mean(doubts > _DOUBTFUL).round(3),misses[-len(x) :].mean().round(3),end='; ')
+        if np.mean(doubts > _DOUBTFUL) > _FEW:
+            worst = np.argsort(-doubts)[: generation_size(hubs)]
+            w = np.zeros((len(worst), len(centre)))
+            w[:, hubs] = hub_map.preimage(x[worst])
+            table = extended(table, found, layer._expand(w)[0], evaluate, generator)
+            layer = _regressed(table, centre, hub_map, layer, generator)
+        elif misses[-len(x) :].mean() < _CLOSE:
+            break
+    return layer
 
 
-def _regressed(table: Table, centre: Any, hub_map: Triangular, generator: Any) -> Field:
+def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, generator: Any) -> Field:
+    """The units start from those of the ``last`` layer, if there is one."""
     hubs, links = table.pattern.hubs, table.pattern.links
     drops = table.log_marginal.max() - table.log_marginal
     weights = 1 / (1 + table.shortfall + (drops / depth(hubs)) ** 4)
     offsets = table.points - centre
-    hub_scales = 1 / spread(offsets[:, hubs])
+    hub_scales = last.hub_scales if last else 1 / spread(offsets[:, hubs])
+    starts = last.hidden if last else (None, None)
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])
     offsets[:, hubs] = 0
 
     logs = np.log(np.where(table.scales > 0, table.scales, 1))
-    for_scales = fit_units(inputs, logs, weights, generator)
+    for_scales = fit_units(inputs, logs, weights, generator, starts[0])
     scale_weights = for_scales.regress(logs)[0]
     constraint = None
     if (normal := table.pattern.normal) is not None:
@@ -61,7 +86,7 @@ def _regressed(table: Table, centre: Any, hub_map: Triangular, generator: Any) -
     intercepts, everyone = offsets - inherited(offsets), np.arange(len(centre))
     draw = table.rows([drops.argmin()]).spread(generator.standard_normal((1, len(centre))))
     _, targets, own = anchored(intercepts + inherited(draw + 0 * offsets), everyone)
-    for_means = fit_units(inputs, targets, weights, generator, own)
+    for_means = fit_units(inputs, targets, weights, generator, starts[1], own)
     mean_anchors, mean_weights = regressed(intercepts, everyone)
     link_anchors = np.zeros(links.children.shape)
     link_weights = np.zeros((*links.children.shape, len(mean_weights)))

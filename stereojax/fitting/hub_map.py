@@ -1,6 +1,6 @@
 """Learn the hubs' map from their marginal density: first along with a table, then by the layer."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from stereojax.geometry.triangular import Triangular
 
 _GENERATIONS, _ROWS, _ROWS_A_HUB = 6, 16, 3  # of the table, which has several for each feature
 _STRIDE = 0.6  # of a point's distance, so that the generations can go 17 times as far
-_ROUNDS, _POINTS = 3, 96  # of refining, and in each for a hub
-_CLOSE = 0.03  # a mean squared miss, at which seven uniform tries in eight succeed
+_POINTS = 96  # in a survey, for each hub
 _BLOCK = 2**20  # numbers that pass through the layer at once
 
 
@@ -23,9 +22,20 @@ def depth(hubs: Any) -> float:
     return 10.0 + len(hubs)
 
 
+def generation_size(hubs: Any) -> int:
+    return _ROWS + _ROWS_A_HUB * len(hubs)
+
+
 def _wide_normals(generator: Any, size: int, count: int) -> Any:
     """Their log density falls by a few of its standard deviations more than a typical draw's."""
     return (1 + 2 / count**0.5) ** 0.5 * generator.standard_normal((size, count))
+
+
+def extended(
+    table: Table, found: Approximation, points: Any, evaluate: Evaluate, generator: Any
+) -> Table:
+    new = at_the_means(evaluate, found.tabulate(evaluate, points), generator)
+    return table.joined(new.rows(new.log_marginal > -np.inf))
 
 
 def wide_table(
@@ -36,7 +46,7 @@ def wide_table(
     The map is of the hubs' offsets from ``centre``.
     """
     hubs, table = found.pattern.hubs, found.centre.rows([])
-    size, middle = _ROWS + _ROWS_A_HUB * len(hubs), centre[hubs]
+    size, middle = generation_size(hubs), centre[hubs]
     hub_map, between = gaussian(points[:, hubs] - middle), points[-size:]
     for _ in range(_GENERATIONS):
         # The farthest point each way goes on outward: along a ridge, and along its own hub.
@@ -44,8 +54,7 @@ def wide_table(
         is_leading = np.c_[hubs * 2] == np.arange(points.shape[1])
         strides = _STRIDE * (ends - found.centre.points)
         new = np.vstack([ends + strides, ends + is_leading * strides, between])
-        new = at_the_means(evaluate, found.tabulate(evaluate, new), generator)
-        table = table.joined(new.rows(new.log_marginal > -np.inf))
+        table = extended(table, found, new, evaluate, generator)
         if not len(values := table.log_marginal):
             raise np.linalg.LinAlgError("no row of the table has a finite density")
         hub_map, _ = improved(hub_map, table.points[:, hubs] - middle, values, values, depth(hubs))
@@ -57,23 +66,23 @@ def wide_table(
     return table, hub_map
 
 
-def refined(layer: Field, table: Table, evaluate: Evaluate, generator: Any) -> Field:
-    """The layer gives the marginal for two evaluations a point, so far more can be afforded."""
-    hubs, low, high = table.pattern.hubs, table.log_marginal, table.log_marginal
-    x = (table.points - layer.centre)[:, hubs]
-    for _ in range(_ROUNDS):
-        w = _wide_normals(generator, _POINTS * (1 + len(hubs)), len(hubs))
-        blocks = np.array_split(w, min(1 + len(w) * len(layer.centre) // _BLOCK, len(w)))
-        bounds, gaps = np.hstack([_bounds(layer, evaluate, each, generator) for each in blocks])
-        # Every bound is loose by the field's own skew. One that is looser says less.
-        doubts = 2 * np.maximum(gaps - 2 * np.quantile(gaps, 0.25, method="lower"), 0)
-        x = np.vstack([x, layer.hub_map.expand(w)[0]])
-        low, high = np.r_[low, bounds], np.r_[high, bounds + np.nan_to_num(doubts)]
-        hub_map, misses = improved(layer.hub_map, x, low, high, depth(hubs))
-        layer = layer.replace(hub_map=hub_map)
-        if misses[-len(w) :].mean() < _CLOSE:
-            break
-    return layer
+class Survey(NamedTuple):
+    """Values of the hubs, as offsets, and two ends between which their log marginal lies."""
+
+    x: Any
+    low: Any
+    high: Any
+
+
+def surveyed(layer: Field, evaluate: Evaluate, generator: Any) -> Survey:
+    """The layer gives the marginal for two evaluations a point, far less than a table's row."""
+    count = len(layer.hubs)
+    w = _wide_normals(generator, _POINTS * (1 + count), count)
+    blocks = np.array_split(w, min(1 + len(w) * len(layer.centre) // _BLOCK, len(w)))
+    bounds, gaps = np.hstack([_bounds(layer, evaluate, each, generator) for each in blocks])
+    # Every bound is loose by the field's own skew. One that is looser says less.
+    doubts = 2 * np.maximum(gaps - 2 * np.quantile(gaps, 0.25, method="lower"), 0)
+    return Survey(layer.hub_map.expand(w)[0], bounds, bounds + np.nan_to_num(doubts))
 
 
 def _bounds(layer: Any, evaluate: Evaluate, hubs: Any, generator: Any) -> Any:

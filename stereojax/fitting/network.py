@@ -47,15 +47,20 @@ def _own_weights(found: Any, inverse: Any, targets: Any, own: Any) -> Any:
     return np.sum(left * targets, 0) / (np.sum(left**2 + _OWN_RIDGE * own**2, 0) + 1e-300)
 
 
-def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, own: Any = None) -> Units:
+def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, start: Any = None, own: Any = None) -> Units:
     """The first input is 1, and the others are standardised. ``weights`` has one for each row.
 
     ``own`` is one more input for each output, on which that output alone depends, linearly.
-    It has as few units as will do, since each one slows every step of the sampler.
+    It has as few units as will do, since each one slows every step of the sampler; or it goes on
+    from the hidden weights ``start``.
     """
-    best, least = None, np.inf
-    for size in _SIZES:
-        units = _trained(inputs, targets, weights, own, size, generator)
+    width = inputs.shape[1]
+    spreads = np.r_[1, np.full(width - 1, (width - 1) ** -0.5)][:, None]
+    fresh = (spreads * generator.standard_normal((width, 2 * size)) for size in _SIZES)
+    best: Any = None
+    least = np.inf
+    for hidden in fresh if start is None else [start]:
+        units = _trained(inputs, targets, weights, own, hidden, generator)
         output, shift = units.regress(targets, own)
         left = targets - units.features @ output - (0 if own is None else shift * own)
         # Generalised cross-validation; a row that no network can follow counts for little.
@@ -68,15 +73,13 @@ def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, own: Any 
     return best
 
 
-def _trained(inputs: Any, targets: Any, weights: Any, own: Any, size: int, generator: Any) -> Units:
+def _trained(inputs: Any, targets: Any, weights: Any, own: Any, hidden: Any, generator: Any) -> Units:
     (count, width), roots = inputs.shape, np.sqrt(weights)[:, None]
     if targets.shape[1] > _MOST_OUTPUTS:  # those that are far from linear are taken most often
         left = targets - inputs @ (_inverse(inputs, roots) @ (targets * roots))
         sizes = np.linalg.norm(left * roots, axis=0) / generator.exponential(size=left.shape[1])
         chosen = np.argsort(-sizes)[:_MOST_OUTPUTS]
         targets, own = targets[:, chosen], None if own is None else own[:, chosen]
-    hidden = generator.standard_normal((width, 2 * size))
-    hidden[1:] /= np.sqrt(width - 1)
     damping = 1e-2
 
     def solved(hidden: Any) -> tuple[Any, ...]:
