@@ -33,7 +33,6 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         hub_map, misses = improved(hub_map, *known, depth(hubs))
         layer = layer.replace(hub_map=hub_map)
         doubts = np.where(high > low.max() - depth(hubs), high - low, 0)
-        print('survey',np.mean(doubts > _DOUBTFUL).round(3),misses[-len(x) :].mean().round(3),end='; ')
         if np.mean(doubts > _DOUBTFUL) > _FEW:
             worst = np.argsort(-doubts)[: generation_size(hubs)]
             w = np.zeros((len(worst), len(centre)))

@@ -55,14 +55,16 @@ class _Search(NamedTuple):
             last, found = found, self.completed(found)
             if not found or not found.pattern.hubs:
                 return None
+            heights.append(found.centre.log_marginal[0])
+            # No Gaussian settles on a curved marginal, which is left to the surveys.
+            is_over = is_settled or heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2
+            if is_over and found is last:  # a child may have passed for a hub while it was far out
+                found = self.released(found, least=1)
             before, roughness = roughness, found.roughness(self.evaluate, self.generator, True)
-            if found is last:
-                heights.append(found.centre.log_marginal[0])
-                # No Gaussian settles on a curved marginal, which is left to the windows.
-                if is_settled or heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2:
-                    break
-            else:
+            if found is not last:
                 heights = [-np.inf] * _PATIENCE
+            elif is_over:
+                break
             if not (is_far or roughness < max(fair, before)):
                 break
             found, length, is_settled = newton_step(found, self.evaluate, reach, self.generator)
@@ -80,9 +82,11 @@ class _Search(NamedTuple):
         found = found if found is last else self.released(found)
         return found if len(found.pattern.hubs) <= most else None
 
-    def released(self, found: Approximation) -> Approximation:
+    def released(self, found: Approximation, least: int = 0) -> Approximation:
         """Without the hubs that the others make needless."""
         for hub in found.pattern.hubs:
+            if len(found.pattern.hubs) == least:
+                break
             fewer = self.changed(found, [each for each in found.pattern.hubs if each != hub])
             if fewer is None or not fewer.centre.is_settled[0]:
                 continue

@@ -44,7 +44,7 @@ def newton_step(
     last: Approximation, evaluate: Evaluate, reach: float, generator: Any
 ) -> tuple[Approximation, float, bool]:
     """The step is at most ``reach`` spreads. Also its length, and whether it is the last."""
-    count = len(last.axes)
+    count, last = len(last.axes), _narrowed(last, evaluate)
     normals = generator.standard_normal((16 + count * (count + 1) // 2, count))
     normals = np.concatenate([normals, -normals])
     table = last.tabulate(evaluate, last.points(normals))
@@ -68,6 +68,18 @@ def newton_step(
     is_settled = bool(np.mean(step**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 2)
     found = Approximation(last.pattern, tries.rows([best]), axes)
     return found, lengths[best], is_settled
+
+
+def _narrowed(last: Approximation, evaluate: Evaluate) -> Approximation:
+    """Where the marginal is nearly linear, its curvature gives an axis that reaches over a cliff."""
+    axes, rows = last.axes.copy(), np.arange(len(last.axes))
+    for _ in range(_LENGTHS):
+        ends = last.tabulate(evaluate, last.centre.points + np.vstack([axes[rows], -axes[rows]]))
+        bends = 2 * last.centre.log_marginal - ends.log_marginal.reshape(2, -1).sum(axis=0)
+        if not len(rows := rows[bends > _GROWTH**2]):
+            break
+        axes[rows] /= _GROWTH
+    return last._replace(axes=axes)
 
 
 def _quadratic(points: Any, values: Any) -> tuple[Any, Any]:

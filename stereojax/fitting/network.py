@@ -47,7 +47,9 @@ def _own_weights(found: Any, inverse: Any, targets: Any, own: Any) -> Any:
     return np.sum(left * targets, 0) / (np.sum(left**2 + _OWN_RIDGE * own**2, 0) + 1e-300)
 
 
-def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, start: Any = None, own: Any = None) -> Units:
+def fit_units(
+    inputs: Any, targets: Any, weights: Any, generator: Any, start: Any = None, own: Any = None
+) -> Units:
     """The first input is 1, and the others are standardised. ``weights`` has one for each row.
 
     ``own`` is one more input for each output, on which that output alone depends, linearly.
@@ -73,7 +75,9 @@ def fit_units(inputs: Any, targets: Any, weights: Any, generator: Any, start: An
     return best
 
 
-def _trained(inputs: Any, targets: Any, weights: Any, own: Any, hidden: Any, generator: Any) -> Units:
+def _trained(
+    inputs: Any, targets: Any, weights: Any, own: Any, hidden: Any, generator: Any
+) -> Units:
     (count, width), roots = inputs.shape, np.sqrt(weights)[:, None]
     if targets.shape[1] > _MOST_OUTPUTS:  # those that are far from linear are taken most often
         left = targets - inputs @ (_inverse(inputs, roots) @ (targets * roots))

@@ -12,6 +12,7 @@ from stereojax.geometry.triangular import KNOTS, STEPS, Parts, Triangular
 
 _STEPS, _TRIES = 8, 4  # of Levenberg-Marquardt; and of its damping in each
 _DEPENDENCE = 0.3  # the prior spread of a step's effect, in spreads or in the log of one
+_MOST_UNKNOWNS = 1000  # beyond which, at 8 hubs, only the medians depend on earlier ones
 _LEAST_NOISE = 0.02  # in squared nats, so that a few points are not merely interpolated
 _CAUTION = 3.0  # too little density traps chains, while too much only wastes a few tries
 
@@ -33,11 +34,10 @@ class _Unknowns:
 
     def __init__(self, count: int) -> None:
         owners = np.r_[-1, np.repeat(range(count), len(STEPS))]
-        self.free, self.shear = (
-            np.nonzero(owners[:, None] < range(count)),
-            np.triu_indices(count, 1),
-        )
-        self.spreads = np.where(self.free[0] > 0, _DEPENDENCE, 1)[:, None]
+        is_free = np.repeat((owners[:, None] < range(count))[..., None], 1 + len(KNOTS), axis=2)
+        is_free[1:, :, 1:] &= is_free.sum() <= _MOST_UNKNOWNS
+        self.free, self.shear = np.nonzero(is_free), np.triu_indices(count, 1)
+        self.spreads = np.where(self.free[0] > 0, _DEPENDENCE, 1)
         # A median is on its own, and the logs of the slopes are nearly smooth in the knot.
         covariance = np.eye(1 + len(KNOTS))
         covariance[1:, 1:] = np.exp(-((KNOTS - KNOTS[:, None]) ** 2) / 4) + np.eye(len(KNOTS)) / 50
@@ -45,25 +45,25 @@ class _Unknowns:
 
     def of(self, fit: Any) -> Any:
         """What the prior draws toward zero."""
-        found = fit.weights[self.free] @ np.linalg.inv(self.root) / self.spreads
-        found[self.free[0] == 0, 0] = 0
-        return np.r_[found.ravel(), 0 * self.shear[0]]
+        found = (fit.weights @ np.linalg.inv(self.root))[self.free] / self.spreads
+        found[(self.free[0] == 0) & (self.free[2] == 0)] = 0
+        return np.r_[found, 0 * self.shear[0]]
 
     def moved(self, fit: Any, step: Any) -> Triangular:
-        weights, shear = fit.weights.copy(), np.eye(len(fit.mixing))
-        step, shear[self.shear] = np.split(step, [len(step) - len(self.shear[0])])
-        weights[self.free] += step.reshape(len(self.spreads), -1) @ self.root * self.spreads
-        return _made(weights, shear @ fit.mixing)
+        change, shear = np.zeros_like(fit.weights), np.eye(len(fit.mixing))
+        change[self.free] = step[: len(self.spreads)] * self.spreads
+        shear[self.shear] = step[len(self.spreads) :]
+        return _made(fit.weights + change @ self.root, shear @ fit.mixing)
 
     def slopes(self, fit: Triangular, w: Any, parts: Parts) -> Any:
         """Of the map's log density at each point."""
         to_u = np.zeros_like(w)  # its own score; each round makes one more coordinate right
         for _ in range(w.shape[1]):
             to_u -= (w + fit.to_w(parts, to_u)) / parts.slope
-        outputs = (fit.to_outputs(parts, to_u) @ self.root.T)[:, self.free[1]]
-        outputs *= parts.features[:, self.free[0], None] * self.spreads
+        outputs = (fit.to_outputs(parts, to_u) @ self.root.T)[:, *self.free[1:]]
+        outputs *= parts.features[:, self.free[0]] * self.spreads
         shears = parts.u[:, self.shear[0]] * to_u[:, self.shear[1]]
-        return -np.hstack([outputs.reshape(len(w), -1), shears])
+        return -np.hstack([outputs, shears])
 
 
 class _Compared(NamedTuple):
