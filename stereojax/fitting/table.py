@@ -11,6 +11,7 @@ _ROUNDS = 12  # of Newton's method
 _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
 _PAIRS = 4  # of opposite draws, whose scores are averaged
 _SETTLED = 0.1  # nats that a further step would gain
+_PROBE = 0.25  # of a draw, along which the scores show the trace of the curvature
 SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
 _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
@@ -125,8 +126,9 @@ def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, si
 def _newton_step(
     pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any
 ) -> tuple[Table, Any]:
-    """Also say which rows need another. A step that ends at the mode shows a Gaussian."""
+    """Also say which rows need another, for their mode or for the curvature there."""
     logdensity, scores = evaluate(points)
+    first_scores, scores = scores, scores.copy()
     table = _measured(pattern, evaluate, points, scores, sizes)
     step = np.nan_to_num(table.spread(table.whitened(scores)), posinf=0, neginf=0)
     is_left = np.isfinite(logdensity)
@@ -145,7 +147,12 @@ def _newton_step(
     shortfall = np.nan_to_num(np.sum(table.whitened(scores) ** 2, axis=1) / 2, nan=np.inf)
     logs = logdensity + np.minimum(shortfall, 1) + table.log_volume
     logs = np.where(np.isfinite(logs + shortfall), logs, -np.inf)
-    is_busy = (shortfall > _SETTLED) & ~is_left & (logs > -np.inf)
+    # A step too short to matter for the mode can still change the volume of a large field.
+    signs = np.random.default_rng(0).choice([-1, 1], points.shape[1])
+    moves = table.spread(_PROBE * signs + 0 * points)
+    before, after = np.split(evaluate(np.vstack([points + moves, table.points + moves]))[1], 2)
+    volume_error = np.sum(moves * (after - scores - before + first_scores), axis=1) / _PROBE**2 / 2
+    is_busy = ((shortfall > _SETTLED) | (abs(volume_error) > 1)) & ~is_left & (logs > -np.inf)
     return table._replace(log_marginal=logs, shortfall=shortfall), is_busy
 
 
