@@ -43,10 +43,12 @@ def start_in_field(at: Progress, guess: Any) -> None:
         found = approximate(evaluate, point, sizes, start, generator)
         if found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS:
             batches = np.split(w, range(_BATCH, len(w), _BATCH))
-            w = np.concatenate([_moved(each, found, evaluate, generator) for each in batches])
+            moves = (_moved(each, found, evaluate, generator) for each in batches)
+            w, has_jumped = map(np.concatenate, zip(*moves, strict=True))
             fitted = _fitted(at, found, w, evaluate, generator)
             x, at.fit = image_of(own, cast(w, dtype)).x, cast(fitted, dtype)
             at.chains = at.chains._replace(x=x, logdensity=problem.values(x)[0])
+            at.was_moved = at.was_moved | has_jumped
             at.unused["field"] = at.fit.learned["field"]
             at.probe_tail(x)
     at.charge(evaluate.count, problem.prices.table(evaluate.count))
@@ -68,7 +70,8 @@ def _fitted(
 def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any) -> Any:
     """Each chain's hubs climb their marginal, so that it keeps to its mode.
 
-    Only a chain that is then still too low for the layer to serve it jumps to a draw.
+    Only a chain that is then still too low for the layer to serve it jumps to a draw. Also
+    a flag for each that did.
     """
     hubs, bulk = found.pattern.hubs, found.centre.log_marginal[0]
     normals = generator.standard_normal((len(chains), len(hubs)))
@@ -88,7 +91,8 @@ def _moved(chains: Any, found: Approximation, evaluate: Evaluate, generator: Any
     is_lost = reached.log_marginal < bulk - depth(hubs)
     reached.put(is_lost, draws.rows(is_lost))
     moved = reached.points + reached.spread(generator.standard_normal(chains.shape))
-    return select(np.isfinite(evaluate(moved)[0]), moved, chains)
+    is_finite = np.isfinite(evaluate(moved)[0])
+    return select(is_finite, moved, chains), is_lost & is_finite
 
 
 def _uphill(

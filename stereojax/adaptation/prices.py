@@ -44,13 +44,13 @@ class Prices(NamedTuple):
                 return 1000 + 50 * d + 0.2 * d * d
         return 200 + 15 * d if hasattr(part, "forward") else 0
 
-    def fit(self, name: str, num_draws: int, last: Any = None) -> float:
+    def fit(self, name: str, num_draws: int) -> float:
         """Of fitting a learned layer once; for any other name, the affine and radial layers."""
         d = self.dimension
         probes = 10 * min(d, 1400) * self.evaluation(None, with_gradient=True)  # for the parents
         layers = {
             "conditional": 1e7 + 2e6 * d + probes,
-            "field": 1e7 + 4 * num_draws * self._pass_through(last),
+            "field": 0,  # the windows leave it as it is
             "marginal": 5e6 + 4e5 * d,
             "flow": 2e8 + 1.5e7 * d,
         }

@@ -199,7 +199,7 @@ class Selection:
         if name != "flow" and "flow" in self.last.learned:
             return last
         # A dear layer is renewed once the rest of warm-up has cost as much, and before it ends.
-        price = self.prices.fit(name, len(cloud.draws), last)
+        price = self.prices.fit(name, len(cloud.draws))
         is_dear = name != "flow" and name in self.last.learned and not at.pays(price, NOISE)
         if is_dear and self.may_put_off and at.work < at.last_fitted[name] + price:
             self.has_put_off = True

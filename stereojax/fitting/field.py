@@ -9,12 +9,11 @@ from stereojax.fitting.hub_map import Survey, depth, extended, generation_size, 
 from stereojax.fitting.hub_marginal import Approximation
 from stereojax.fitting.network import fit_units
 from stereojax.fitting.quantiles import spread
-from stereojax.fitting.table import Table
+from stereojax.fitting.table import Table, pruned
 from stereojax.fitting.triangular import improved
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 from stereojax.geometry.triangular import Triangular
-
 
 _SURVEYS = 4
 _CLOSE = 0.03  # a mean squared miss, at which seven uniform tries in eight succeed
@@ -46,10 +45,10 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
 
 def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, generator: Any) -> Field:
     """The units start from those of the ``last`` layer, if there is one."""
-    hubs, links = table.pattern.hubs, table.pattern.links
-    drops = table.log_marginal.max() - table.log_marginal
+    hubs, drops = table.pattern.hubs, table.log_marginal.max() - table.log_marginal
     weights = 1 / (1 + table.shortfall + (drops / depth(hubs)) ** 4)
-    offsets = table.points - centre
+    table = pruned(table, weights, generator)
+    links, offsets = table.pattern.links, table.points - centre
     hub_scales = last.hub_scales if last else 1 / spread(offsets[:, hubs])
     starts = last.hidden if last else (None, None)
     inputs = np.column_stack([np.ones(len(weights)), offsets[:, hubs] * hub_scales])

@@ -1,5 +1,6 @@
 """Find which coordinates a density couples, and how to measure and factorise that cheaply."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,9 @@ def make_pattern(couplings: Couplings, hubs: list[int]) -> Pattern | None:
     order = np.array([child for each in rounds for child in each])
     entries, colours = _coloured(graph)
     colours, normal = np.where(is_free, colours, -1), None if normal is None else normal * is_free
-    return Pattern(hubs, order, entries, colours, _chunked(rounds[::-1]), normal, step)
+    pairs = [(child, parent) for each in rounds[::-1] for child in each for parent in each[child]]
+    links, _ = scheduled(*np.array(pairs, int).reshape(-1, 2).T)
+    return Pattern(hubs, order, entries, colours, links, normal, step)
 
 
 def _eliminated(graph: Any, free: Any) -> list[dict[int, set[int]]] | None:
@@ -138,10 +141,26 @@ def _coloured(graph: Any) -> tuple[tuple[Any, Any], Any]:
     return entries, colours
 
 
-def _chunked(rounds: list[dict[int, set[int]]]) -> Links:
-    """Chunks as wide as a mean round, so that padding at most doubles the links."""
-    pairs = [[(child, parent) for child in each for parent in each[child]] for each in rounds]
-    pairs = [each for each in pairs if each]
-    width = min(sum(map(len, pairs)) // max(len(pairs), 1) + 1, _WIDEST_CHUNK)
-    padded = [pair for each in pairs for pair in each + [(0, 0)] * (-len(each) % width)]
-    return Links(*np.array(padded, np.int32).reshape(-1, width, 2).transpose(2, 0, 1).copy())
+def scheduled(children: Any, parents: Any) -> tuple[Links, Any]:
+    """Each link goes in the first chunk that has room, once its parent is complete.
+
+    A parent's own links must come before those to it. Also each link's place in the flat chunks.
+    """
+    pairs, depths = list(zip(children.tolist(), parents.tolist(), strict=True)), Counter[int]()
+    for child, parent in pairs:
+        depths[child] = max(depths[child], depths[parent] + 1)
+    # Padding then at most doubles the links.
+    width = min(len(pairs) // max(depths.values(), default=1) + 1, _WIDEST_CHUNK)
+    ready, filled, onward, places = Counter[int](), Counter[int](), dict[int, int](), []
+    for child, parent in pairs:
+        chunk = first = ready[parent]
+        while filled[chunk] == width:
+            chunk = onward.get(chunk, chunk + 1)
+        if chunk > first:
+            onward[first] = chunk
+        places.append(chunk * width + filled[chunk])
+        filled[chunk] += 1
+        ready[child] = max(ready[child], chunk + 1)
+    padded = np.zeros((2, max(ready.values(), default=0) * width), np.int32)
+    padded[:, places] = children, parents
+    return Links(*padded.reshape(2, -1, width)), np.array(places, int)

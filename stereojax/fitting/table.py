@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
-from stereojax.fitting.sparsity import Pattern
+from stereojax.fitting.sparsity import Pattern, scheduled
 
 _ROUNDS = 12  # of Newton's method
 _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
@@ -13,6 +13,7 @@ _PAIRS = 4  # of opposite draws, whose scores are averaged
 _SETTLED = 0.1  # nats that a further step would gain
 _PROBE = 0.25  # of a draw, along which the scores show the trace of the curvature
 SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
+_NEGLIGIBLE = 0.01  # a roughness, which costs one uniform try in twelve at worst
 _LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
 _BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
@@ -102,6 +103,27 @@ def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
         points=np.where(is_moved[:, None], points, table.points),
         log_marginal=np.where(is_moved, logs, laplace),
     )
+
+
+def pruned(table: Table, weights: Any, generator: Any) -> Table:
+    """Without the weakest links, which together would hardly change the roughness.
+
+    Each counts as in the row where it matters most, since a neck may need what the bulk does not.
+    """
+    children, parents = table.pattern.links.children.ravel(), table.pattern.links.parents.ravel()
+    coefficients, real = table.coefficients.reshape(len(weights), -1), children != parents
+    draws = (table.spread(generator.standard_normal(table.points.shape)) for _ in range(_PAIRS))
+    variances, squares = sum(each**2 for each in draws) / _PAIRS, np.zeros(real.sum())
+    for row, weight in enumerate(weights):
+        effects = coefficients[row, real] / table.scales[row, children[real]]
+        squares = np.fmax(squares, weight * effects**2 * variances[row, parents[real]])
+    ranking = np.argsort(squares)
+    kept = np.sort(np.flatnonzero(real)[ranking[np.cumsum(squares[ranking]) > _NEGLIGIBLE]])
+    links, places = scheduled(children[kept], parents[kept])
+    found = np.zeros((len(weights), links.children.size))
+    found[:, places] = coefficients[:, kept]
+    found = found.reshape(len(weights), *links.children.shape)
+    return table._replace(pattern=table.pattern._replace(links=links), coefficients=found)
 
 
 def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:

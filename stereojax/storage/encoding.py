@@ -22,6 +22,7 @@ from stereojax.geometry.links import Links
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
+from stereojax.geometry.triangular import Triangular
 from stereojax.kernels.base import Info, State
 from stereojax.kernels.chains import Trace
 
@@ -39,6 +40,7 @@ _STORED = (
     State,
     TailReport,
     Trace,
+    Triangular,
 )
 _RECORD_NAMES = {
     kind: re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
