@@ -17,10 +17,11 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
-from stereojax.fitting import conditional, flow, marginal, spline
+from stereojax.fitting import conditional, flow, spline
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.field import Field
 from stereojax.geometry.links import Links
+from stereojax.geometry.triangular import Triangular
 
 ROOT = Path(__file__).parent.parent
 MAX_Z = 4.5  # a right sampler passes a few hundred such comparisons with probability 0.999
@@ -90,13 +91,15 @@ def latent(d, is_constrained=False):
     children = np.array([[child, 0] for child in others], np.int32)
     is_link = children > 0
     weights = (generator.normal(0, 0.02, (5, d + 2)) + np.eye(5, 1) / 2) * np.r_[is_free, 1, 1]
+    shapes, mixing = generator.normal(0, 0.1, (9, 2, 10)), np.array([[0.8, 0.3], [0, 0.7]])
+    shapes[5:] = shapes[1:, 0] = 0  # only the first hub's steps count, and only for the second
     return Field(
         hubs=np.array([2, 0], np.int32),
         hub_scales=np.array([0.7, 0.6]),
-        marginal=marginal.identity(np.zeros(2)).replace(left_tail=np.full(2, 0.3)),
+        hub_map=Triangular(shapes, mixing, np.linalg.inv(mixing)),
         centre=generator.normal(0, 0.3, d),
         links=Links(children, (first * is_link).astype(np.int32)),
-        hidden=generator.normal(0, 0.5, (2, 3, 4)),
+        hidden=tuple(generator.normal(0, 0.5, (2, 3, 4))),
         scale_weights=generator.normal(0, 0.1, (5, d)) * is_free,
         mean_weights=generator.normal(0, 0.1, (5, d)) * is_free,
         link_weights=generator.normal(0, 0.1, (*children.shape, 5)) * is_link[..., None],

@@ -71,7 +71,7 @@ def newton_step(
 
 
 def _narrowed(last: Approximation, evaluate: Evaluate) -> Approximation:
-    """Where the marginal is nearly linear, its curvature gives an axis that reaches over a cliff."""
+    """Where the marginal is nearly linear, its curvature may give an axis that is far too long."""
     axes, rows = last.axes.copy(), np.arange(len(last.axes))
     for _ in range(_LENGTHS):
         ends = last.tabulate(evaluate, last.centre.points + np.vstack([axes[rows], -axes[rows]]))

@@ -41,15 +41,9 @@ def identity(like: Array) -> Marginal:
 
 def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, Any]:
     """The layer that makes each column of the draws nearest to standard normal."""
-    return fit_columns(cloud), namespace(cloud).zeros((), int)
-
-
-def fit_columns(cloud: Cloud, least_tail: float = 0) -> Marginal:
-    """`fit_marginal`, among the shapes whose tails both have at least this τ."""
     xp, draws, num_effective = namespace(cloud), cloud.draws, len(cloud.draws) / 2
     levels = normal_cdf(_GRID)
-    allowed = (each[_table()[0][:, :2].min(axis=1) >= least_tail] for each in _table())
-    shapes, table, weights = (xp.asarray(a, draws.dtype) for a in (*allowed, np.diff(levels)))
+    shapes, table, weights = (xp.asarray(a, draws.dtype) for a in (*_table(), np.diff(levels)))
     weights = weights / weights.sum()
     points = quantiles(draws, levels).T
     gaps = points[:, 1:] - points[:, :-1]
@@ -68,7 +62,7 @@ def fit_columns(cloud: Cloud, least_tail: float = 0) -> Marginal:
     coarse = Marginal._unchecked(median, scale, *matmul(posterior, shapes).T, None)
     coarse = cast(coarse, draws.dtype)
     rows = spline.fit_spline(cloud.inside(coarse), num_effective)
-    return coarse.replace(spline=rows)
+    return coarse.replace(spline=rows), xp.zeros((), int)
 
 
 def _pool(likelihood: Array, shapes: Array) -> Array:
@@ -78,8 +72,7 @@ def _pool(likelihood: Array, shapes: Array) -> Array:
     """
     xp = namespace(likelihood)
     mild = xp.exp(-xp.sum(shapes**2, axis=1))
-    is_identity = (xp.arange(len(shapes)) == 0) & (mild == 1)
-    base = mild / mild.sum() + is_identity  # which gets as much again
+    base = mild / mild.sum() + (xp.arange(len(shapes)) == 0)  # as much again on the identity
     prior = base
     for _ in range(3):
         posterior = prior * likelihood

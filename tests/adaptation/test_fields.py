@@ -132,6 +132,19 @@ def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
     assert result.warnings or abs(np.mean(result.draws[..., column] > 0) - 0.5) < 4.5 * 0.5 / 20
 
 
+@pytest.mark.slow
+def test_chains_that_are_taken_from_a_slight_mode_are_counted(key):
+    model = fields.level(40)
+
+    def two_modes(x):
+        return model.logdensity(x.at[-1].set(jnp.abs(x[-1]) - 30)) - 40 * (x[-1] < 0)
+
+    starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
+    starts[:, -1] += np.repeat([30, -30], [13, 3])
+    result = sj.sample(key, two_modes, initial_positions=starts, num_draws=500)
+    assert (result.draws[..., -1] > 0).all() and "moved 3 of its 16 chains" in result.reason
+
+
 def test_a_call_that_names_a_field_and_cannot_learn_one_says_why(key):
     def warm_up(key, **options):
         return sj.warmup(key, lambda x: -x @ x, np.zeros(3), layers=("affine", "field"), **options)

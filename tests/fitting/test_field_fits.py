@@ -9,7 +9,8 @@ from benchmarks import fields
 from stereojax.fitting import sparsity
 from stereojax.fitting.field import fit_field
 from stereojax.fitting.field_search import approximate
-from stereojax.fitting.table import tabulate
+from stereojax.fitting.hub_marginal import Approximation, newton_step
+from stereojax.fitting.table import pruned, tabulate
 
 
 def on_host(logdensity):
@@ -70,6 +71,40 @@ def test_a_long_chain_takes_few_colours_links_and_chunks():
     assert len(pattern.links.children) < 30
 
 
+def test_a_dense_factor_is_packed_with_little_padding_and_solved():
+    children, parents = np.tril_indices(60, -1)
+    links, places = sparsity.scheduled(children, parents)
+    assert links.children.size < 1.1 * len(children)
+    generator, lower, flat = np.random.default_rng(0), np.eye(60), np.zeros(links.children.size)
+    flat[places] = generator.normal(0, 0.1, len(places))
+    lower[children, parents] = -flat[places]
+    values = generator.normal(size=60)
+    found = links.solve(lambda chunk: flat.reshape(links.children.shape)[chunk], values.copy())
+    np.testing.assert_allclose(lower @ found, values, atol=1e-12)
+
+
+@pytest.mark.parametrize(("data", "most_kept"), [(10, 0.5), (1e-3, 1)])
+def test_pruning_drops_only_links_that_do_not_matter(data, most_kept):
+    steps = np.diff(np.eye(14), axis=0)
+    precision = np.kron(steps.T @ steps, np.eye(14)) + np.kron(np.eye(14), steps.T @ steps)
+    precision += data * np.eye(196)
+    pattern = pattern_of(evaluate := gaussian(precision, 0), 196)
+    table = tabulate(pattern, evaluate, np.zeros((1, 196)), np.ones(196))
+    fewer = pruned(table, np.ones(1), np.random.default_rng(0))
+    assert np.count_nonzero(fewer.coefficients) <= most_kept * np.count_nonzero(table.coefficients)
+    found = fewer.spread(np.eye(196))
+    assert np.sum((found @ precision @ found.T - np.eye(196)) ** 2) / 2 < 0.05  # the roughness
+
+
+def test_the_volume_of_a_large_skewed_field_is_that_at_its_mode():
+    def counts(x):
+        return np.sum(3 * x - np.exp(x), axis=1), 3 - np.exp(x)
+
+    starts = np.log(3) + np.linspace(-1, 1, 21)[:, None] * np.ones(2000)
+    table = tabulate(pattern_of(counts, 2000), counts, starts, np.ones(2000))
+    np.testing.assert_allclose(table.log_marginal, 2000 * (2.5 * np.log(3) - 3), atol=1.5)
+
+
 def test_a_large_dense_field_is_given_up_after_a_few_rows():
     root, counts = np.random.default_rng(0).normal(size=(3000, 5)), []
 
@@ -88,6 +123,25 @@ def test_the_hubs_gaussian_is_near_their_quadrature():
     spreads = np.linalg.norm(found.axes[:, :2], axis=0)
     assert np.all(abs(found.centre.points[0, :2] - middle) < spreads)
     assert np.all(abs(np.log(2 * spreads / (high - low))) < np.log(1.5))
+
+
+def test_a_hub_comes_back_from_where_its_marginal_is_linear():
+    y = np.random.default_rng(0).normal(size=30)
+
+    def logdensity(x):
+        log_scale = np.log(100) + jax.nn.log_sigmoid(x[0])
+        prior = log_scale + jax.nn.log_sigmoid(-x[0]) - 30 * log_scale
+        return prior - x[1:] @ x[1:] * jnp.exp(-2 * log_scale) / 2 - 50 * jnp.sum((x[1:] - y) ** 2)
+
+    evaluate, generator = on_host(logdensity), np.random.default_rng(0)
+    pattern = sparsity.make_pattern(
+        sparsity.find_couplings(evaluate, np.r_[-4, y], np.full(31, 0.1), float), [0]
+    )
+    centre = tabulate(pattern, evaluate, np.r_[12, y][None], np.full(31, 0.1))
+    found = Approximation(pattern, centre, 200 * np.eye(1, 31))
+    for _ in range(8):
+        found = newton_step(found, evaluate, 8, generator)[0]
+    assert abs(found.centre.points[0, 0] - np.log(y.std() / 100)) < 0.4  # three spreads
 
 
 def test_the_fit_turns_a_walk_into_white_noise_at_any_size_of_step():
