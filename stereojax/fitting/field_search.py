@@ -1,13 +1,14 @@
 """Search for a latent field: its hubs, and the place where they have their mass."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
-from stereojax.fitting.sparsity import Couplings, find_couplings, make_pattern
+from stereojax.fitting.sparsity import Couplings, find_couplings, has_grown, make_pattern
 from stereojax.fitting.table import SKEW, tabulate
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
@@ -36,14 +37,16 @@ def approximate(
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
     path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)
-    search = _Search(evaluate, couplings, generator)
+    search = _Search(evaluate, couplings, start.dtype, generator)
     found = search.given(hubs, path, sizes)
     return search.settled(search.released(found)) if found else None
 
 
-class _Search(NamedTuple):
+@dataclasses.dataclass
+class _Search:
     evaluate: Evaluate
     couplings: Couplings
+    dtype: Any
     generator: Any
 
     def settled(self, found: Any) -> Approximation | None:
@@ -51,13 +54,14 @@ class _Search(NamedTuple):
         fair, heights = 1 + SKEW * found.centre.points.size, [-np.inf] * _PATIENCE
         reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
         for _ in range(_MAX_ROUNDS):
-            # What bends the field at one place may be hidden at another.
-            last, found = found, self.completed(found)
+            # What couples or bends the field at one place may be hidden at another.
+            last = self.recoupled(found)
+            found = last and self.completed(last)
             if not found or not found.pattern.hubs:
                 return None
-            heights.append(found.centre.log_marginal[0])
+            heights.append(height := found.centre.log_marginal[0])
             # No Gaussian settles on a curved marginal, which is left to the surveys.
-            is_over = is_settled or heights[-1] < heights[-_PATIENCE] + len(found.axes) / 2
+            is_over = is_settled or height < heights[-_PATIENCE] + len(found.axes) / 2
             if is_over and found is last:  # a child may have passed for a hub while it was far out
                 found = self.released(found, least=1)
             before, roughness = roughness, found.roughness(self.evaluate, self.generator, True)
@@ -68,8 +72,21 @@ class _Search(NamedTuple):
             if not (is_far or roughness < max(fair, before)):
                 break
             found, length, is_settled = newton_step(found, self.evaluate, reach, self.generator)
-            is_far, reach = length > min(reach / 2, 1 + roughness**0.5), _REACH * max(length, 1)
+            rise = found.centre.log_marginal[0] - height
+            is_far = length > reach / 2 or rise > len(found.axes) + roughness**0.5
+            reach = _REACH * max(length, 1)
         return found if roughness < fair else None
+
+    def recoupled(self, found: Approximation) -> Approximation | None:
+        """With the couplings that its place adds. None if they are too many."""
+        point, sizes = found.centre.points[0], found.centre.sizes[0]
+        point = point + sizes * self.generator.standard_normal(len(point))
+        if not has_grown(self.couplings, self.evaluate, point, sizes):
+            return found
+        if (new := find_couplings(self.evaluate, point, sizes, self.dtype)) is None:
+            return None
+        self.couplings = new._replace(graph=new.graph + self.couplings.graph)
+        return self.changed(found, found.pattern.hubs)
 
     def completed(self, last: Approximation) -> Approximation | None:
         """With the hubs that its field lacks. None if they are too many."""

@@ -10,6 +10,7 @@ from stereojax.geometry.links import Links
 
 MAX_LINKS = 2**17  # a dense field of 512; a step through more would cost over a millisecond
 _ROUNDING = 1e-7  # a partial correlation that sums of doubles may show by chance
+_CLEAR = 100  # times that, so that a coupling on the border does not start the search again
 _SAMPLE = 64  # rows in which a constraint is sought; one on fewer coordinates needs no care
 _SAME = 3e-3  # the relative error of a difference in single precision
 _BLOCK = 2**20  # numbers that are probed at once
@@ -40,33 +41,48 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
     """By moving each coordinate of a density in this precision. None if there are too many."""
     from scipy import sparse  # slow to import
 
-    def precision(point: Any, moved: Any) -> Any:
-        """Some of its rows, in units of ``sizes``."""
-        points = np.tile(point, (1 + len(moved), 1))
-        points[np.arange(len(moved)), moved] += sizes[moved]
-        scores = evaluate(points)[1]
-        return np.nan_to_num(scores[-1] - scores[:-1], nan=1) * sizes
-
     # In a random order, so that the first rows already show how many there will be.
     dimension, generator, step = len(point), np.random.default_rng(0), np.finfo(dtype).eps ** 0.25
     order, blocks, count = generator.permutation(dimension), [], 0
     # A constraint is the same at any point.
     first, there = order[:_SAMPLE], point + 2 * sizes * generator.standard_normal(dimension)
-    normal, other = (_rank_one(precision(each, first), first) for each in (point, there))
+    normal, other = (_rank_one(_rows(evaluate, at, sizes, first), first) for at in (point, there))
     is_same = abs(normal - other) < _SAME * abs(normal)
     normal *= is_same * (is_same.sum() > _SAMPLE)
     for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
-        rows, floor = precision(point, moved), np.asarray(_ROUNDING)
-        if normal.any():
-            rows -= (dense := np.outer(normal[moved], normal))
-            floor = floor + 10 * step**2 * abs(dense)
-        blocks.append(sparse.csr_array(abs(rows) > floor))
+        rows = _rows(evaluate, point, sizes, moved)
+        blocks.append(sparse.csr_array(_strengths(rows, moved, normal, step) > 1))
         count += blocks[-1].nnz
         if count / sum(each.shape[0] for each in blocks) > 2 * MAX_LINKS / dimension + 64:
             return None
     found = sparse.vstack(blocks, format="csr")[np.argsort(order)]
     graph = found + found.T + sparse.eye_array(dimension, dtype=bool)
     return Couplings(graph, normal / sizes if normal.any() else None, step)
+
+
+def has_grown(couplings: Couplings, evaluate: Evaluate, point: Any, sizes: Any) -> bool:
+    """Whether a few rows show couplings that are not known, as when a length scale has grown."""
+    graph, normal, step = couplings
+    moved = np.random.default_rng(0).permutation(len(point))[:_SAMPLE]
+    normal = (0 if normal is None else normal) * sizes
+    strengths = _strengths(_rows(evaluate, point, sizes, moved), moved, normal, step)
+    return bool(np.any(strengths[~graph[moved].toarray()] > _CLEAR))
+
+
+def _rows(evaluate: Evaluate, point: Any, sizes: Any, moved: Any) -> Any:
+    """Of the precision, in units of ``sizes``."""
+    points = np.tile(point, (1 + len(moved), 1))
+    points[np.arange(len(moved)), moved] += sizes[moved]
+    scores = evaluate(points)[1]
+    return np.nan_to_num(scores[-1] - scores[:-1], nan=1) * sizes
+
+
+def _strengths(rows: Any, moved: Any, normal: Any, step: float) -> Any:
+    """What the constraint leaves of some rows, in multiples of what rounding would."""
+    if not normal.any():
+        return abs(rows) / _ROUNDING
+    dense = np.outer(normal[moved], normal)
+    return abs(rows - dense) / (_ROUNDING + 10 * step**2 * abs(dense))
 
 
 def _rank_one(rows: Any, indices: Any) -> Any:

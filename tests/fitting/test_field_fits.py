@@ -125,6 +125,18 @@ def test_the_hubs_gaussian_is_near_their_quadrature():
     assert np.all(abs(np.log(2 * spreads / (high - low))) < np.log(1.5))
 
 
+def test_couplings_that_only_a_longer_memory_shows_are_found():
+    lags = np.abs(np.arange(40) - np.arange(40)[:, None])
+    y = np.sin(np.arange(40) / 8)
+
+    def logdensity(x):
+        curve = jnp.exp(-((lags * jnp.exp(-x[0])) ** 2)) @ x[1:]
+        return -(x[0] ** 2) / 8 - x[1:] @ x[1:] / 2 - 8 * jnp.sum((y - curve) ** 2)
+
+    found, evaluate = approximated(logdensity, 41)
+    assert found.roughness(evaluate, np.random.default_rng(0), holds_hubs=True) < 1e-3
+
+
 def test_a_hub_comes_back_from_where_its_marginal_is_linear():
     y = np.random.default_rng(0).normal(size=30)
 
