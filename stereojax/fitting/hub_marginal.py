@@ -65,7 +65,8 @@ def newton_step(
     best = int(np.argmax(tries.log_marginal + np.minimum(lengths * count**0.5, count)))
     # They are made triangular, so that any hub can be left out with its axis.
     axes = np.linalg.qr(axes[:, last.pattern.hubs])[0].T @ axes
-    is_settled = bool(np.mean(step**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 2)
+    # A step of half a spread is about how far a skewed marginal's mean lies from its mode.
+    is_settled = bool(np.mean(step**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 4)
     found = Approximation(last.pattern, tries.rows([best]), axes)
     return found, lengths[best], is_settled
 
