@@ -34,7 +34,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
         doubts = np.where(high > low.max() - depth(hubs), high - low, 0)
         if np.mean(doubts > _DOUBTFUL) > _FEW:
             worst = np.argsort(-doubts)[: generation_size(hubs)]
-            w = np.zeros((len(worst), len(centre)))
+            w: Any = np.zeros((len(worst), len(centre)))
             w[:, hubs] = hub_map.preimage(x[worst])
             table = extended(table, found, layer._expand(w)[0], evaluate, generator)
             layer = _regressed(table, centre, hub_map, layer, generator)

@@ -55,7 +55,7 @@ class _Search:
         reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
         for _ in range(_MAX_ROUNDS):
             # What couples or bends the field at one place may be hidden at another.
-            last = self.recoupled(found)
+            last: Any = self.recoupled(found)
             found = last and self.completed(last)
             if not found or not found.pattern.hubs:
                 return None

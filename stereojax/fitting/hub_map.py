@@ -90,8 +90,8 @@ def _bounds(layer: Any, evaluate: Evaluate, hubs: Any, generator: Any) -> Any:
 
     Also how far under it that is, if the layer's centre and scales are only a little off.
     """
-    w = generator.choice([-1.0, 1.0], (len(hubs), len(layer.centre)))
-    w = np.vstack([w, -w])
+    signs = generator.choice([-1.0, 1.0], (len(hubs), len(layer.centre)))
+    w: Any = np.vstack([signs, -signs])
     w[:, layer.hubs] = np.tile(hubs, (2, 1))
     logs, scores = inside([layer], evaluate)(w)
     up, down = np.split(np.delete(scores + w, layer.hubs, axis=1), 2)

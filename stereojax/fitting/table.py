@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.fitting.cloud import Evaluate
+from stereojax.fitting.precision import BLOCK, factorised, measure_precision
 from stereojax.fitting.sparsity import Pattern, scheduled
 
 _ROUNDS = 12  # of Newton's method
@@ -14,8 +15,6 @@ _SETTLED = 0.1  # nats that a further step would gain
 _PROBE = 0.25  # of a draw, along which the scores show the trace of the curvature
 SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _NEGLIGIBLE = 0.01  # a roughness, which costs one uniform try in twelve at worst
-_LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
-_BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
 
 class Table(NamedTuple):
@@ -113,7 +112,7 @@ def pruned(table: Table, weights: Any, generator: Any) -> Table:
     children, parents = table.pattern.links.children.ravel(), table.pattern.links.parents.ravel()
     coefficients, real = table.coefficients.reshape(len(weights), -1), children != parents
     draws = (table.spread(generator.standard_normal(table.points.shape)) for _ in range(_PAIRS))
-    variances, squares = sum(each**2 for each in draws) / _PAIRS, np.zeros(real.sum())
+    variances, squares = np.mean([each**2 for each in draws], axis=0), np.zeros(real.sum())
     for row, weight in enumerate(weights):
         effects = coefficients[row, real] / table.scales[row, children[real]]
         squares = np.fmax(squares, weight * effects**2 * variances[row, parents[real]])
@@ -128,11 +127,11 @@ def pruned(table: Table, weights: Any, generator: Any) -> Table:
 
 def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:
     """The Gaussians with the curvature at these points."""
-    count = max(1, _BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
+    count = max(1, BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
     blocks = (
         (a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count)
     )
-    parts = [_factorised(pattern, _precision(pattern, evaluate, *each)) for each in blocks]
+    parts = [factorised(pattern, measure_precision(pattern, evaluate, *each)) for each in blocks]
     new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
     sizes, ones = np.where(new > 0, new, sizes), np.ones((len(points), 1))
     table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, None, None)
@@ -172,62 +171,8 @@ def _newton_step(
     # A step too short to matter for the mode can still change the volume of a large field.
     signs = np.random.default_rng(0).choice([-1, 1], points.shape[1])
     moves = table.spread(_PROBE * signs + 0 * points)
-    before, after = np.split(evaluate(np.vstack([points + moves, table.points + moves]))[1], 2)
+    probes: Any = np.vstack([points + moves, table.points + moves])
+    before, after = np.split(evaluate(probes)[1], 2)
     volume_error = np.sum(moves * (after - scores - before + first_scores), axis=1) / _PROBE**2 / 2
     is_busy = ((shortfall > _SETTLED) | (abs(volume_error) > 1)) & ~is_left & (logs > -np.inf)
     return table._replace(log_marginal=logs, shortfall=shortfall), is_busy
-
-
-def _precision(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Any:
-    """(row, entry), by one difference of scores for each colour."""
-    (rows, columns), colours = pattern.entries, pattern.colours
-    steps = 2 ** np.round(np.log2(pattern.step * sizes))  # which single precision adds exactly
-    steps *= np.random.default_rng(0).choice([-1, 1], len(colours))  # so that errors do not add up
-    values, count = np.empty((len(points), len(rows))), max(1, _BLOCK // points.size)
-    for first in range(0, colours.max() + 1, count):
-        is_moved = colours == np.arange(first, min(first + count, colours.max() + 1))[:, None]
-        moved = points[:, None] + is_moved * steps[:, None]
-        changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(
-            moved.shape
-        )
-        if pattern.normal is not None:
-            changes -= (moved - points[:, None]) @ pattern.normal[:, None] * pattern.normal
-        read = np.flatnonzero(is_moved.any(axis=0)[columns])
-        values[:, read] = changes[:, colours[columns[read]] - first, rows[read]]
-    return values / steps[:, columns]
-
-
-def _factorised(pattern: Pattern, values: Any, damping: float = 1e-12) -> tuple[Any, Any, Any]:
-    """A table's sizes, scales and coefficients. All rows are blocks of one sparse matrix.
-
-    Where the density is not concave, the diagonal is raised until the precision is positive.
-    """
-    from scipy import sparse  # slow to import
-    from scipy.sparse.linalg import splu
-
-    (rows, columns), order, links = pattern.entries, pattern.order, pattern.links
-    is_diagonal, shape = rows == columns, (len(values), len(pattern.colours))
-    sizes, scales, place = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
-    sizes[:, rows[is_diagonal]] = np.nan_to_num(abs(values[:, is_diagonal]) ** -0.5, posinf=0)
-    place[:, order] = np.arange(len(values) * len(order)).reshape(len(values), -1)
-    units = np.clip(np.nan_to_num(values * sizes[:, rows] * sizes[:, columns]), -1, 1)
-    units[:, is_diagonal] = (1 + damping) / 2
-    half = sparse.csc_array((units.ravel(), (place[:, rows].ravel(), place[:, columns].ravel())))
-    options = {"SymmetricMode": True, "Equil": False}
-    try:
-        factor = splu(half + half.T, "NATURAL", diag_pivot_thresh=0, options=options)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError from error
-    place = factor.perm_c[place]
-    scales[:, order] = sizes[:, order] * (pivots := factor.U.diagonal()[place[:, order]]) ** -0.5
-    children, parents, lower = links.children.ravel(), links.parents.ravel(), factor.L
-    lower.sort_indices()
-    found = lower[place[:, parents].ravel(), place[:, children].ravel()] if len(parents) else []
-    found = -np.reshape(found, (len(values), -1)) * sizes[:, children] / sizes[:, parents]
-    found = np.where((children != parents) & np.isfinite(found), found, 0)
-    coefficients = found.reshape(len(values), *links.children.shape)
-    # No entry exceeds 1, so a damping of d ends this.
-    if (is_bad := (pivots < damping / 2).any(axis=1)).any() and damping < 2 * len(order):
-        more = max(16 * damping, _LEAST_DAMPING)
-        _, scales[is_bad], coefficients[is_bad] = _factorised(pattern, values[is_bad], more)
-    return sizes, scales, coefficients
