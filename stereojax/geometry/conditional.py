@@ -139,7 +139,9 @@ class Conditional(ArrayLayer):
         return add_at(xp.zeros_like(self.loc), indices, uses.astype(self.loc.dtype)) > 0
 
     def _describe(self, names: Sequence[str]) -> str:
-        parents = listed([name for name, flag in zip(names, self.parents, strict=True) if flag])
+        parents = [name for name, flag in zip(names, self.parents, strict=True) if flag]
         count = int(self.is_child.sum())
+        if not parents:  # every weight on them was pruned
+            return f"A conditional layer shifts and scales {count} of the parameters."
         others = "1 other parameter" if count == 1 else f"{count} other parameters"
-        return f"A conditional layer lets {parents} set the centre and scale of {others}."
+        return f"A conditional layer lets {listed(parents)} set the centre and scale of {others}."

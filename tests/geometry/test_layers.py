@@ -98,6 +98,13 @@ def test_a_projection_runs_its_layers_from_the_inside_out():
     np.testing.assert_allclose(whole.inverse(whole.forward(z)), z)
 
 
+def test_a_conditional_layer_that_has_lost_every_parent_is_still_described():
+    layer, names = hierarchy(4), list("abcd")
+    assert "lets a and b set the centre and scale of 3 other" in layer._describe(names)
+    layer = layer.replace(hub_weights=0 * layer.hub_weights, own_weights=0 * layer.own_weights)
+    assert layer._describe(names) == "A conditional layer shifts and scales 3 of the parameters."
+
+
 def test_a_layer_of_the_wrong_shape_or_type_is_named():
     class Unsummed(Banana):
         def log_jacobian(self, w):
