@@ -40,7 +40,7 @@ def start_in_field(at: Progress, guess: Any) -> None:
     point, start = w[highest], np.asarray(preimage_of(own, problem.centres[highest]), dtype)
     with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
         (sizes, _), _ = measure_scales(lambda _: evaluate, point, guess)
-        found = approximate(evaluate, point, sizes, start, generator)
+        found = approximate(evaluate, point, sizes, start, generator, at.field_limits.append)
         if found and not found.roughness(evaluate, generator, False) < SLICE_ROUGHNESS:
             batches = np.split(w, range(_BATCH, len(w), _BATCH))
             moves = (_moved(each, found, evaluate, generator) for each in batches)

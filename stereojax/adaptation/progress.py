@@ -64,6 +64,7 @@ class Progress:
     roughness: float = math.nan
     gain: float = 0  # of the last window
     unused: dict[str, Layer] = dataclasses.field(default_factory=dict)  # for a later fit to start
+    field_limits: list[str] = dataclasses.field(default_factory=list)  # that its search met
     # The schedule.
     has_arrived: bool = False
     num_windows: int = 0

@@ -18,7 +18,8 @@ _SCALES = {
     LowRankScale: "the parameters' scales and strongest correlations",
 }
 # By the standard deviation of the log density on the sphere.
-_VERDICTS = {0.2: "almost exactly", 0.6: "well", 1.5: "fairly well", np.inf: "only roughly"}
+_FAIR = 1.5
+_VERDICTS = {0.2: "almost exactly", 0.6: "well", _FAIR: "fairly well", np.inf: "only roughly"}
 
 
 def method_name(asked: str, move: Move) -> str:
@@ -30,6 +31,8 @@ def method_name(asked: str, move: Move) -> str:
 
 def explain(at: Progress) -> str:
     plan, sentences = at.problem.plan, [_learned(at), _chosen(at), *at.problem.notes]
+    if at.roughness > _FAIR**2:
+        sentences += dict.fromkeys(at.field_limits)
     if at.was_moved.any():
         sentences.append(
             f"Warm-up moved {at.was_moved.sum()} of its {len(at.was_moved)} chains out of regions "

@@ -1,6 +1,7 @@
 """Search for a latent field: its hubs, and the place where they have their mass."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,28 +18,39 @@ _MAX_ROUNDS = 16  # of which a far start takes half
 _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
+_TOO_DENSE = "The parameters have too many couplings for a field layer."
+_COARSE = (
+    "The target may have a latent field, for which float32 can be too coarse: try "
+    "jax.config.update('jax_enable_x64', True)."
+)
+Report = Callable[[str], None]
 
 
 def approximate(
-    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any
+    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any, report: Report
 ) -> Approximation | None:
     """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
 
     The start has the density's own precision. None if there is no field, or if it stays far from
-    Gaussian given its hubs.
+    Gaussian given its hubs. ``report`` gets a sentence for each limit that may be in the way.
     """
     point = point + sizes * generator.standard_normal(len(point))  # nothing cancels by symmetry
-    if len(point) > MAX_DIMENSION or is_gaussian(evaluate, point, sizes, generator):
+    if len(point) > MAX_DIMENSION:
+        report(f"A latent field is sought only among up to {MAX_DIMENSION:,} parameters.")
+        return None
+    if is_gaussian(evaluate, point, sizes, generator):
         return None
     if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
+        report(_TOO_DENSE)
         return None
     hubs = find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
     if hubs is None:
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
     path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)
-    search = _Search(evaluate, couplings, start.dtype, generator)
-    found = search.given(hubs, path, sizes)
+    search = _Search(evaluate, couplings, start.dtype, generator, report)
+    if not (found := search.given(hubs, path, sizes)) and make_pattern(couplings, hubs) is None:
+        report(_TOO_DENSE)
     return search.settled(search.released(found)) if found else None
 
 
@@ -48,6 +60,7 @@ class _Search:
     couplings: Couplings
     dtype: Any
     generator: Any
+    report: Report
 
     def settled(self, found: Any) -> Approximation | None:
         """Move the hubs to their bulk, unless the field stays rough on the way."""
@@ -59,6 +72,8 @@ class _Search:
             found = last and self.completed(last)
             if not found or not found.pattern.hubs:
                 return None
+            if self.dtype == np.float32:
+                self.report(_COARSE)
             heights.append(height := found.centre.log_marginal[0])
             # No Gaussian settles on a curved marginal, which is left to the surveys.
             is_over = is_settled or height < heights[-_PATIENCE] + len(found.axes) / 2
@@ -75,6 +90,8 @@ class _Search:
             rise = found.centre.log_marginal[0] - height
             is_far = length > reach / 2 or rise > len(found.axes) + roughness**0.5
             reach = _REACH * max(length, 1)
+        else:
+            self.report(f"The search for a field's hubs reached its bound of {_MAX_ROUNDS} rounds.")
         return found if roughness < fair else None
 
     def recoupled(self, found: Approximation) -> Approximation | None:
@@ -84,6 +101,7 @@ class _Search:
         if not has_grown(self.couplings, self.evaluate, point, sizes):
             return found
         if (new := find_couplings(self.evaluate, point, sizes, self.dtype)) is None:
+            self.report(_TOO_DENSE)
             return None
         self.couplings = new._replace(graph=new.graph + self.couplings.graph)
         return self.changed(found, found.pattern.hubs)

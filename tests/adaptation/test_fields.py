@@ -145,6 +145,14 @@ def test_chains_that_are_taken_from_a_slight_mode_are_counted(key):
     assert (result.draws[..., -1] > 0).all() and "moved 3 of its 16 chains" in result.reason
 
 
+def test_a_limit_of_the_search_is_told_only_if_the_fit_is_poor(key, monkeypatch):
+    monkeypatch.setattr("stereojax.fitting.field_search.MAX_DIMENSION", 10)
+    options = {"layers": ("affine", "field"), "method": "sss", "num_warmup": 200}
+    for logdensity, is_told in (fields.level(100).logdensity, True), (lambda x: -x @ x, False):
+        tuned = sj.warmup(key, logdensity, np.zeros(102), **options)
+        assert ("sought only among up to 10 parameters" in tuned.reason) == is_told
+
+
 def test_a_call_that_names_a_field_and_cannot_learn_one_says_why(key):
     def warm_up(key, **options):
         return sj.warmup(key, lambda x: -x @ x, np.zeros(3), layers=("affine", "field"), **options)

@@ -34,9 +34,10 @@ def pattern_of(evaluate, dimension):
     return couplings and sparsity.make_pattern(couplings, [])
 
 
-def approximated(logdensity, dimension):
-    start, evaluate = np.zeros(dimension), on_host(logdensity)
-    return approximate(evaluate, start, start + 0.3, start, np.random.default_rng(0)), evaluate
+def approximated(logdensity, dimension, dtype=float, report=pytest.fail):
+    start, evaluate, generator = np.zeros(dimension), on_host(logdensity), np.random.default_rng(0)
+    found = approximate(evaluate, start, start + 0.3, start.astype(dtype), generator, report)
+    return found, evaluate
 
 
 @pytest.mark.parametrize(
@@ -123,6 +124,23 @@ def test_the_hubs_gaussian_is_near_their_quadrature():
     spreads = np.linalg.norm(found.axes[:, :2], axis=0)
     assert np.all(abs(found.centre.points[0, :2] - middle) < spreads)
     assert np.all(abs(np.log(2 * spreads / (high - low))) < np.log(1.5))
+
+
+@pytest.mark.parametrize(
+    ("limit", "dtype", "words"),
+    [
+        (("field_search.MAX_DIMENSION", 21), float, "only among up to 21 parameters"),
+        (("field_search._MAX_ROUNDS", 1), float, "bound of 1 rounds"),
+        (("sparsity.MAX_LINKS", 10), float, "too many couplings"),
+        (None, np.float32, "jax_enable_x64"),
+    ],
+)
+def test_the_search_reports_a_limit_that_it_meets(limit, dtype, words, monkeypatch):
+    if limit:
+        monkeypatch.setattr(f"stereojax.fitting.{limit[0]}", limit[1])
+    reports = []
+    approximated(fields.level(20).logdensity, 22, dtype, reports.append)
+    assert len(set(reports)) == 1 and words in reports[0]
 
 
 def test_couplings_that_only_a_longer_memory_shows_are_found():
