@@ -17,6 +17,9 @@ _ROUNDS = 24
 _RIDGE = 1e-6  # on each weight, for each row; it keeps units from cancelling with huge weights
 _OWN_RIDGE = 1e-3  # an output's own input is left out where the units can stand in for it
 _SMALL_ERROR = 0.3  # in a row's squares, which does not mark it as an outlier
+# The spread of a gate's sum over the rows. A share of precision has the slope 2 in the log of a
+# scale, and that log's spread is seldom over 5.
+_STEEPEST = 10.0
 
 
 class Units(NamedTuple):
@@ -107,6 +110,13 @@ def _trained(
         gradient = (inputs.T @ (slopes * roots * (residual @ units.T))).ravel()
         ridge = (loss + np.trace(normal) / len(normal) + 1e-30) * np.eye(len(normal))
         step = np.linalg.solve(normal + damping * ridge, gradient).reshape(hidden.shape)
-        is_better = np.sum((solved(hidden + step)[0] * roots) ** 2) < loss
-        hidden, damping = (hidden + step, damping / 4) if is_better else (hidden, damping * 8)
+        moved = _with_gentle_gates(hidden + step, inputs)
+        is_better = np.sum((solved(moved)[0] * roots) ** 2) < loss
+        hidden, damping = (moved, damping / 4) if is_better else (hidden, damping * 8)
     return Units(hidden, features(inputs, hidden)[0], roots)
+
+
+def _with_gentle_gates(hidden: Any, inputs: Any) -> Any:
+    """A gate that turns between two rows may fit them well, but no leapfrog step can follow it."""
+    gates, values = np.split(hidden, 2, axis=1)
+    return np.hstack([gates / np.maximum((inputs @ gates).std(axis=0) / _STEEPEST, 1), values])

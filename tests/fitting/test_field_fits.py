@@ -10,7 +10,9 @@ from stereojax.fitting import sparsity
 from stereojax.fitting.field import fit_field
 from stereojax.fitting.field_search import approximate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
+from stereojax.fitting.network import fit_units
 from stereojax.fitting.table import pruned, tabulate
+from stereojax.geometry.field import features
 
 
 def on_host(logdensity):
@@ -172,6 +174,18 @@ def test_a_hub_comes_back_from_where_its_marginal_is_linear():
     for _ in range(8):
         found = newton_step(found, evaluate, 8, generator)[0]
     assert abs(found.centre.points[0, 0] - np.log(y.std() / 100)) < 0.4  # three spreads
+
+
+def test_a_network_does_not_follow_a_jump_between_two_rows():
+    def inputs(hub):
+        return np.c_[np.ones_like(hub), hub]
+
+    rows, between = np.linspace(-(3**0.5), 3**0.5, 400), np.linspace(-1, 1, 20001)
+    jump = np.tile(rows[:, None] > 0, 3).astype(float) / 4
+    units = fit_units(inputs(rows), jump, np.ones(400), np.random.default_rng(0))
+    fitted = features(inputs(between), units.hidden)[0] @ units.regress(jump)[0]
+    slopes = np.gradient(fitted[:, 0], between)
+    assert 1 < slopes.max() / jump.max() < 10  # a jump between two rows would have over 100
 
 
 def test_the_fit_turns_a_walk_into_white_noise_at_any_size_of_step():
