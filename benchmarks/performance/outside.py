@@ -95,15 +95,23 @@ def _measure(name: str, run: dict[str, Any]) -> float | None:
     return _RATIOS[name](run) if is_known else None
 
 
+def _efficiency(run: dict[str, Any]) -> float | None:
+    return None if run["failure"] else 1000 * run["ess"] / run["evaluations"]
+
+
 def _rows(results: dict[str, Any]) -> str:
     rows = []
     for part, pair in results.items():
         ours, peer = pair["stereojax"], pair["nutpie"]
         numbers = [_measure(name, run) for name in _RATIOS for run in (ours, peer)]
         states = _verdict(pair), _state(peer)
-        rows.append([part, ours.get("dimension"), *numbers, *states, ours.get("gap")])
+        rows.append(
+            [part, ours.get("dimension"), _efficiency(ours), *numbers, *states, ours.get("gap")]
+        )
     header = [title for name in _RATIOS for title in (name, "nutpie's")]
-    return markdown(["posterior / key", "d", *header, "stereojax", "nutpie", "gap"], rows)
+    return markdown(
+        ["posterior / key", "d", "ESS / 1000", *header, "stereojax", "nutpie", "gap"], rows
+    )
 
 
 def _summary(label: str, measure: str, pairs: dict[str, list[dict[str, Any]]]) -> list[Any]:
@@ -150,9 +158,7 @@ def _outcomes(results: dict[str, Any]) -> list[Outcome]:
     for part, pair in results.items():
         ours, peer = pair["stereojax"], pair["nutpie"]
         measures = {name: _measure(name, ours) for name in _RATIOS}
-        measures["ESS / 1000 evaluations"] = (
-            None if ours["failure"] else 1000 * ours["ess"] / ours["evaluations"]
-        )
+        measures["ESS / 1000 evaluations"] = _efficiency(ours)
         # The peer did not change, so this one shows how much the machine did.
         measures["nutpie's CPU seconds"] = _measure("CPU seconds", peer)
         outcomes.append(Outcome(*part.split("/"), _verdict(pair), measures))
