@@ -52,6 +52,7 @@ def test_outside_models_run_from_a_clone(tmp_path, capsys):
 @pytest.mark.extras
 def test_a_capped_call_is_never_left_out_of_a_mean_in_silence():
     done = {"failure": None, "seconds": 10, "sampling_seconds": 1, "ess": 100, "gap": 1}
+    done["evaluations"] = 1000
     peer = done | {"r_hat": 1.0, "divergences": 0}
     results = {
         "arK-arK/0": {"stereojax": done | {"warnings": []}, "nutpie": peer},
