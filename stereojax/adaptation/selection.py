@@ -40,6 +40,8 @@ class Selection:
         self._candidates: dict[Choices, _Candidate | None] = {}
         self._layers: dict[Any, tuple[Any, Cloud, Cloud]] = {}
         found = misfit(self.last.projection, self.window.held_out)
+        # A fit that looked rougher in the window before is bad in places that this one missed.
+        self.missed = np.fmax(log_evaluations(at.roughness) - log_evaluations(found.roughness), 0)
         # Draws that have not spread out would flatter a fit without scores.
         is_spread = not window.is_early and found.roughness < settings.VERY_ROUGH
         self.may_drop_scores = is_spread or window.has_walls
@@ -112,7 +114,8 @@ class Selection:
         if name == "flow":  # it takes several rounds, slows each step, and leaves some misfit
             price *= settings.FLOW_ROUNDS
             layers = best.fit.learned | {name: LEARNERS[name].blank(at.chains.x[0])}
-            potential -= log_evaluations((settings.FLOW_MISFIT * self.prices.dimension) ** 2)
+            left = log_evaluations((settings.FLOW_MISFIT * self.prices.dimension) ** 2)
+            potential += self.missed - left
             if potential + self._cheaper(best.fit._replace(learned=layers)) < 0:
                 return False
         return at.pays(price + self._compiling(best.choices | {name}), potential)
@@ -127,7 +130,7 @@ class Selection:
             is_flatter = best.misfit.roughness < min(float(new.misfit.roughness), NOISE)
             is_better = most > 0 and not is_flatter
         elif "flow" in choices - best.choices:  # its training has only begun
-            hoped = gain + settings.FLOW_HOPE * log_evaluations(new.misfit.roughness)
+            hoped = gain + self.missed + settings.FLOW_HOPE * log_evaluations(new.misfit.roughness)
             is_faster = hoped + self._cheaper(new.fit) > 0
             is_better = is_faster and at.pays(self._compiling(choices), hoped)
         else:
