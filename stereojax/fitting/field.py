@@ -18,6 +18,7 @@ from stereojax.geometry.triangular import Triangular
 _SURVEYS = 4
 _CLOSE = 0.03  # a mean squared miss, at which seven uniform tries in eight succeed
 _DOUBTFUL, _FEW = 2.0, 0.01  # nats, by which the layer misses the field; and a share of such places
+_OUTSIZE = 10.0  # times a typical row's targets, beyond which a row pulls no harder on the fit
 
 
 def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
@@ -84,6 +85,9 @@ def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, genera
     intercepts, everyone = offsets - inherited(offsets), np.arange(len(centre))
     draw = table.rows([drops.argmin()]).spread(generator.standard_normal((1, len(centre))))
     _, targets, own = anchored(intercepts + inherited(draw + 0 * offsets), everyone)
+    # Targets explode in a neck whose limit is not the anchors, as where links follow a hub.
+    sizes = np.sum(targets**2, axis=1)
+    weights = weights / (1 + sizes / (_OUTSIZE**2 * np.median(sizes) + 1))
     for_means = fit_units(inputs, targets, weights, generator, starts[1], own)
     mean_anchors, mean_weights = regressed(intercepts, everyone)
     link_anchors = np.zeros(links.children.shape)

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import fields
 from stereojax.fitting import sparsity
+from stereojax.fitting.cloud import inside
 from stereojax.fitting.field import fit_field
 from stereojax.fitting.field_search import approximate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
@@ -199,6 +200,16 @@ def test_the_fit_turns_a_walk_into_white_noise_at_any_size_of_step():
     draws = np.c_[normals[:, 0], np.exp(normals[:, :1]) * normals[:, 1:].cumsum(axis=1)]
     lengths = (np.linalg.norm(w[:, 1:], axis=1) for w in (layer._preimage(draws), normals))
     np.testing.assert_allclose(*lengths, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_neck_in_which_the_links_follow_a_hub_does_not_spoil_the_bulk(seed):
+    generator = np.random.default_rng(seed)
+    found, evaluate = approximated(fields.gappy_autoregression(60).logdensity, 63)
+    layer = fit_field(found, found.points(generator.normal(size=(99, 3))), evaluate, generator)
+    scores = inside([layer], evaluate)(w := generator.normal(size=(256, 63)))[1]
+    # Given the hubs the field is Gaussian, so an exact layer leaves the score -w.
+    assert np.median(np.sum((scores + w)[:, 3:] ** 2, axis=1)) < 0.1
 
 
 @pytest.mark.parametrize(
