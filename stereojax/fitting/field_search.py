@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.fitting import tails
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
@@ -18,6 +19,7 @@ _MAX_ROUNDS = 16  # of which a far start takes half
 _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
+_HEAVY = 2.0  # a tail's index, under which a thousandth of the mass lies beyond a table's reach
 _TOO_DENSE = "The parameters have too many couplings for a field layer."
 _COARSE = (
     "The target may have a latent field, for which float32 can be too coarse: try "
@@ -51,7 +53,19 @@ def approximate(
     search = _Search(evaluate, couplings, start.dtype, generator, report)
     if not (found := search.given(hubs, path, sizes)) and make_pattern(couplings, hubs) is None:
         report(_TOO_DENSE)
-    return search.settled(search.released(found)) if found else None
+    found = search.settled(search.released(found)) if found else None
+    if found and _has_heavy_hub(found, evaluate):
+        report("A parameter that shapes the others has too heavy a tail for a field layer.")
+        return None
+    return found
+
+
+def _has_heavy_hub(found: Approximation, evaluate: Evaluate) -> bool:
+    """The hubs' map has exponential tails, so it would cut a power short."""
+    rays: Any = np.c_[found.pattern.hubs] == np.arange(found.axes.shape[1])
+    rays = rays * np.linalg.norm(found.axes, axis=0)
+    tail, _ = tails.walk(evaluate, found.centre.points, np.vstack([rays, -rays]), 1)  # type: ignore[arg-type]
+    return bool(tail.nu.min() < _HEAVY)
 
 
 @dataclasses.dataclass

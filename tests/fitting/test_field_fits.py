@@ -223,3 +223,16 @@ def test_a_neck_in_which_the_links_follow_a_hub_does_not_spoil_the_bulk(seed):
 )
 def test_no_field_is_found_where_there_is_none(logdensity):
     assert approximated(logdensity, 40)[0] is None
+
+
+@pytest.mark.parametrize(("index", "is_found"), [(1, False), (5, True)])
+def test_a_hub_without_a_variance_gets_no_field(index, is_found):
+    def logdensity(x):
+        log_scale = jnp.tanh(x[0])
+        field = -jnp.sum(x[1:] ** 2) * jnp.exp(-2 * log_scale) / 2 - 20 * log_scale
+        return field - (1 + index) / 2 * jnp.log1p(x[0] ** 2 / index)
+
+    reports = []
+    found, _ = approximated(logdensity, 21, report=reports.append)
+    assert (found is not None) == is_found
+    assert any("too heavy a tail" in each for each in reports) != is_found
