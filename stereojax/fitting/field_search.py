@@ -15,7 +15,7 @@ from stereojax.fitting.table import SKEW, tabulate
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
 _STOPS = 6  # on the way back to the start
-_MAX_ROUNDS = 16  # of which a far start takes half
+_MAX_ROUNDS = 32  # a far start takes a dozen, and the way back from a plateau as many
 _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
