@@ -7,6 +7,7 @@ import numpy as np
 
 from stereojax._blas import host_numerics
 from stereojax.checks.convergence import as_columns
+from stereojax.checks.gaps import WIDE, find_gap
 from stereojax.checks.mixing import MIN_ESS, Mixing, Split, find_split, measure_mixing
 from stereojax.checks.narrows import narrow_region
 from stereojax.checks.rounding import use_float64
@@ -48,8 +49,7 @@ def find_problems(run: Run) -> list[str]:
         column = (
             values[..., i] if (i := mixing.r_hat_column) < values.shape[2] else trace.logdensity
         )
-        # A chain that is caught in a neck leaves a gap too, but a smaller one.
-        least_gap = 0.5 if narrow else 0.1
+        least_gap = WIDE if narrow else 0.1
         modes = [] if stuck or mixing.r_hat == 1 else list(_modes(names[i], column, least_gap))
         causes = run.suspects() or modes or narrow or list(_drift(trace.logdensity))
     return causes + symptoms
@@ -99,15 +99,10 @@ def _nonfinite(names: list[str], values: np.ndarray) -> Iterator[str]:
 
 
 def _modes(name: str, column: np.ndarray, least_gap: float) -> Iterator[str]:
-    """A stretch with few draws, between two that are many times denser."""
-    edges = np.quantile(column.astype(float), np.linspace(0.01, 0.99, 99))
-    gaps = np.diff(edges)
-    left, right = np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1]
-    contrast = np.nan_to_num(gaps / np.maximum(left, right), posinf=0)
-    if contrast.max() > 8 and gaps[place := contrast.argmax()] > least_gap * np.ptp(edges):
+    if gap := find_gap(column.reshape(-1, 1), least_gap):
         yield (
-            f"There are separate modes: hardly a draw of {name} lies between {edges[place]:.3g} "
-            f"and {edges[place + 1]:.3g}, and chains seldom cross, so the modes' weights are "
+            f"There are separate modes: hardly a draw of {name} lies between {gap[1]:.3g} "
+            f"and {gap[2]:.3g}, and chains seldom cross, so the modes' weights are "
             "unknown. Remove a symmetry with a constraint, or sample each mode by itself."
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
+from stereojax.checks.gaps import modes_of_a_field
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
@@ -41,6 +42,7 @@ def probe_density(
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_POSITIONS and np.isfinite(seen.heights).any():
         findings = list(_elsewhere(seen, spare)) or list(missed_modes(seen, visited, logits))
+        findings = findings or list(modes_of_a_field(seen))
         checks = missed_tails, missed_ridges, missed_heavy_tails
         findings += islice((text for check in checks for text in check(seen)), 1)
     return findings, suspects

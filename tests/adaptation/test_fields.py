@@ -130,6 +130,7 @@ def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
     np.testing.assert_array_equal(started[1][:, column] > 0, starts[:, column] > 0)
     # The modes are equal. If the chains later cross, a quiet run has an ESS of 400 or more.
     assert result.warnings or abs(np.mean(result.draws[..., column] > 0) - 0.5) < 4.5 * 0.5 / 20
+    assert result.warnings or "field layer" not in result.reason
 
 
 @pytest.mark.slow
