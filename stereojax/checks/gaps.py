@@ -34,7 +34,8 @@ def modes_of_a_field(seen: Subsample) -> Iterator[str]:
     if not any(isinstance(layer, Field) for layer in seen.projection.layers):
         return
     names, values = seen.parameters
-    if gap := find_gap(values, WIDE):
+    # An angle that wraps, or a quantity that saturates, has a gap on the user's scale alone.
+    if (gap := find_gap(values, WIDE)) and find_gap(seen.unbounded, WIDE):
         yield (
             f"There are separate modes: hardly a draw of {names[gap[0]]} lies between {gap[1]:.3g} "
             f"and {gap[2]:.3g}. A field layer may serve only part of each, so the modes' weights "
