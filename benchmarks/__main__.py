@@ -20,6 +20,8 @@ _MODULES = {
         "contest",
         "hierarchies",
         "fields",
+        "modes",
+        "missed_modes",
         "many_chains",
         "transformed",
         "layer_cost",

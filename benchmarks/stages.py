@@ -20,6 +20,7 @@ from benchmarks.experiment import markdown
 FILES = {
     "checks": "checks/(probes|findings)",
     "sampling": "inference/recorder",
+    "search": "adaptation/modes",
     "field start": "adaptation/field_start",
     "arriving": "adaptation/(start|arrival)",
     "conditional fit": "fitting/(conditional|parents|experts)",

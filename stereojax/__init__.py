@@ -13,6 +13,7 @@ from stereojax.geometry.projection import Projection, uniform_start
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import LowRankScale
 from stereojax.inference.evidence import Evidence, evidence
+from stereojax.inference.modes import Modes
 from stereojax.inference.result import Result, load
 from stereojax.inference.run import run
 from stereojax.inference.sample import sample
@@ -30,6 +31,7 @@ from stereojax.kernels.skeleton import Skeleton, skeleton
 from stereojax.kernels.smtm import smtm
 from stereojax.kernels.sps import gsps, sps
 from stereojax.kernels.sss import sss
+from stereojax.kernels.warp_u import warp_u
 
 if TYPE_CHECKING:
     from stereojax import diagnostics, interop, plots, targets, theory  # noqa: F401
@@ -41,6 +43,7 @@ __all__ = [
     "Layer",
     "LowRankScale",
     "Marginal",
+    "Modes",
     "Projection",
     "Radial",
     "Result",
@@ -69,6 +72,7 @@ __all__ = [
     "sss",
     "uniform_start",
     "warmup",
+    "warp_u",
 ]
 
 

@@ -62,7 +62,7 @@ def make_call(target: Target, seed: int, precision: str) -> Call:
         {"initial_positions": tree(starts)} if kind == "spread" else {"position": tree(starts[0])}
     )
     has_limits, limits = np.isfinite([target.low, target.high]).any(), "no bounds"
-    if generator.random() < (0.8 if has_limits else 0.1):
+    if generator.random() < (0.8 if has_limits else 0.1) or target.family == "mixture":
         low, high, limits = target.low, target.high, "bounds"
         if not has_limits and target.family == "mapped":  # so wide that no mass worth noting is cut
             reach = 1e6 * np.abs(target.typical).max(axis=0)
@@ -97,6 +97,7 @@ def judged_call(
         yield {
             "warnings": result.warnings,
             "reason": result.reason,
+            "modes": len(result.modes),
             "evaluations": int(result.info.num_evaluations.sum()),
             "warmup_evaluations": result.num_warmup_evaluations,
         }

@@ -33,7 +33,7 @@ def _independent(
     return Law(lambda g, n: draw(g, (n, size)), logdensity, lows, highs, (f"{size} {name}",))
 
 
-def _log_t(xp: Any, squares: Any, df: float, size: int) -> Any:
+def log_t(xp: Any, squares: Any, df: float, size: int) -> Any:
     constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
     return constant - size / 2 * math.log(df * math.pi) - (df + size) / 2 * xp.log1p(squares / df)
 
@@ -49,7 +49,7 @@ def _joint_t(generator: Generator, size: int) -> Law:
     df = log_uniform(generator, 0.8, 30)
     return _normal(generator, size)._replace(
         draw=lambda g, n: g.normal(size=(n, size)) * np.sqrt(df / g.chisquare(df, (n, 1))),
-        logdensity=lambda x: _log_t(namespace(x), (x**2).sum(axis=-1), df, size),
+        logdensity=lambda x: log_t(namespace(x), (x**2).sum(axis=-1), df, size),
         recipe=(f"{size} jointly t({df:.2g})",),
     )
 
@@ -65,7 +65,7 @@ def _two_piece_t(generator: Generator, size: int) -> Law:
         )
 
     def log_each(xp: Any, x: Any) -> Any:
-        return _log_t(xp, xp.where(x > 0, x / skew, x) ** 2, df, 1) + math.log(2 / (1 + skew))
+        return log_t(xp, xp.where(x > 0, x / skew, x) ** 2, df, 1) + math.log(2 / (1 + skew))
 
     return _independent(f"t({df:.2g}) with skew {skew:.2g}", size, draw, log_each)
 

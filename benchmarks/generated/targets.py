@@ -10,11 +10,13 @@ from benchmarks import yardstick
 from benchmarks.generated.fields import random_fields
 from benchmarks.generated.laws import Law, log_uniform, random_base, weighted_choice
 from benchmarks.generated.maps import reshaped
+from benchmarks.generated.mixtures import random_mixture
 from benchmarks.generated.models import Regression, random_regression
 from benchmarks.generated.quadrature import exact_posterior
 
 FAMILIES = {"mapped": 0.6, "Gaussian": 0.24, "counts": 0.08, "binary": 0.08}
 FIRST_FIELD = 10_000  # from this seed on, each target is a latent field with Gaussian data
+FIRST_MIXTURE = 20_000  # and from this one on, it has several modes in a box
 RANKED = ("first parameter", "intercept", "last parameter", "log density")
 _NUM_REFERENCE, _CHUNK = 200_000, 10_000  # exact draws
 _MOST_REPORTED = 16  # coordinates
@@ -46,6 +48,8 @@ def streams(seed: int) -> list[Generator]:
 
 def make_target(seed: int) -> Target:
     generator = streams(seed)[0]
+    if seed >= FIRST_MIXTURE:
+        return from_law(random_mixture(generator), seed)._replace(family="mixture")
     if seed >= FIRST_FIELD:
         model = random_regression(generator, "Gaussian", random_fields)
         return _from_regression(model, seed)._replace(family="field")

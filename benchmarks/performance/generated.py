@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.compare import Outcome
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, source_digest
 from benchmarks.generated.calls import judged_call
-from benchmarks.generated.targets import FAMILIES, FIRST_FIELD, RANKED
+from benchmarks.generated.targets import FAMILIES, FIRST_FIELD, FIRST_MIXTURE, RANKED
 from benchmarks.isolation import Cap, isolated_row
 from benchmarks.stages import stage_table
 from benchmarks.yardstick import LEAST_ESS, VERDICTS, verdict
@@ -32,6 +32,8 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     cap, sizes = settings["cap_seconds"], settings["sizes"]
     quick = *range(30), *range(FIRST_FIELD, FIRST_FIELD + 4)
     full = *range(1900, 2200), *range(FIRST_FIELD + 1000, FIRST_FIELD + 1040)
+    quick += (*range(FIRST_MIXTURE, FIRST_MIXTURE + 2),)
+    full += (*range(FIRST_MIXTURE + 1000, FIRST_MIXTURE + 1020),)
     for seed in setup.targets or setup.pick((0,), quick, full):
         for precision in setup.pick(_PRECISIONS[:1], _PRECISIONS, _PRECISIONS):
             for key in range(setup.seed, setup.seed + (setup.keys or 1)):
@@ -61,7 +63,7 @@ def _groups(results: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
         name: [
             run for part, run in results.items() if name in (run.get("family"), part.split("/")[1])
         ]
-        for name in (*FAMILIES, "field", *_PRECISIONS)
+        for name in (*FAMILIES, "field", "mixture", *_PRECISIONS)
     }
     return {name: runs for name, runs in groups.items() if runs} | {"all": list(results.values())}
 

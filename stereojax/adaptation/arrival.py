@@ -9,6 +9,7 @@ from stereojax._pytree import cast, select
 from stereojax._staging import namespace
 from stereojax.adaptation.climb import climb
 from stereojax.adaptation.field_start import start_in_field
+from stereojax.adaptation.modes import starts_in_one_mode
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.start import outer_layers
@@ -50,14 +51,18 @@ def arrive(at: Progress) -> None:
     spare = {"marginal"} & set(plan.family.learned)  # it is cheap to compile, and often needed
     if problem.score_cost and plan.windows:
         at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own)
+        if (x := starts_in_one_mode(at, at.chains.x, sizes)) is not None:
+            again = to_the_bulk(problem, at.chains._replace(x=x), at.fit.own)
+            at.chains, own, sizes, at.scales = again
         at.fit = at.fit._replace(own=own)
         at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
         if plan.family.scale != "none" and _first_sphere(at, sizes):
             spare = set(plan.family.learned) - ({"flow"} if at.is_heavy else set())
-        if "field" in plan.family.learned:
+        # A field is in the model's structure, so the first mode has shown whether there is one.
+        if "field" in plan.family.learned and all("field" in x.fit.learned for x in at.found.held):
             start_in_field(at, sizes)
         spare = spare & {"marginal"} if "field" in at.fit.learned else spare - {"field"}
-    if plan.windows:
+    if plan.windows and not at.compiled:
         problem.programs.compile_ahead(at.setting(plan.moves[0], at.tuning, spare), at.chains.x)
 
 

@@ -18,7 +18,6 @@ from stereojax.fitting.curvature import Scored, first_sizes, fit_curvature, meas
 from stereojax.geometry.scale import DiagonalScale, Scale
 from stereojax.geometry.sphere import direction_and_length, dot
 
-_MAX_ROUNDS = 4
 _GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
 _MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
 _MEMORY = 6
@@ -51,7 +50,7 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
+def climb(scored: Scored, x: Array, most_rounds: int = 4) -> tuple[Array, Array, Any]:
     """The new points, the density's scales near them, and the points that were evaluated.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
@@ -76,7 +75,7 @@ def climb(scored: Scored, x: Array) -> tuple[Array, Array, Any]:
 
     sizes = first_sizes(xp.abs(x).mean(axis=0))
     start = _Round(x, scored(sizes)(x)[0], sizes, xp.asarray(True), xp.asarray(len(x), int), 0)
-    end = while_loop(lambda at: at.is_busy & (at.count < _MAX_ROUNDS), one_round, start)
+    end = while_loop(lambda at: at.is_busy & (at.count < most_rounds), one_round, start)
     return end.x, end.sizes, end.cost
 
 

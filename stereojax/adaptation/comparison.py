@@ -25,8 +25,7 @@ class Misfit(NamedTuple):
 
 def misfit(projection: Projection, held_out: Cloud) -> Misfit:
     xp = namespace(projection, held_out)
-    image = projection._image(projection._preimage(held_out.draws))
-    on_sphere = held_out.logdensity + image.log_jacobian
+    on_sphere = held_out.logdensity + projection._log_volume(held_out.draws)
     on_sphere = xp.where(xp.isfinite(on_sphere), on_sphere, xp.inf)
     deviation = xp.minimum(xp.abs(on_sphere - xp.median(on_sphere)), 1e15)
     deviation = xp.where(xp.isnan(deviation), 1e15, deviation)

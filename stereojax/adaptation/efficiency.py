@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.adaptation.settings import ESCAPE, FAILED
+from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.sphere import direction_and_length
 from stereojax.kernels.chains import Trace
@@ -79,11 +80,11 @@ def _principal(values: Any) -> Any:
     return np.concatenate(parts)
 
 
-def slice_stay(projection: Projection, trace: Trace) -> float:
+def slice_stay(projection: Projection | Mixture, trace: Trace) -> float:
     """The steps that the slice sampler would spend at a draw, where it is slowest to leave."""
     draws = trace.draws.reshape(-1, trace.draws.shape[2])
     stride = -(-draws.size // _MOST_NUMBERS)
-    logs = projection._image(projection._preimage(draws[::stride])).log_jacobian
+    logs = projection._log_volume(draws[::stride])
     logs = np.sort(logs + trace.logdensity.ravel()[::stride])
     highest = logs[-1 - int(_TAIL * len(logs)) :] - logs[len(logs) // 2]
     # From higher up, small steps diffuse down to where a uniform try can succeed.

@@ -1,11 +1,16 @@
 """Gather a window's draws, with whichever move explores for the least work."""
 
+import functools
+
 import jax
 
 from stereojax.adaptation import efficiency, settings
+from stereojax.adaptation.modes import have_left
 from stereojax.adaptation.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.window import Window, make_window
+
+_KEPT, _KEPT_NUMBERS = 512, 2**17  # draws that describe a mode to the search, and numbers in them
 
 
 def explore(at: Progress) -> Window:
@@ -27,7 +32,10 @@ def explore(at: Progress) -> Window:
             trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
             is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
     at.tuning, at.stuck_windows = taken.tuning, at.stuck_windows + 1 if is_stuck else 0
-    window = make_window(at.problem, taken, probe.trace.info, at.scales, at.num_windows, is_early)
+    info, left = probe.trace.info, functools.partial(have_left, at)
+    window = make_window(at.problem, taken, info, at.scales, at.num_windows, is_early, left)
+    if at.problem.may_search:
+        at.draws = window.training.thinned(min(_KEPT, _KEPT_NUMBERS // len(at.scales) + 32))
     at.chains, at.scales = window.chains, window.scales
     at.was_moved = at.was_moved | window.was_moved
     at.charge(window.num_evaluations)

@@ -6,6 +6,7 @@ from stereojax._blas import host_numerics
 from stereojax.adaptation.arrival import arrive
 from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
+from stereojax.adaptation.modes import next_mode
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.settings import (
@@ -28,12 +29,14 @@ from stereojax.fitting.tails import NUM_RAYS
 def drive(at: Progress, after_stage: Callable[[Progress], None] = lambda at: None) -> None:
     """Take warm-up from wherever it is to its end."""
     plan = at.problem.plan
-    if not at.has_arrived:
-        arrive(at)
-        after_stage(at)
-    while not at.is_learned and not plan.is_over(at.num_windows):
-        _learn(at)
-        after_stage(at)
+    while not at.found.is_over:  # once for each mode
+        if not at.has_arrived:
+            arrive(at)
+            after_stage(at)
+        while not at.is_learned and not plan.is_over(at.num_windows):
+            _learn(at)
+            after_stage(at)
+        next_mode(at)
     if at.kernel is None:
         choose_kernel(at)
         after_stage(at)

@@ -40,12 +40,15 @@ class Tuned(Pytree):
 @host_numerics()
 def conclude(at: Progress) -> tuple[Tuned, Setting, State]:
     """The host driver's outcome; and the same for the compiled programs, with every chain."""
-    problem, projection = at.problem, settle(widen(at.fit.projection, at.tuning.width))
+    problem, found, projection = at.problem, at.found, at.projection
+    if isinstance(projection, Projection):
+        projection = settle(widen(projection, at.tuning.width))
     setting = at.setting(at.chosen, at.tuning)
     states = problem.programs.state_at(setting, *at.chains[:2])
     kernel = setting._replace(projection=projection).build(problem.programs.density.logdensity)
     name = method_name(problem.request.method, setting.move)
-    tuned = Tuned(kernel, _for_user(problem, states), at.chains.num_evaluations, name, explain(at))
+    cost = at.chains.num_evaluations + found.evaluations + found.earlier_evaluations
+    tuned = Tuned(kernel, _for_user(problem, states), cost, name, explain(at))
     return tuned, setting, states
 
 

@@ -1,7 +1,7 @@
 """Check the arguments that `warmup` and `sample` share."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +49,10 @@ class Request:
     bounds: Any = None
     period: Any = None
     devices: Sequence[Any] | None = None
-    labels: Mapping[str, str] | None = None  # a bridge's names for the position's leaves
+    search: float = 0  # which only `sample` does
+    prior: Callable[[int, int], Position] | None = None  # as in `Described`, like the next two
+    logits: tuple[str, ...] = ()
+    labels: Mapping[str, str] | None = None
 
 
 class Problem(NamedTuple):
@@ -62,6 +65,7 @@ class Problem(NamedTuple):
     num_chains: int
     centres: Array  # one row for each chain of warm-up
     notes: tuple[str, ...] = ()  # what the user should know, though the draws may well be right
+    log_share: Callable[[Any], Any] | None = None  # of one mode in the density, for the checks
 
     @property
     def names(self) -> list[str]:
@@ -84,11 +88,21 @@ class Problem(NamedTuple):
             dimension <= differences.MAX_DIMENSION
         )
 
+    @property
+    def may_search(self) -> bool:
+        """Whether modes can be looked for, and each given a sphere."""
+        can_learn = self.plan.windows and self.plan.family.scale != "none"
+        return bool(self.request.search and self.score_cost and can_learn)
+
+    @property
+    def is_harmless(self) -> bool:
+        return self.prices.density.is_harmless
+
     def values(self, x: Any) -> tuple[Any, Any]:
         """`Programs.evaluate`, which is never asked for a point outside the bounds."""
-        if (bounds := self.bounds) is None:
-            return self.programs.evaluate(x)
-        return bounds.guarded(self.programs.evaluate, x)
+        evaluate, bounds = self.programs.evaluate, self.bounds
+        logdensity, scores = evaluate(x) if bounds is None else bounds.guarded(evaluate, x)
+        return (logdensity + self.log_share(x) if self.log_share else logdensity), scores
 
     def scored(self, evaluate: Evaluate, scales: Array) -> Evaluate:
         """``evaluate``, with differences over ``scales`` if they must stand in for a gradient."""

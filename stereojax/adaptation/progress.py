@@ -11,16 +11,19 @@ import numpy as np
 
 from stereojax._pytree import cast
 from stereojax._staging import to_host
+from stereojax.adaptation.found import Found, Held
 from stereojax.adaptation.moves import Candidate
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.settings import DRAWS_TO_COME
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Steps
 from stereojax.fitting import affine, horizon, radial, tails
+from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.family import LEARNERS
 from stereojax.geometry.layer import Layer
+from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
-from stereojax.geometry.switch import Switched
+from stereojax.geometry.switch import Switched, settle
 from stereojax.geometry.widen import widen
 
 
@@ -65,6 +68,8 @@ class Progress:
     gain: float = 0  # of the last window
     unused: dict[str, Layer] = dataclasses.field(default_factory=dict)  # for a later fit to start
     field_limits: list[str] = dataclasses.field(default_factory=list)  # that its search met
+    draws: Any = None  # a `Cloud` from the last window, for the search
+    found: Found = dataclasses.field(default_factory=Found)
     # The schedule.
     has_arrived: bool = False
     num_windows: int = 0
@@ -76,6 +81,7 @@ class Progress:
     trials: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     # The accounts.
     work: float = 0
+    compiling_work: float = 0  # its part of that
     step_price: float = 0  # of a step in the last window
     slice_work: float = 0  # in the windows that HMC would have made cheaper
     next_try: dict[str, float] = dataclasses.field(default_factory=dict)  # of each change, as work
@@ -89,18 +95,54 @@ class Progress:
         tuning, was_moved = plan.explorer.first_tuning(like), np.zeros(len(chains.x), bool)
         return cls(problem, chains, fit, tuning, np.ones_like(like), tails.unknown(like), was_moved)
 
+    def restart(self, x: Any) -> None:
+        """Begin again in another mode. The programs stay, and so does what they cost."""
+        self.found.earlier_evaluations += int(self.chains.num_evaluations)
+        chains = Chains(x, self.problem.values(x)[0], self.chains.num_steps, np.asarray(len(x)))
+        kept = {name: vars(self)[name] for name in ("found", "compiled", "compiling_work")}
+        vars(self).update(vars(self.first(self.problem, chains)) | kept, work=self.compiling_work)
+
+    def take_up(self, mode: Held, x: Any) -> None:
+        """Go on under a fit that was learned before, from these positions."""
+        self.fit, self.roughness, self.tuning = mode.fit, mode.roughness, mode.tuning
+        chains = self.chains._replace(x=x, logdensity=self.problem.values(x)[0])
+        self.chains, self.work = chains.charged(len(x)), self.compiling_work + self.found.work
+        self.is_learned, self.stuck_windows = True, 0
+        if self.found.is_several:
+            self.compiled = {}
+
     def stored(self) -> dict[str, Any]:
-        fields = vars(self) | {"fit": self.fit._replace(own=tuple(jax.tree.leaves(self.fit.own)))}
+        def stored_fit(fit: Fit) -> Fit:
+            return fit._replace(own=tuple(jax.tree.leaves(fit.own)))
+
+        fields = vars(self) | {"fit": stored_fit(self.fit), "found": self.found.stored(stored_fit)}
         return {name: copy.copy(value) for name, value in fields.items() if name != "problem"}
 
     @classmethod
     def restored(cls, problem: Problem, fields: dict[str, Any]) -> Self:
-        kinds = {"chains": Chains, "fit": Fit, "tuning": Tuning, "tail": tails.Tail}
-        typed = {name: kind(*fields[name]) for name, kind in kinds.items()}
-        at = cls(problem, **copy.deepcopy(fields | typed))
-        own = jax.tree.unflatten(jax.tree.structure(problem.plan.family.own), at.fit.own)
-        at.fit = at.fit._replace(own=own)
-        return at
+        def fit(stored: Any) -> Fit:
+            own = jax.tree.unflatten(jax.tree.structure(problem.plan.family.own), stored.own)
+            return Fit(*stored)._replace(own=own)
+
+        def mode(held: Held) -> Held:
+            return held._replace(
+                fit=fit(held.fit), tuning=Tuning(*held.tuning), draws=Cloud(*held.draws)
+            )
+
+        kinds = {"chains": Chains, "tuning": Tuning, "tail": tails.Tail, "draws": Cloud}
+        typed = {name: fields[name] and kind(*fields[name]) for name, kind in kinds.items()}
+        typed |= {"fit": fit(fields["fit"]), "found": Found.restored(fields["found"], mode)}
+        return cls(problem, **copy.deepcopy(fields | typed))
+
+    @property
+    def projection(self) -> Projection | Mixture:
+        """As it was fitted; with several modes, one for each."""
+        if not self.found.is_several:
+            return self.fit.projection
+        return self._mixture([settle(mode.fit.projection) for mode in self.found.held])
+
+    def _mixture(self, projections: list[Projection]) -> Mixture:
+        return Mixture.of(projections, self.found.log_weights.astype(self.chains.x.dtype))
 
     @property
     def chosen(self) -> Candidate:
@@ -129,11 +171,14 @@ class Progress:
 
     def setting(self, move: Candidate, tuning: Tuning, spare: Collection[str] = ()) -> Setting:
         """The present fit, for a program that is compiled with room for ``spare`` layers too."""
-        names = {*self.fit.learned, *spare, *self.compiled.get(move.name, ())}
-        self.work += self.program_price(move, names)
+        fits = [mode.fit for mode in self.found.held] if self.found.is_several else [self.fit]
+        names = {*spare, *self.compiled.get(move.name, ())}.union(*(fit.learned for fit in fits))
+        price = self.program_price(move, names)
+        self.work, self.compiling_work = self.work + price, self.compiling_work + price
         self.compiled[move.name] = sorted(names)
-        projection = self.fit.switched(self.problem.plan.family.scale, names)
-        return Setting(move, widen(projection, tuning.width), tuning)
+        first, *others = (fit.switched(self.problem.plan.family.scale, names) for fit in fits)
+        projection = self._mixture([first, *others]) if others else widen(first, tuning.width)
+        return Setting(move, projection, tuning)
 
     def take_steps(self, move: Candidate, tuning: Tuning, steps: int, **options: Any) -> Steps:
         """`Programs.take_steps` under the present fit, which moves the chains and is charged."""

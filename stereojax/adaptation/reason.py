@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.adaptation.modes import is_exhausted
 from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.settings import NOTABLE
 from stereojax.engine.move import Move
+from stereojax.geometry.mixture import log_sum
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.geometry.switch import settle
 
+_TOO_LARGE = "there are too many parameters to climb without a gradient"
 NOTHING_LEARNED = "The projection is the plain one."
 _SCALES = {
     "scalar": "one scale for all parameters",
@@ -31,6 +35,9 @@ def method_name(asked: str, move: Move) -> str:
 
 def explain(at: Progress) -> str:
     plan, sentences = at.problem.plan, [_learned(at), _chosen(at), *at.problem.notes]
+    if at.found.is_several:
+        count = len(at.found.held)
+        sentences.insert(0, f"Each of {count} modes has its own sphere. The heaviest comes next.")
     if at.roughness > _FAIR**2:
         sentences += dict.fromkeys(at.field_limits)
     if at.was_moved.any():
@@ -49,6 +56,54 @@ def explain(at: Progress) -> str:
             "a given num_warmup makes it go on."
         )
     return " ".join(sentences)
+
+
+def describe_search(at: Progress) -> str:
+    problem, found = at.problem, at.found
+    if not found.held:
+        why = "this warm-up learns no sphere" if problem.score_cost else _TOO_LARGE
+        return (
+            f"It did not look for other modes: {why if problem.request.search else 'search is 0'}."
+        )
+    bounds, places = problem.bounds, ["in the prior"] * found.has_prior
+    if problem.request.logits or (bounds and np.isfinite(bounds.high - bounds.low).any()):
+        places.append("between the bounds")
+    places.append("around the draws")
+    caution = ", keeping near since a solver or outside code might fail" * (not problem.is_harmless)
+    return (
+        f"It looked {' and '.join(places)}{caution}. That took {found.num_climbs} climbs in "
+        f"{found.num_rounds} round{'s' * (found.num_rounds != 1)}, and {found.evaluations:,} "
+        f"evaluations. The last {found.num_quiet} found no new mode."
+    )
+
+
+def left_out(at: Progress) -> str | None:
+    """What the draws lack, if there were too many modes to hold."""
+    found = at.found
+    if not found.held:
+        return None
+    count, masses = len(found.held), found.log_masses
+    total = count + len(found.waiting) + found.num_relabelled
+    start = f"There are too many modes to hold: the draws cover {count} of at least {total}"
+    if found.num_relabelled:
+        others = " Other modes, which are no relabellings, are left out too." * bool(found.waiting)
+        return (
+            f"{start}. They look like relabellings, as of a mixture's components. If so, whatever "
+            "does not depend on the labels is right, but the draws show one labelling, and the "
+            "evidence is too low by the log of their number, log K! for K components. Order the "
+            f"components, or raise search=.{others}"
+        )
+    share = 1 - np.exp(log_sum(masses[:count]) - log_sum(masses))
+    if (total > 1 or found.num_learned > 1) and not is_exhausted(at):
+        extent = "and the search was still finding more"
+    elif share >= NOTABLE:
+        extent = f"with about {1 - share:.1%} of the mass"
+    else:
+        return None
+    return (
+        f"{start}, {extent}. So does the evidence. Remove a symmetry with a constraint, narrow the "
+        "priors, or raise search=."
+    )
 
 
 def _learned(at: Progress) -> str:

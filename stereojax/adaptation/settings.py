@@ -49,6 +49,19 @@ STUCK = 0.005
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
 
+# Modes.
+VALLEY = 3.0  # nats; chains cross a shallower one by themselves
+MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
+NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
+CLIMBS = 32  # in a full round
+SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
+# Rounds with no new mode that end the search. Blind ones would miss a basin of 3 % one time in 20.
+QUIET_ROUNDS = 3
+QUIET_CLIMBS = 8  # for each known mode, if that makes more
+MOST_ROUNDS = 32
+MODES = 4, 32  # the bounds on how many get a sphere
+MODES_WORK = 2e10  # that they may take between those bounds: some 20 seconds of one core
+
 # Tuning HMC.
 ACCEPTANCE = 0.8  # its harmonic mean, at which about one trajectory in 100 fails outright
 JITTER = 0.2, 0.5  # of a trajectory's length; a long one needs more, or it may end where it began

@@ -76,7 +76,8 @@ class _Trials:
         best = self.refined(best)
         # No wide sphere is crossed in under three steps.
         has_room = best.measured.evaluations > 3 or self.share(best) < settings.SLOW
-        if has_room and self.plan.family.scale != "none":
+        # Wide spheres would overlap, and no longer say which mode a point is in.
+        if has_room and self.plan.family.scale != "none" and not self.at.found.is_several:
             wide = self.tuned(move, tuning._replace(width=settings.WIDTH * tuning.width))
             best = min(best, self.refined(self.run(move, wide)), key=self.work)
         for _ in range(2):
@@ -132,5 +133,5 @@ class _Trials:
         steps = min(steps, buffer_rows(*at.chains.x.shape))
         trace = jax.tree.map(lambda x: x[:, :steps], at.take_steps(move, tuning, steps).trace)
         if SLICE in plan.finalists:
-            self.slice_stay = max(self.slice_stay, efficiency.slice_stay(at.fit.projection, trace))
+            self.slice_stay = max(self.slice_stay, efficiency.slice_stay(at.projection, trace))
         return Trial(move, tuning, efficiency.measure(trace))

@@ -1,5 +1,6 @@
 """A window's draws, made ready for the fits. Both drivers use this."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -27,9 +28,18 @@ class Window(NamedTuple):
 
 
 def make_window(
-    problem: Problem, taken: Steps, probe: Info, scales: Array, index: Any, is_early: Any
+    problem: Problem,
+    taken: Steps,
+    probe: Info,
+    scales: Array,
+    index: Any,
+    is_early: Any,
+    have_left: Callable[[Array, Array], Any] = lambda draws, logdensity: False,
 ) -> Window:
-    """Window number ``index``. ``probe`` is of the steps that would have met a wall."""
+    """Window number ``index``. ``probe`` is of the steps that would have met a wall.
+
+    ``have_left`` flags the chains that went to another mode.
+    """
     xp, chains = namespace(taken.chains), taken.chains
     num_chains, dimension = chains.x.shape
     most = settings.MOST_DIFFERENCED if problem.score_cost > 1 else settings.MOST_DRAWS
@@ -41,7 +51,9 @@ def make_window(
 
     may_fit = laplace.is_affordable(dimension, problem.score_cost) and not is_traced(draws)
     evaluate = problem.scored(problem.values, scales) if may_fit else None
-    is_lost, cost = find_stragglers(whole, index >= settings.GRACE_WINDOWS, evaluate)
+    is_behind, cost = find_stragglers(whole, index >= settings.GRACE_WINDOWS, evaluate)
+    is_lost = is_behind | have_left(draws, logdensity)
+    is_lost = xp.where(is_lost.all(), is_behind, is_lost)
     # A straggler takes the place of another chain, in the fit as well.
     source = xp.argsort(is_lost, stable=True)[xp.cumsum(is_lost) % xp.sum(~is_lost)]
     source = xp.where(is_lost, source, xp.arange(num_chains))
@@ -53,7 +65,7 @@ def make_window(
         has_walls=probe.num_nonfinite.sum() > settings.WALLED * probe.num_evaluations.sum(),
         is_early=is_early,
         scales=scales,
-        was_moved=is_lost,
+        was_moved=is_behind,
         chains=chains._replace(x=chains.x[source], logdensity=chains.logdensity[source]),
         num_evaluations=(logdensity.size + cost) * problem.score_cost,
     )

@@ -1,12 +1,13 @@
 """Reasons not to trust a run: first the causes that it has evidence for, and then the symptoms."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stereojax._blas import host_numerics
 from stereojax.checks.convergence import as_columns
+from stereojax.checks.crossing import seldom_crossed
 from stereojax.checks.gaps import WIDE, find_gap
 from stereojax.checks.mixing import MIN_ESS, Mixing, Split, find_split, measure_mixing
 from stereojax.checks.narrows import narrow_region
@@ -24,6 +25,7 @@ class Run(NamedTuple):
     findings: Sequence[str] = ()  # from `probe_density`, like the next
     suspects: Callable[[], list[str]] = list
     is_entered: Callable[[int, int], bool] = lambda column, side: False  # for `narrow_region`
+    search: dict[str, Any] | None = None  # what the result keeps of the search for modes
 
 
 @host_numerics()  # runaway draws overflow, and are reported as such
@@ -34,6 +36,10 @@ def find_problems(run: Run) -> list[str]:
     # Modes or a wall can pass for a neck, so that is the cause only if they are not.
     narrow = [text for text in run.findings if "narrow region" in text]
     causes = [text for text in run.findings if text not in narrow]
+    if run.search and run.search["left_out"]:  # which says more than any one missed mode does
+        causes = [run.search["left_out"], *(text for text in causes if "another mode" not in text)]
+    if run.search and trace.mode is not None:
+        causes += seldom_crossed(trace.mode, np.exp(run.search["log_weights"]))
     if not any("improper" in text for text in causes):
         causes += _improper(run.tails)
     causes += [*_coarse(trace.logdensity), *_nonfinite(names, values), *_kernel_flags(trace)]
@@ -50,7 +56,8 @@ def find_problems(run: Run) -> list[str]:
             values[..., i] if (i := mixing.r_hat_column) < values.shape[2] else trace.logdensity
         )
         least_gap = WIDE if narrow else 0.1
-        modes = [] if stuck or mixing.r_hat == 1 else list(_modes(names[i], column, least_gap))
+        is_explained = stuck or mixing.r_hat == 1 or trace.mode is not None
+        modes = [] if is_explained else list(_modes(names[i], column, least_gap))
         causes = run.suspects() or modes or narrow or list(_drift(trace.logdensity))
     return causes + symptoms
 

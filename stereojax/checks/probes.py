@@ -1,6 +1,6 @@
 """Causes of a bad run that show only when the density is asked about points near the draws."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -24,12 +24,12 @@ _WALLED = 0.02  # of the evaluations
 
 @host_numerics()
 def probe_density(
-    seen: Subsample, info: Info, visited: np.ndarray, spare: np.ndarray, logits: Sequence[str]
+    seen: Subsample, info: Info, visited: np.ndarray, spare: np.ndarray, labels: np.ndarray | None
 ) -> tuple[list[str], Callable[[], list[str]]]:
     """Findings that are bad in themselves; and a search for what would explain poor mixing.
 
     ``visited`` holds flat positions from before the draws, and ``spare`` the last ones of the
-    chains of warm-up that were not kept.
+    chains of warm-up that were not kept. With several modes, ``labels`` has that of each position.
     """
     problem, x = seen.problem, seen.x
     if not len(x):  # with keep=, a checkpoint of an older format has no whole positions
@@ -41,10 +41,13 @@ def probe_density(
 
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_POSITIONS and np.isfinite(seen.heights).any():
-        findings = list(_elsewhere(seen, spare)) or list(missed_modes(seen, visited, logits))
-        findings = findings or list(modes_of_a_field(seen))
+        # With several modes a spare chain is as likely to be in a rare one as any.
+        findings = list(_elsewhere(seen, spare)) if labels is None else []
+        findings = findings or list(missed_modes(seen, visited))
+        parts = [seen] if labels is None else list(seen.by_mode(labels))
+        findings = findings or [text for part in parts for text in modes_of_a_field(part)][:1]
         checks = missed_tails, missed_ridges, missed_heavy_tails
-        findings += islice((text for check in checks for text in check(seen)), 1)
+        findings += islice((text for part in parts for check in checks for text in check(part)), 1)
     return findings, suspects
 
 

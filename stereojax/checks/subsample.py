@@ -1,7 +1,7 @@
 """What the checks that ask the density are given: positions from all over a run."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,12 +13,14 @@ from stereojax.adaptation.problem import Problem
 from stereojax.geometry import sphere
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.geometry.projection import Projection
+from stereojax.geometry.mixture import log_sum
 
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
 LEAST_DRAWS = 50  # that it should have had, which chance does not explain away
 SHORTFALL = 4  # times too few draws, with which a tail counts as missed
 _LEAST_POSITIONS = 16
+_LARGEST_TAIL = 0.05
+_APART = 0.9  # of every draw belongs to its own sphere
 
 
 class Shortfall(NamedTuple):
@@ -37,12 +39,37 @@ class Subsample:
     chains: np.ndarray  # (chain, draw, d)
     logdensity: np.ndarray  # (chain, draw)
     num_draws: int  # of all chains, that they stand for
-    projection: Projection  # as it was fitted
+    projection: Any  # as it was fitted: a `Projection`, or a `Mixture` until `by_mode`
     on_users_scale: Callable[[np.ndarray], tuple[list[str], np.ndarray]]  # of points (n, d)
 
     @property
     def x(self) -> Any:
         return self.chains.reshape(-1, self.chains.shape[2])
+
+    def by_mode(self, labels: np.ndarray) -> Iterator["Subsample"]:
+        """The draws of each mode that has enough to show a tail, with its share of the density."""
+        mixture, labels = self.projection, labels.ravel()
+        terms = mixture.log_terms(self.x)
+        log_shares = terms[np.arange(len(labels)), labels] - log_sum(terms)
+        # Inverting every sphere is dear. Modes that share no draw matter only near their own.
+        reach = 1 if log_shares.min() > np.log(_APART) else np.inf
+        boxes = {mode: _box(self.x[labels == mode], reach) for mode in range(len(mixture))}
+        for mode in range(len(mixture)):
+
+            def log_share(x: Any, mode: int = mode) -> Any:
+                x, logs = np.asarray(x, self.x.dtype), np.zeros(len(x), self.x.dtype)
+                others = (box for other, box in boxes.items() if other != mode)
+                is_near = np.any([np.all((a < x) & (x < b), axis=1) for a, b in others], axis=0)
+                if is_near.any():
+                    terms = mixture.log_terms(x[is_near])
+                    logs[is_near] = finite_or_impossible(terms[:, mode] - log_sum(terms))
+                return logs
+
+            if (is_in := labels == mode).sum() >= _LEAST_POSITIONS / _LARGEST_TAIL:
+                problem = self.problem._replace(log_share=log_share)
+                x, values = self.x[None, is_in], (self.logdensity.ravel() + log_shares)[None, is_in]
+                count = round(self.num_draws * is_in.mean())
+                yield Subsample(problem, x, values, count, mixture[mode], self.on_users_scale)
 
     @functools.cached_property
     def parameters(self) -> tuple[list[str], np.ndarray]:
@@ -60,7 +87,7 @@ class Subsample:
 
     @property
     def can_show_tails(self) -> bool:
-        return self.least_share <= 0.05
+        return self.least_share <= _LARGEST_TAIL
 
     @property
     def bounds(self) -> tuple[Bounds, ...]:
@@ -116,8 +143,15 @@ class Subsample:
 
     def on_sphere(self, x: Any, logdensity: Any) -> Any:
         """The log density on the sphere: high where the projection gives mass too little room."""
-        image = self.projection._image(self.projection._preimage(x))
-        return finite_or_impossible(logdensity.astype(float) + image.log_jacobian)
+        return finite_or_impossible(logdensity.astype(float) + self.projection._log_volume(x))
+
+
+def _box(x: np.ndarray, reach: float) -> tuple[Any, Any]:
+    """Around points, with ``reach`` times their range to spare. Too few have no limits."""
+    if len(x) < _LEAST_POSITIONS:
+        return -np.inf, np.inf
+    margin = reach * np.ptp(x, axis=0)
+    return x.min(axis=0) - margin, x.max(axis=0) + margin
 
 
 def named(names: Sequence[str], flags: np.ndarray) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from stereojax._density import LogDensity
+from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import Info, Kernel
 from stereojax.kernels.sbps import sbps
@@ -14,6 +15,7 @@ from stereojax.kernels.shmc import shmc
 from stereojax.kernels.smtm import smtm
 from stereojax.kernels.sps import sps
 from stereojax.kernels.sss import sss
+from stereojax.kernels.warp_u import across
 
 Mean = Callable[[Array], Array]
 _FACTORIES: dict[str, Any] = {each.__name__: each for each in (sbps, shmc, smtm, sps, sss)}
@@ -51,11 +53,16 @@ class Setting(NamedTuple):
     """All that makes a kernel but the density."""
 
     move: Move
-    projection: Projection
+    projection: Projection | Mixture
     tuning: Tuning = Tuning()
 
+    @property
+    def first(self) -> Projection:
+        return self.projection[0] if isinstance(self.projection, Mixture) else self.projection
+
     def arguments(self) -> dict[str, Any]:
-        return self.move.arguments(self.tuning, len(self.projection.loc))  # type: ignore[arg-type]
+        return self.move.arguments(self.tuning, len(self.first.loc))  # type: ignore[arg-type]
 
     def build(self, density: LogDensity) -> Kernel:
-        return _FACTORIES[self.move.name](density, projection=self.projection, **self.arguments())
+        kernel = _FACTORIES[self.move.name](density, projection=self.first, **self.arguments())
+        return across(self.projection, kernel) if isinstance(self.projection, Mixture) else kernel

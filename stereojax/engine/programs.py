@@ -16,10 +16,12 @@ from stereojax._staging import is_traced, namespace, to_host
 from stereojax.engine import devices
 from stereojax.engine.cpu_options import cpu_options
 from stereojax.engine.move import Move, Setting, Tuning
+from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
-from stereojax.kernels.base import Info, LoopKernel, State, state_at
+from stereojax.kernels.base import Info, Kernel, LoopKernel, State, state_at
 from stereojax.kernels.chains import Recording, Span, Trace, advance, advance_together
 from stereojax.kernels.thinning import BouncyKernel
+from stereojax.kernels.warp_u import states_in_modes
 
 # Separate streams of random numbers under one key.
 LAUNCH, WARMUP, SAMPLING = range(3)
@@ -94,9 +96,12 @@ class Programs(NamedTuple):
             score = None
         elif score is None:
             score = self.evaluate(x)[1]
-        point = projection._preimage(x)
-        states = state_at(x, logdensity, score, point, projection._image(point))
-        if isinstance(kernel, BouncyKernel):
+        if isinstance(projection, Mixture):
+            states = states_in_modes(projection, x, logdensity, score)
+        else:
+            point = projection._preimage(x)
+            states = state_at(x, logdensity, score, point, projection._image(point))
+        if isinstance(getattr(kernel, "local", kernel), BouncyKernel):
             return to_host(_launch(self.key, self.seeds[LAUNCH], kernel, states))
         return states
 
@@ -236,14 +241,14 @@ def _evaluate(
 
 
 @jax.jit
-def _launch(key: Array, seeds: Array, kernel: BouncyKernel, states: State) -> State:
+def _launch(key: Array, seeds: Array, kernel: Kernel, states: State) -> State:
     return jax.vmap(kernel._launch)(_keys(key, seeds), states)
 
 
 def _advance(
     key: Array,
     density: FlatDensity,
-    projection: Projection,
+    projection: Projection | Mixture,
     numbers: _Numbers,
     states: State,
     move: Move,

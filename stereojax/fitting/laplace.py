@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stereojax.geometry import sphere
+
 HostEvaluate = Callable[[Any], tuple[Any, Any]]
 
 _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
 _MAX_ROUNDS = 8
 _BUDGET = 4000  # evaluations, after which no round begins; a near Gaussian has settled by then
 _GROWTH = 4.0  # the most that an axis grows in a round, so no probe lands far past what was seen
+_RAYS, _NODES, _STRETCHES = 8, 8, 6
 _TAIL_DF = 20  # of the proposal, whose tails must not be lighter than the density's
 
 
@@ -33,6 +36,31 @@ class Gaussian(NamedTuple):
         axes = np.delete(np.diag(self.axes), column, axis=0)
         return Gaussian(self.centre, axes, self.log_volume - np.log(self.axes[column]))
 
+    @property
+    def spreads(self) -> np.ndarray:
+        """Of the coordinates."""
+        return self.axes if self.axes.ndim == 1 else np.linalg.norm(self.axes, axis=0)
+
+    def along(self, normals: np.ndarray) -> np.ndarray:
+        return normals * self.axes if self.axes.ndim == 1 else normals @ self.axes
+
+    def radii(self, offsets: np.ndarray) -> np.ndarray:
+        """Of rows, in standard deviations."""
+        inverse = 1 / self.axes if self.axes.ndim == 1 else np.linalg.pinv(self.axes, rcond=0)
+        return np.linalg.norm(self._replace(axes=inverse).along(offsets), axis=-1)
+
+    def is_resolved(self, dtype: np.dtype) -> bool:
+        """Whether it is wider than the rounding in every direction.
+
+        Deep in a funnel its points would round onto the ridge, and each weigh as much as the top.
+        """
+        gaps = np.spacing(np.abs(self.centre).astype(dtype))
+        if not np.isfinite(self.axes).all():
+            return False
+        if self.axes.ndim == 1:
+            return bool(np.all(self.axes > gaps))
+        return bool(np.linalg.norm(gaps[:, None] * np.linalg.pinv(self.axes, rcond=0), 2) < 1)
+
     def draw(self, generator: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points from a Student t of this shape, and their log densities."""
         size = len(self.axes)
@@ -42,8 +70,7 @@ class Gaussian(NamedTuple):
         peak = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
         peak -= size / 2 * math.log(df * math.pi)
         fall = (df + size) / 2 * np.log1p(np.sum(z**2, axis=1) / df)
-        offsets = z * self.axes if self.axes.ndim == 1 else z @ self.axes
-        return self.centre + offsets, peak - fall - self.log_volume
+        return self.centre + self.along(z), peak - fall - self.log_volume
 
 
 def is_affordable(dimension: int, score_cost: int) -> bool:
@@ -80,6 +107,33 @@ def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int
         if (np.abs(np.log(factors)).max() < 1 and rise < 1) or cost > _BUDGET:
             break
     return Gaussian(centre, axes, log_volume), cost
+
+
+def log_mass_along_rays(
+    logdensity: Callable[[Any], Any], fit: Gaussian, generator: np.random.Generator, periods: Any
+) -> float:
+    """Of the mode at a Gaussian's centre, by quadrature. That suits any tail, if it is elliptical.
+
+    The rays go on only while they gather mass, and the density may not rise along them.
+    """
+    dimension = len(fit.centre)
+    normals, step = generator.standard_normal((_RAYS, dimension)), min(dimension**-0.5, 0.5)
+    rays = fit.along(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    logs, values = np.zeros(0), np.zeros((_RAYS, 0))
+    for _ in range(_STRETCHES):
+        new = math.log(dimension) / 2 + step * (len(logs) + np.arange(_NODES) - _NODES / 2)
+        offsets = (np.exp(new)[:, None] * rays[:, None]).reshape(-1, dimension)
+        is_round = np.any(np.abs(offsets) > periods / 2, axis=1)  # where the density repeats
+        found = np.where(is_round, -np.inf, logdensity(fit.centre + offsets)).reshape(_RAYS, -1)
+        logs, values = np.append(logs, new), np.hstack([values, found])
+        is_past = np.maximum.accumulate(values > np.minimum.accumulate(values, 1) + 1, axis=1)
+        masses = np.where(is_past, -np.inf, values) + dimension * logs
+        if not masses[:, -1].max() > masses.max() - 2:
+            break
+    area = sphere.log_area(dimension - 1)
+    return float(
+        np.logaddexp.reduce(masses.ravel()) + math.log(step / _RAYS) + area + fit.log_volume
+    )
 
 
 def log_mean_weight(log_weights: np.ndarray) -> tuple[float, float]:

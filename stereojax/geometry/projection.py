@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -97,6 +98,15 @@ class Projection(Pytree):
     def _preimage(self, x: Array) -> Array:
         ready = self._ready(x.shape[-1], x.dtype)
         return stereographic.preimage(preimage_of(ready._sequence, x), ready.radius, ready.radial)
+
+    def _centre(self, like: Array) -> Array:
+        """The image of the South Pole."""
+        pole: Any = np.append(np.zeros_like(like), -1).astype(like.dtype)
+        return self._image(pole).x
+
+    def _log_volume(self, x: Array) -> Array:
+        """The log Jacobian at the point of the sphere that lands on ``x``."""
+        return self._image(self._preimage(x)).log_jacobian
 
     def _image(self, z: Array) -> Image:
         ready = self._ready(z.shape[-1] - 1, z.dtype)

@@ -48,7 +48,7 @@ class Radial(Pytree):
         change = self.slopes - xp.concatenate([xp.ones_like(self.slopes[:1]), self.slopes[:-1]])
         past = xp.asarray(s)[..., None] - self.knots
         near = xp.maximum(1 - xp.abs(past) / width, 0)
-        ramp = xp.maximum(past, 0) + width * near**3 / 6
+        ramp = xp.maximum(past, 0) + width * near**2 * near / 6  # NumPy's cube is slow
         rise = xp.where(past > 0, 1 - near**2 / 2, near**2 / 2)
         return (
             xp.sum(change * ramp, axis=-1),
@@ -76,4 +76,10 @@ class Radial(Pytree):
             proposal = s - (s + shift - log_radius) / (1 + extra_slope)
             return xp.clip(proposal, low, high)
 
-        return repeat(_NEWTON_STEPS, newton, start)
+        if xp is not np:
+            return repeat(_NEWTON_STEPS, newton, start)
+        for _ in range(_NEWTON_STEPS):  # the host can stop once the next step would be rounding
+            start, last = newton(0, start), start
+            if not np.any(np.abs(start - last) > np.finfo(start.dtype).eps ** 0.5 / 100):
+                break
+        return start

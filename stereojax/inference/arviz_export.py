@@ -43,6 +43,7 @@ def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, 
     coords = coords and {_plain(axis): labels for axis, labels in coords.items()}
     posterior, dims = _variables(trace.draws, given)
     stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
+    stats |= {} if trace.mode is None else {"mode": trace.mode}
     groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
     for group, values in data.items():
         if values:

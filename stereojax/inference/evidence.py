@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,11 +22,14 @@ from stereojax._density import (
 )
 from stereojax._position import Layout
 from stereojax.engine.workload import workload
+from stereojax.fitting.bridge import meeting_point
 from stereojax.geometry import sphere
+from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
 from stereojax.inference.run import run
 from stereojax.inference.trust import warn
+from stereojax.storage.checkpoint import spheres
 
 _BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
 _LEAST_BATCH = 16  # as in sampling, so that the density's memory is no more
@@ -101,18 +105,20 @@ def evidence(
     again = in_batches(_at_position, density, np.concatenate(x[:, checked]))
     shift = _constant_shift(values[:, checked].ravel(), again, result)
 
-    projection, dimension = result.fitted_projection or result.projection, x.shape[2]
+    projection, dimension = result.fitted_projection or spheres(vars(result)), x.shape[2]
     with host_numerics():
-        at_draws = values + projection._image(projection._preimage(x)).log_jacobian
-    keys = jax.random.split(for_points, count)
-    at_points = in_batches(_on_sphere, (density, projection, x[0, 0]), keys).astype(float) - shift
+        at_draws = values + projection._log_volume(x)
+    on_spheres = _at_uniform_points(for_points, count, projection, x[0, 0], in_batches)
+    at_points = on_spheres(density).astype(float) - shift
     log_area = sphere.log_area(dimension)
     estimate, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
     if own and logdensity is not None:  # the two may differ where there is no draw
-        of_run = in_batches(_on_sphere, (own, projection, x[0, 0]), keys)
+        of_run = on_spheres(own)
         matters = np.maximum(of_run, at_points) > at_draws.min()
         _constant_shift(np.append(of_run[matters], 0), np.append(at_points[matters], 0), result)
     problems = [f"It rests on draws with a warning: {text}" for text in result.warnings[:1]]
+    if not result.modes.is_complete:
+        problems.insert(0, "It covers only the modes that were sampled, so it is a lower bound.")
     problems += [
         f"It is the integral of the model's density, and no marginal likelihood: {text}"
         for text in result._unnormalised
@@ -177,6 +183,21 @@ def _on_sphere(shared: tuple[FlatDensity, Projection, Array], key: Array) -> Arr
     return finite_or_impossible(density(image.x) + image.log_jacobian)
 
 
+def _at_uniform_points(
+    key: Array, count: int, projection: Projection | Mixture, like: Array, in_batches: Any
+) -> Callable[[FlatDensity], Any]:
+    """A function that gives a density's logs on the spheres, always at the same points."""
+    if isinstance(projection, Projection):
+        keys = jax.random.split(key, count)
+        return lambda density: in_batches(_on_sphere, (density, projection, like), keys)
+    # Every sphere must be inverted at each point, which the host does sooner than it compiles.
+    with host_numerics():
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        x, log_volumes = projection.draw(generator, count, like)
+    x = np.where(np.isfinite(log_volumes)[:, None], x, like)
+    return lambda density: finite_or_impossible(in_batches(_at_position, density, x) + log_volumes)
+
+
 def _in_batches(most: int, function: Any, shared: Any, rows: Any) -> np.ndarray:
     return np.asarray(_mapped(function, -(-len(rows) // most), shared, rows))
 
@@ -193,38 +214,16 @@ def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, 
 
     The arguments are logs of the target over the uniform law: (chain, draw), and independent.
     """
-    from scipy.optimize import brentq
-    from scipy.special import expit
-
-    # Where a broken projection cannot reach a draw, the uniform law has no density.
-    at_draws = np.where(np.isfinite(at_draws), at_draws, np.inf)
-    if np.isinf(middle := np.median(at_draws)):
+    finite = np.where(np.isfinite(at_draws), at_draws, np.inf)
+    if np.isinf(middle := np.median(finite)):
         return math.nan, math.inf, 0.0
-    at_draws, at_points = (
-        np.clip(at_draws - middle, -1e3, 1e3),
-        np.clip(at_points - middle, -1e3, 1e3),
-    )
-    num_effective = _ess(np.tanh(at_draws / (at_draws.std() + 1e-300)))
-    odds = math.log(num_effective / len(at_points))
-
-    def shares(estimate: float) -> tuple[np.ndarray, np.ndarray]:
-        """The chance that each draw, and each point, came from the other law."""
-        return expit(estimate - odds - at_draws), expit(at_points + odds - estimate)
-
-    def imbalance(estimate: float) -> float:
-        of_draws, of_points = shares(estimate)
-        return num_effective * of_draws.mean() - of_points.sum()
-
-    estimate = brentq(imbalance, -2e3, 2e3)
-    of_draws, of_points = shares(estimate)
+    centred = np.clip(finite - middle, -1e3, 1e3)
+    num_effective = _ess(np.tanh(centred / (centred.std() + 1e-300)))
+    estimate, of_draws, of_points = meeting_point(at_draws, at_points, num_effective)
     with np.errstate(all="ignore"):
         variance = of_draws.var() / of_draws.mean() ** 2 / _ess(of_draws)
         variance += of_points.var() / of_points.mean() ** 2 / len(of_points)
-    return (
-        float(estimate + middle),
-        float(np.sqrt(np.nan_to_num(variance, nan=np.inf))),
-        of_points.sum(),
-    )
+    return estimate, float(np.sqrt(np.nan_to_num(variance, nan=np.inf))), of_points.sum()
 
 
 def _ess(series: np.ndarray) -> float:

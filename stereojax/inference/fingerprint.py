@@ -87,6 +87,7 @@ def _settings(problem: Problem, thin: int) -> dict[str, Any]:
         "use_gradient": problem.programs.has_gradient,
         "num_warmup": None if request.num_warmup is None else int(request.num_warmup),
         "thin": thin,
+        "search": None if request.search == 1 else float(request.search),
         "scale": family.scale,
         "layers": None if request.layers is None or (own and not names) else sorted(set(names)),
         "layers of your own": [_digest(type(each).__name__, each) for each in own] or None,

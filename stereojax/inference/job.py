@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from stereojax._blas import host_numerics
 from stereojax._warn import warn_caller
 from stereojax.adaptation.host import drive
+from stereojax.adaptation.modes import unheld_positions
 from stereojax.adaptation.outcome import conclude
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.reason import describe_search, left_out
 from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.start import start
 from stereojax.checks.convergence import as_columns
@@ -28,7 +31,7 @@ from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
-from stereojax.storage.checkpoint import Checkpoint, read_chunks
+from stereojax.storage.checkpoint import Checkpoint, read_chunks, spheres
 
 _MOST_VISITED = 2**21  # numbers, in the places of warm-up's chains that are kept for the checks
 _VISITORS = 256  # chains whose places those are
@@ -64,7 +67,7 @@ class Job:
             warnings=tuple(dict.fromkeys(problems)),
             sampling_seconds=seconds,
             _subsample=(positions, trace.logdensity[:, rows]) if is_needed else None,
-            kernel=setting.build(density.logdensity).replace(projection=about["projection"]),
+            kernel=setting._replace(projection=spheres(about)).build(density.logdensity),
             states=states.replace(position=density.layout.unflatten(states.position)),
         )
 
@@ -82,22 +85,34 @@ class Job:
             positions,
             trace.logdensity[:, rows],
             trace.logdensity.size,
-            about.get("fitted_projection") or about["projection"],
+            about.get("fitted_projection") or spheres(about),
             recorder.on_users_scale,
         )
-        logits = recorder.model.logits
-        findings, suspects = probe_density(seen, trace.info, self.visited, spare, logits)
+        labels = None if trace.mode is None else trace.mode[:, rows]
+        findings, suspects = probe_density(seen, trace.info, self.visited, spare, labels)
         if recorder.hides_parameters:
             findings += frozen_apart(self.problem.names, positions)
 
         def check_edge(column: int, side: int) -> bool:
             values = as_columns(jax.tree.map(lambda leaf: leaf[:, rows], trace.draws))[1]
-            if len(rows) and is_entered(seen, side * values[..., column].ravel()):
+            if (
+                len(rows)
+                and labels is None
+                and is_entered(seen, side * values[..., column].ravel())
+            ):
                 entered.append([column, side])
             return bool(entered)
 
         every = [*(store.saved["earlier_findings"] if store else ()), *findings]
-        run = Run(trace, about["tails"], recorder.names(), every, suspects, check_edge)
+        run = Run(
+            trace,
+            about["tails"],
+            recorder.names(),
+            every,
+            suspects,
+            check_edge,
+            about.get("_search"),
+        )
         problems = find_problems(run)
         if store and recorder.reached[0] >= num_stored:
             store.save_findings(findings, entered)
@@ -132,7 +147,9 @@ class Job:
 
         tuned, setting, states = conclude(at)
         projection: Any = tuned.kernel.projection
-        rays = np.asarray(at.chains.x[:NUM_RAYS])
+        rays = np.asarray(
+            (at.found.held[0].chains if at.found.is_several else at.chains.x)[:NUM_RAYS]
+        )
         if problem.bounds is not None:  # a circle has no tail
             rays = np.where(problem.bounds.is_periodic, rays[0], rays)
         about = self._fields() | {
@@ -142,15 +159,32 @@ class Job:
             "fitted_projection": settle(at.fit.projection) if setting.tuning.width > 1 else None,
             "tails": measure_tails(problem.values, projection, rays),
             "num_warmup_evaluations": int(tuned.num_evaluations),
+            "_search": self._search(at),
         }
         states = _with_rows(states, self.num_running)
         if store:
             store.save_kernel(setting, states, about)
         return setting, states, about, np.asarray(at.chains.x)
 
+    @host_numerics()
+    def _search(self, at: Progress) -> dict[str, Any]:
+        """What the result keeps of the search for modes."""
+        found = at.found
+        fits = [mode.fit for mode in found.held] if found.is_several else [at.fit]
+        centres = np.array([fit.projection._centre(at.chains.x[0]) for fit in fits])
+        return {
+            "projections": [settle(fit.projection) for fit in fits] if found.is_several else None,
+            "log_weights": found.log_weights.astype(centres.dtype) if found.is_several else None,
+            "locations": self.recorder.kept_rows(centres),
+            "effort": describe_search(at),
+            "left_out": left_out(at),
+        }
+
     def _after_stage(self, at: Progress) -> None:
         room = max(_MOST_VISITED // at.chains.x.shape[1], 2 * MIN_CHAINS) - len(self.visited)
         self.visited = np.concatenate([self.visited, at.chains.x[: min(room, _VISITORS)]])
+        if at.kernel is not None and at.found.held:
+            self.visited = np.concatenate([self.visited, unheld_positions(at)[:_VISITORS]])
         if self.store:
             self.store.save_warmup(at, self.visited)
         if at.has_arrived:

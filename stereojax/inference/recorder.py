@@ -60,6 +60,13 @@ class Recorder:
         """Flat positions (chain, draw, d) as the user wants them stored."""
         return self._mapped(self.keep, x)
 
+    def kept_rows(self, x: np.ndarray) -> Any:
+        """The same for positions (n, d)."""
+        return jax.tree.map(lambda leaf: np.concatenate(leaf)[: len(x)], self.kept(self._padded(x)))
+
+    def _padded(self, x: np.ndarray) -> np.ndarray:
+        return np.resize(x, (self.num_chains, -(-len(x) // self.num_chains), x.shape[1]))
+
     def _mapped(self, function: Any, x: np.ndarray) -> Any:
         if function is None:
             return self._layout.unflatten(x)
@@ -76,9 +83,7 @@ class Recorder:
 
     def _columns(self, function: Any, x: np.ndarray, keys: Any = None) -> tuple[Layout, np.ndarray]:
         """What a function makes of positions (n, d), or some of its keys, as (n, column)."""
-        chains = self.num_chains
-        padded = np.resize(x, (chains, -(-len(x) // chains), x.shape[1]))
-        tree = self._mapped(function, padded)
+        tree = self._mapped(function, self._padded(x))
         tree = tree if keys is None else {name: tree[name] for name in keys}
         layout = Layout.of(tree, leading=2)
         return layout, np.concatenate(layout.flatten(tree))[: len(x)]

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from stereojax.adaptation.reason import NOTHING_LEARNED
+from stereojax.checks.crossing import weigh_modes
 from stereojax.checks.findings import Run, find_problems
 from stereojax.fitting.tails import TailReport
 from stereojax.geometry.conditional import Conditional
@@ -20,6 +22,7 @@ from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.inference import arviz_export
+from stereojax.inference.modes import Modes
 from stereojax.inference.summary import Summary, summary
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
@@ -33,6 +36,7 @@ _FINDINGS = {
     Flow: "curved dependence",
     Field: "hierarchy or latent field",
 }
+_MOST_SHOWN = 6  # weights
 _KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
 _UNCHECKED = (
     "The run has not ended, so the checks that need its density are still to come. Repeat the call "
@@ -48,9 +52,10 @@ class Result:
         draws: in the position's structure, or what ``keep`` made of it.
         logdensity: the log density at each draw.
         info: an `Info` for the steps that led to each draw.
+        mode: the number of each draw's mode in `modes`; all zero if there is one.
         method: the kernel that was used.
         reason: why that kernel and which layers, in words.
-        projection: the learned `Projection`.
+        projection: the learned `Projection`; with several modes, that of the first.
         tails: a `TailReport`.
         warnings: each reason not to trust the draws; empty when none was found.
         num_warmup_evaluations: what warm-up cost, over all its chains.
@@ -67,6 +72,7 @@ class Result:
     draws: Any
     logdensity: np.ndarray
     info: Info
+    mode: np.ndarray = None  # type: ignore[assignment]
     method: str
     reason: str
     projection: Projection
@@ -85,6 +91,27 @@ class Result:
     _has_positions: bool | None = None
     _unnormalised: tuple[str, ...] = ()
     _subsample: Any = None  # otherwise some flat positions, with their log densities
+    _search: dict[str, Any] | None = None  # for `modes`
+
+    def __post_init__(self) -> None:
+        if self.mode is None:
+            object.__setattr__(self, "mode", np.zeros(np.shape(self.logdensity), np.int32))
+
+    @property
+    def modes(self) -> Modes:
+        """How many modes were sampled, where they lie, their weights, and how hard it looked."""
+        search = self._search or {
+            "projections": None,
+            "locations": jax.tree.map(lambda leaf: np.median(leaf, (0, 1))[None], self.draws),
+            "effort": "An earlier release warmed this run up, and did not look for other modes.",
+            "left_out": None,
+        }
+        projections = tuple(search["projections"] or [self.projection])
+        weights, errors = weigh_modes(self.mode, len(projections))
+        is_complete = search["left_out"] is None
+        return Modes(
+            weights, errors, search["locations"], projections, is_complete, search["effort"]
+        )
 
     def summary(self) -> Summary:
         """Quantiles, R-hat and ESS of every scalar quantity."""
@@ -95,7 +122,8 @@ class Result:
 
         Keywords add groups, such as ``log_likelihood=``, each a dict of arrays (chain, draw, ...).
         """
-        trace = Trace(self.draws, self.logdensity, self.info)
+        is_several = len(self.modes) > 1
+        trace = Trace(self.draws, self.logdensity, self.info, self.mode if is_several else None)
         data = {"observed_data": self.observed_data, "constant_data": self.constant_data}
         return arviz_export.to_arviz(trace, self.method, self.coords, self.dims, data | groups)
 
@@ -119,7 +147,21 @@ class Result:
                 "higher exists."
             ]
         )
-        return [verdict, *(f"- {text}" for text in self.warnings), self._learned(), *tails]
+        return [
+            verdict,
+            *(f"- {text}" for text in self.warnings),
+            *self._weights(),
+            self._learned(),
+            *tails,
+        ]
+
+    def _weights(self) -> list[str]:
+        if not self._search or len(modes := self.modes) == 1:
+            return []
+        pairs = zip(modes.weights[:_MOST_SHOWN], modes.errors, strict=False)
+        listed = ", ".join(f"{weight:.3f} ± {error:.3f}" for weight, error in pairs)
+        more = ", ..." * (len(modes) > _MOST_SHOWN)
+        return [f"There are {len(modes)} modes, with weights {listed}{more}; see result.modes."]
 
     def _learned(self) -> str:
         kernel = _KERNELS.get(self.method, "random-walk steps")
@@ -164,7 +206,9 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     # The last chunk has the structure in its newest form.
     trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
     findings = [*saved["earlier_findings"], *(saved["findings"] or ())]
-    run = Run(trace, saved["about"]["tails"], findings=findings)
+    run = Run(
+        trace, saved["about"]["tails"], findings=findings, search=saved["about"].get("_search")
+    )
     problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
     about = with_layers(saved["about"], layers)

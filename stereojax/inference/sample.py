@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import inspect
+import math
+import numbers
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -51,6 +53,7 @@ def sample(
     devices: Sequence[Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     period: Any = None,
+    search: float = 1,
 ) -> Result:
     """Warm up, draw, and check the draws. Raises one `SamplingWarning` if they look wrong.
 
@@ -85,6 +88,8 @@ def sample(
             infinity or a missing key leaves that side open. The density needs no Jacobian.
         period: the period of each angle, given as one side of ``bounds`` is. Its draws lie
             within half a period of zero, or in the period that starts at its ``low``.
+        search: how hard to look for other modes, as a multiple of the default effort. With 0 it
+            does not look, and all chains share one sphere.
 
     >>> cauchy = lambda x: -5.5 * jnp.log1p(jnp.sum(x**2))
     >>> result = sj.sample(jax.random.key(0), cauchy, jnp.zeros(10))
@@ -106,9 +111,12 @@ def sample_quietly(model: Described, **options: Any) -> Result:
     for name in ("position", "initial_positions"):
         check_pytree(given[name], name)
     names = {field.name for field in dataclasses.fields(Request)} & given.keys()
-    request = Request(**{name: given[name] for name in names}, labels=model.labels)
-    if is_traced(vars(request) | {"labels": None}):
+    arguments = {name: given[name] for name in names}
+    if is_traced(arguments):
         raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
+    if not isinstance(search := given["search"], numbers.Real) or not 0 <= float(search) < math.inf:
+        raise ValueError(f"search must be a number, 0 or more, got {search!r}")
+    request = Request(**arguments, labels=model.labels, logits=model.logits, prior=model.prior)
     num_draws, thin = (_checks.count(name, given[name]) for name in ("num_draws", "thin"))
     problem = make_problem(request)
     keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")

@@ -12,6 +12,7 @@ from jax import Array
 from stereojax._extras import require
 from stereojax.inference.described import Described
 from stereojax.interop._models import refuse_discrete
+from stereojax.interop._numpyro_prior import prior
 
 numpyro = require("numpyro", "numpyro")
 
@@ -51,6 +52,7 @@ class Prepared(NamedTuple):
                 for site in self.start.keys() - direct
                 if is_logit(self.sites[site]["fn"].support)
             ),
+            prior=prior({site: self.sites[site] for site in self.start}, direct),
         )
 
     @property

@@ -1,7 +1,10 @@
 """A PyMC model's graphs as JAX functions, and what its transforms say of its variables."""
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
+
+import numpy as np
 
 from stereojax._extras import require
 
@@ -16,6 +19,7 @@ _RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
 
 _ENTRYWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")
 
+_PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
 Function = Callable[[dict[str, Any]], Any]
 
 
@@ -111,6 +115,40 @@ def unconstrain(model: Any, values: dict[str, Any]) -> dict[str, Any]:
     return {model.rvs_to_values[rv].name: each for rv, each in zip(stand_ins, free, strict=True)}
 
 
+def prior(model: Any) -> Callable[[int, int], dict[str, Any]]:
+    """`Described.prior`. PyTensor's interpreter draws a few sooner than anything compiles."""
+
+    @functools.cache
+    def function() -> Any:
+        outputs = []
+        for rv in model.free_RVs:
+            transform = model.rvs_to_transforms[rv]
+            outputs.append(transform.forward(rv, *rv.owner.inputs) if transform else rv)
+        centre = _pymc.distributions.distribution.support_point
+        drawn = _graph.graph_replace(
+            outputs, {rv: centre(rv) for rv in model.free_RVs if _is_flat(rv)}, strict=False
+        )
+        return _pymc.pytensorf.compile([], drawn, random_seed=0, mode=_PLAIN)
+
+    def draw(seed: int, count: int) -> dict[str, Any]:
+        with without_a_compiler():
+            compiled = function()
+        generators = [each for each in compiled.get_shared() if isinstance(each.type, _RandomType)]
+        _pymc.pytensorf.reseed_rngs(generators, seed)
+        columns = zip(model.free_RVs, *(compiled() for _ in range(count)), strict=True)
+        return {
+            model.rvs_to_values[rv].name: np.array(values) * (np.nan if _is_flat(rv) else 1)
+            for rv, *values in columns
+        }
+
+    return draw
+
+
+def _is_flat(rv: Any) -> bool:
+    op = rv.owner.op
+    return getattr(getattr(op, "core_op", op), "name", None) in ("flat", "half_flat")
+
+
 def kind(model: Any, rv: Any) -> str | None:
     """The name of a variable's transform, which is the same in ``pymc.dims``."""
     transform = model.rvs_to_transforms[rv]
@@ -138,7 +176,7 @@ def unnormalised(model: Any) -> tuple[str, ...]:
         transform, op = model.rvs_to_transforms[rv], rv.owner.op
         usual = _pymc.distributions.transforms._default_transform(op, rv)
         is_usual = type(transform) is type(usual) or "pymc.dims" in type(transform).__module__
-        if getattr(getattr(op, "core_op", op), "name", None) in ("flat", "half_flat"):
+        if _is_flat(rv):
             notes.append(f"the prior of {rv.name} is improper.")
         elif transform is not None and not is_usual:
             notes.append(

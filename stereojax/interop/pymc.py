@@ -48,11 +48,18 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
 
     @functools.cache
     def describe(direct: frozenset[str]) -> Described:
-        logdensity, constrain = graphs.in_jax(graphs.without_transforms(model, direct))
+        view = graphs.without_transforms(model, direct)
+        logdensity, constrain = graphs.in_jax(view)
         logits = (n for n in variables.keys() - direct if graphs.is_logit(model, variables[n]))
         labels = {leaf: name for name, leaf in leaves.items()}
         return Described(
-            logdensity, constrain, tuple(leaves), labels, tuple(leaves[n] for n in logits), fields
+            logdensity,
+            constrain,
+            tuple(leaves),
+            labels,
+            tuple(leaves[n] for n in logits),
+            fields,
+            prior=graphs.prior(view),
         )
 
     describe(frozenset())  # a model with no JAX form is refused before its start is looked at

@@ -30,6 +30,7 @@ class State(Pytree):
         gradient: its gradient, for kernels that use one.
         velocity: the unit velocity of a bouncy kernel.
         horizon: how far ahead a bouncy kernel will next bound its rate.
+        mode: the number of the sphere that ``point`` is on, under `warp_u`.
     """
 
     position: Position
@@ -39,6 +40,7 @@ class State(Pytree):
     gradient: Any = None
     velocity: Any = None
     horizon: Any = None
+    mode: Any = None
 
 
 class Info(Pytree):
@@ -98,6 +100,11 @@ class Kernel(Pytree, abc.ABC):
         """This kernel, for a compiled program that must not outlive a change in the density."""
         return self.replace(logdensity=identified_density(self.logdensity, position))
 
+    def _first_state(self, key: Array, position: Position) -> State:
+        x = Layout.of(position).flatten(position)
+        point = x if self.projection is None else self.projection.inverse(x)
+        return self._launch(key, self._evaluate(point, position, x))
+
     def _launch(self, key: Array, state: State) -> State:
         """Add what this kernel keeps beyond an evaluated point."""
         return state
@@ -125,9 +132,7 @@ def state_at(
 
 @jax.jit
 def _init(kernel: Kernel, key: Array, position: Position) -> State:
-    x = Layout.of(position).flatten(position)
-    point = x if kernel.projection is None else kernel.projection.inverse(x)
-    return kernel._launch(key, kernel._evaluate(point, position, x))
+    return kernel._first_state(key, position)
 
 
 class LoopKernel(Kernel):

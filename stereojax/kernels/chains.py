@@ -22,11 +22,13 @@ class Trace(Pytree):
         draws: the positions, or what ``keep`` made of them.
         logdensity: the log density at each draw.
         info: an `Info` for the steps that led to each draw.
+        mode: the number of each draw's sphere under `warp_u`; otherwise ``None``.
     """
 
     draws: Any
     logdensity: Any
     info: Info
+    mode: Any = None
 
 
 class Span(Pytree):
@@ -46,6 +48,7 @@ class Recording(Pytree):
 
     draws: Any
     scalars: Array  # (chain, draw, field): the log density, then the sums of the info's fields
+    mode: Any
     fields: Any = static()  # the info's structure, and each field's dtype
 
     def unpack(self, thin: Any) -> Trace:
@@ -55,7 +58,7 @@ class Recording(Pytree):
             (total / thin if dtype.kind == "f" else total).astype(dtype)
             for total, dtype in zip(sums, dtypes, strict=True)
         ]
-        return Trace(self.draws, logdensity, structure.unflatten(leaves))
+        return Trace(self.draws, logdensity, structure.unflatten(leaves), self.mode)
 
 
 def advance(
@@ -158,17 +161,18 @@ def _record(
     keep: Keep | None,
 ) -> Recording:
     scalars = jnp.concatenate([states.logdensity[:, None], sums], axis=1)
-    return jax.tree.map(write, recording, Recording(_kept(states, keep), scalars, recording.fields))
+    new = Recording(_kept(states, keep), scalars, states.mode, recording.fields)
+    return jax.tree.map(write, recording, new)
 
 
 def _blank(states: State, info: Info, keep: Keep | None, rows: int) -> tuple[Recording, Array]:
     """An empty recording, and the sums of the info before any step."""
     leaves, structure = jax.tree.flatten(info)
     num_chains, dtype = len(states.logdensity), states.logdensity.dtype
-    draws = jax.tree.map(
+    draws, mode = jax.tree.map(
         lambda leaf: jnp.zeros((num_chains, rows, *leaf.shape[1:]), leaf.dtype),
-        jax.eval_shape(lambda: _kept(states, keep)),
+        jax.eval_shape(lambda: (_kept(states, keep), states.mode)),
     )
     scalars = jnp.zeros((num_chains, rows, len(leaves) + 1), dtype)
     fields = structure, tuple(leaf.dtype for leaf in leaves)
-    return Recording(draws, scalars, fields), jnp.zeros((num_chains, len(leaves)), dtype)
+    return Recording(draws, scalars, mode, fields), jnp.zeros((num_chains, len(leaves)), dtype)

@@ -18,7 +18,7 @@ from stereojax.kernels.base import Info, LoopKernel, State, as_count
 MAX_EVALUATIONS = 100  # by then the bracket is some 1e-20 wide
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     origin: State
     direction: Array
     drop: Array  # the slice lies this far below the origin's log density
@@ -40,10 +40,10 @@ class SSS(LoopKernel):
 
     num_uniforms = 3
 
-    def _begin(self, normals: Array, uniforms: Array, state: State) -> _Search:
-        height, turn, _ = uniforms
+    def _begin(self, normals: Array, uniforms: Array, state: State) -> Search:
+        height, turn = uniforms[:2]
         angle = 2 * math.pi * turn
-        return _Search(
+        return Search(
             origin=state,
             direction=jnp.zeros_like(normals),
             drop=jnp.log(height),
@@ -56,19 +56,25 @@ class SSS(LoopKernel):
             num_nonfinite=as_count(0),
         )
 
-    def _tick(self, normals: Array, uniforms: Array, work: _Search) -> _Search:
-        origin, angle = work.origin, work.angle
+    def _tick(self, normals: Array, uniforms: Array, work: Search) -> Search:
         # Whether a uniform try fails does not depend on the origin, so any valid move may follow.
-        on_circle = work.num_evaluations >= self.uniform_tries
-        fresh = sphere.normalise(sphere.tangent(origin.point, normals))
-        direction = jnp.where(work.num_evaluations == self.uniform_tries, fresh, work.direction)
-        turned = jnp.cos(angle) * origin.point + jnp.sin(angle) * direction
-        point = sphere.normalise(jnp.where(on_circle, turned, normals))
-        candidate = self._evaluate(point, origin.position)
+        turn = work.num_evaluations - self.uniform_tries
+        point, work = self._aim(normals, work, turn)
+        return self._judge(uniforms, work, self._evaluate(point, work.origin.position), turn >= 0)
+
+    def _aim(self, normals: Array, work: Search, turn: Array) -> tuple[Array, Search]:
+        """The next point: uniform before turn 0, which draws the circle, and then on that."""
+        fresh = sphere.normalise(sphere.tangent(work.origin.point, normals))
+        direction = jnp.where(turn == 0, fresh, work.direction)
+        turned = jnp.cos(work.angle) * work.origin.point + jnp.sin(work.angle) * direction
+        point = sphere.normalise(jnp.where(turn >= 0, turned, normals))
+        return point, work._replace(direction=direction)
+
+    def _judge(self, uniforms: Array, work: Search, candidate: State, on_circle: Array) -> Search:
+        origin, angle = work.origin, work.angle
         low = jnp.where(on_circle & (angle < 0), angle, work.low)
         high = jnp.where(on_circle & (angle >= 0), angle, work.high)
         return work._replace(
-            direction=direction,
             low=low,
             high=high,
             angle=jnp.where(on_circle, low + (high - low) * uniforms[2], angle),
@@ -78,7 +84,7 @@ class SSS(LoopKernel):
             num_nonfinite=work.num_nonfinite + (candidate.point_logdensity == -jnp.inf),
         )
 
-    def _finish(self, work: _Search, state: State) -> tuple[State, Info]:
+    def _finish(self, work: Search, state: State) -> tuple[State, Info]:
         info = Info(
             work.num_evaluations,
             work.num_nonfinite,

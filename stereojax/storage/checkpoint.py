@@ -11,7 +11,7 @@ import dataclasses
 import hashlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,10 +19,13 @@ import jax
 import numpy as np
 
 from stereojax._version import __version__
+from stereojax.adaptation.found import Found
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.engine.move import Move, Setting
 from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.mixture import Mixture
+from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
 from stereojax.storage import files
@@ -88,7 +91,7 @@ class Checkpoint:
     def setting(self) -> Setting:
         """The stored kernel."""
         name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
-        return Setting(Move(name, tuple(arguments.items())), self.about()["projection"])
+        return Setting(Move(name, tuple(arguments.items())), spheres(self.about()))
 
     def save_warmup(self, at: Progress, visited: np.ndarray) -> None:
         private, x = {"stamp": _stamp(at.problem), "progress": at.stored()}, at.chains.x
@@ -128,8 +131,16 @@ class Checkpoint:
             files.write(self.folder / name, kind, tree)
 
 
+def spheres(about: Mapping[str, Any]) -> Projection | Mixture:
+    """What the kernel runs on, from a result's fields."""
+    search = about.get("_search")
+    if not search or search["projections"] is None:
+        return about["projection"]
+    return Mixture.of(search["projections"], search["log_weights"])
+
+
 def _stamp(problem: Problem) -> str:
-    fields = [field.name for field in dataclasses.fields(Progress)]
+    fields = [field.name for kind in (Progress, Found) for field in dataclasses.fields(kind)]
     moves = [move.name for move in problem.plan.moves]
     described = __version__, problem.plan.windows, problem.centres.shape, moves, fields
     return hashlib.sha256(repr(described).encode()).hexdigest()[:16]

@@ -166,6 +166,9 @@ def with_layers(fields: dict[str, Any], given: Sequence[Layer]) -> dict[str, Any
         unused = list(given)
         return value.replace(layers=tuple(filled(layer, unused) for layer in value.layers))
 
+    if (search := fields.get("_search")) and search["projections"]:
+        projections = list(map(restored, search["projections"]))
+        fields = fields | {"_search": search | {"projections": projections}}
     return {name: restored(value) for name, value in fields.items()}
 
 

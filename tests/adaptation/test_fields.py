@@ -125,7 +125,7 @@ def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
         started.extend([at.fit.learned, at.chains.x])
 
     monkeypatch.setattr(arrival, "start_in_field", watched)
-    result = quietly(key, two_modes, initial_positions=starts)
+    result = quietly(key, two_modes, initial_positions=starts, search=0)
     assert "field" in started[0]
     np.testing.assert_array_equal(started[1][:, column] > 0, starts[:, column] > 0)
     # The modes are equal. If the chains later cross, a quiet run has an ESS of 400 or more.
@@ -142,7 +142,7 @@ def test_chains_that_are_taken_from_a_slight_mode_are_counted(key):
 
     starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
     starts[:, -1] += np.repeat([30, -30], [13, 3])
-    result = sj.sample(key, two_modes, initial_positions=starts, num_draws=500)
+    result = sj.sample(key, two_modes, initial_positions=starts, num_draws=500, search=0)
     assert (result.draws[..., -1] > 0).all() and "moved 3 of its 16 chains" in result.reason
 
 

@@ -10,11 +10,11 @@ from benchmarks.generated import laws, maps
 from benchmarks.generated.calls import make_call
 from benchmarks.generated.models import SCALE_PRIORS, ScalePrior, random_regression
 from benchmarks.generated.quadrature import exact_posterior, given_hubs
-from benchmarks.generated.targets import FIRST_FIELD, make_target
+from benchmarks.generated.targets import FIRST_FIELD, FIRST_MIXTURE, make_target
 
 
 def seeds_of(family, count, largest):
-    first = FIRST_FIELD if family == "field" else 0
+    first = {"field": FIRST_FIELD, "mixture": FIRST_MIXTURE}.get(family, 0)
     found = ((seed, make_target(seed)) for seed in range(first, first + 1000))
     suitable = (seed for seed, t in found if t.family == family and len(t.low) <= largest)
     return [next(suitable) for _ in range(count)]
@@ -37,6 +37,11 @@ def assert_density_is_that_of_the_draws(law):
         error = np.sqrt(1 / 500 + density.var() / density.mean() ** 2 / len(density))
         log_ratios.append(np.log(density.mean() * ball * sizes.prod() / 0.005) / error)
     assert np.abs(log_ratios).max() < 4.5 and abs(np.sum(log_ratios)) < 4.5 * 8**0.5
+
+
+def test_a_mixture_has_the_density_of_its_draws():
+    for seed in seeds_of("mixture", 2, 3):
+        assert_density_is_that_of_the_draws(make_target(seed).source)
 
 
 @pytest.mark.parametrize("make", laws.BLOCKS, ids=lambda make: make.__name__)

@@ -13,7 +13,7 @@ import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
-from stereojax.checks.missed_modes import _is_resolved
+from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
 from stereojax.checks.missed_tails import is_entered, missed_tails
 from stereojax.checks.subsample import Subsample
@@ -55,7 +55,7 @@ def test_a_fitted_gaussian_weighs_a_correlated_mode():
 def test_a_summit_that_is_thinner_than_the_rounding_is_not_weighed(dtype, is_resolved):
     centre, sizes = np.full(20, 5.0), np.r_[1e-7, np.ones(19)]  # float32 steps by 5e-7 there
     for axes in (sizes, sizes[:, None] * ROTATION):
-        assert _is_resolved(Gaussian(centre, axes, 0), np.dtype(dtype)) == is_resolved
+        assert Gaussian(centre, axes, 0).is_resolved(np.dtype(dtype)) == is_resolved
 
 
 @pytest.mark.parametrize(("log_weight", "is_negligible"), [(0, False), (-10, False), (-45, True)])
@@ -75,12 +75,17 @@ def test_a_chain_is_a_straggler_only_if_its_mass_is_shown_to_be_small(log_weight
 
 @pytest.mark.slow
 def test_the_main_mode_keeps_its_chains(key):
-    result = quietly(
-        key, lambda x: jnp.logaddexp(*thin_and_round(x)), initial_positions=both_modes((16,))
-    )
-    share = np.mean(np.greater(*thin_and_round(result.draws)))
+    def run(**options):
+        starts = both_modes((16,))
+        return quietly(
+            key, lambda x: jnp.logaddexp(*thin_and_round(x)), initial_positions=starts, **options
+        )
+
+    share = np.mean(np.greater(*thin_and_round((result := run(search=0)).draws)))
     assert "negligible" not in result.reason and share > 0.4
     assert result.warnings or abs(share - 0.9) < 4.5 * (0.09 / 400) ** 0.5
+    share = np.mean(np.greater(*thin_and_round((result := run()).draws)))
+    assert not result.warnings and abs(share - 0.9) < 4.5 * result.modes.errors[0]
 
 
 TIMES = np.sort(np.random.default_rng(0).uniform(0, 200, 60))
@@ -101,8 +106,7 @@ def test_a_peak_elsewhere_in_the_box(seed, use_gradient):
         bounds=({"frequency": 0.1}, {"frequency": 3.0}),
         use_gradient=use_gradient,
     )
-    is_right = np.abs(result.draws["frequency"] - 1.3).max() < 0.01
-    assert is_right or "near frequency = 1.3:" in result.warnings[0]
+    assert np.abs(result.draws["frequency"] - 1.3).max() < 0.01 and not result.warnings
 
 
 @pytest.mark.parametrize(("dimension", "far", "high"), [(6, 8, 10), (1, 700, 1000)])
@@ -111,8 +115,9 @@ def test_a_mode_that_no_surveyed_point_is_near(key, dimension, far, high):
         return jnp.logaddexp(norm.logpdf(x, 1, 0.1).sum(), norm.logpdf(x, far, 0.1).sum())
 
     starts = np.ones((16, dimension))
-    result = quietly(key, logdensity, initial_positions=starts, bounds=(0, high), method="shmc")
-    assert abs(float(re.findall(r"near \S+ = (\S+):", result.warnings[0])[0]) - far) < 0.1
+    modes = sj.sample(key, logdensity, initial_positions=starts, bounds=(0, high)).modes
+    np.testing.assert_allclose(np.sort(modes.locations[:, 0]), [1, far], atol=0.1)
+    assert np.all(np.abs(modes.weights - 0.5) < 4.5 * modes.errors)
 
 
 @pytest.mark.parametrize("dimension", [20, 100])  # in few dimensions the chains get there
@@ -121,8 +126,26 @@ def test_a_mode_ten_spreads_away_without_bounds(key, dimension):
         return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 10 / dimension**0.5).sum())
 
     starts = np.zeros((16, dimension))
-    result = quietly(key, logdensity, initial_positions=starts, method="sss")
-    share = float(re.findall(r"another mode.* about (\d+)%", result.warnings[0])[0])
+    modes = sj.sample(key, logdensity, initial_positions=starts, method="sss").modes
+    assert np.all(np.abs(modes.weights - 0.5) < 4.5 * modes.errors)
+
+
+def test_a_mode_that_warm_up_visited_is_weighed(key):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 9).sum())
+
+    x = np.random.default_rng(0).normal(size=(4000, 3))
+    problem = make_problem(Request(key=key, logdensity=logdensity, position=x[0]))
+    radius, layer = radial.gaussian(stats.chi(3).median(), 3)
+    normal, values = (
+        sj.Projection(radius=radius, radial=layer),
+        problem.values(x)[0].reshape(16, -1),
+    )
+    seen = Subsample(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
+    with np.errstate(all="ignore"):
+        (text,) = missed_modes(seen, x[:8] + 8)
+        assert not list(missed_modes(seen, 3 * x[:8] - 3))
+    share = float(re.findall(r"another mode.* about (\d+)%", text)[0])
     assert abs(share - 50) < 4.5 * 25 * (0.43 / 128) ** 0.5  # at an efficiency of 0.7
 
 

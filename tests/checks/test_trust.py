@@ -52,7 +52,7 @@ def test_a_stuck_chain_is_named():
 
 
 def test_spare_chains_in_another_mode(key):
-    options = {"num_chains": 1, "num_draws": 4000, "method": "sps", "layers": ()}
+    options = {"num_chains": 1, "num_draws": 4000, "method": "sps", "layers": (), "search": 0}
     result = quietly(key, family(df=1e3, loc=15, mirror=0), ZEROS, **options)
     assert "spare chains of warm-up ended far" in result.warnings[0]
 
@@ -87,8 +87,9 @@ def test_sbps_flags_a_wall(key):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_two_modes_are_right_or_warned_of(seed):
-    result = quietly(jax.random.key(seed), family(df=1e3, loc=15, mirror=np.log(3)), ZEROS)
+def test_two_modes_on_one_sphere_are_right_or_warned_of(seed):
+    two_modes = family(df=1e3, loc=15, mirror=np.log(3))
+    result = quietly(jax.random.key(seed), two_modes, ZEROS, search=0)
     share = np.mean(result.draws[..., 0] > 0)
     assert 0 < share < 1 or "another mode" in result.warnings[0]
     assert result.warnings or abs(share - 0.25) < MAX_Z * np.sqrt(0.25 * 0.75 / 400)

@@ -222,5 +222,5 @@ def test_a_chain_in_a_negligible_mode_is_moved_and_a_real_mode_is_reported(key):
     shape = {"df": 1e4, "loc": 30}
     result = sj.sample(key, family(mirror=-100, **shape), initial_positions=starts)
     assert family_error(result.draws, **shape) < MAX_Z
-    result = quietly(key, family(mirror=-1, **shape), initial_positions=starts)
+    result = quietly(key, family(mirror=-1, **shape), initial_positions=starts, search=0)
     assert "separate modes" in result.warnings[0] and "negligible" not in result.reason

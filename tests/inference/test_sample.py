@@ -219,9 +219,10 @@ def test_a_thousand_short_chains_are_right_and_checked(key):
     result = sj.sample(key, family(df=2), ZEROS, num_chains=1024, num_draws=10)
     assert family_error(result.draws, df=2) < MAX_Z
     two_modes = family(df=1e4, loc=30, mirror=np.log(3))
-    stuck = quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5, layers=("affine", "radial"))
+    options = {"num_draws": 5, "search": 0}
+    stuck = quietly(key, two_modes, ZEROS, "shmc", 1024, layers=("affine", "radial"), **options)
     assert "Nested R-hat" in str(stuck)
     # With the flow, warm-up's chains may cross between the modes, and so get their weights right.
-    result = quietly(key, two_modes, ZEROS, "shmc", 1024, num_draws=5)
+    result = quietly(key, two_modes, ZEROS, "shmc", 1024, **options)
     error = (np.mean(result.draws[:, 0, 0] < 0) - 3 / 4) / (3 / 16 / 1024) ** 0.5
     assert "chains disagree" in str(result) or abs(error) < MAX_Z

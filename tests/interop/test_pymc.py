@@ -58,7 +58,7 @@ def test_an_angle_and_a_given_start(pm, key):
     with pm.Model():
         pm.VonMises("phi", 0, 10)
         pm.Potential("two_modes", -((abs(pm.math.log(pm.LogNormal("x", 0, 100))) - 12) ** 2) * 4)
-        draws = sj.interop.pymc.sample(key, initvals={"x": 1e-5}).draws
+        draws = sj.interop.pymc.sample(key, initvals={"x": 1e-5}, search=0).draws
         with pytest.raises(ValueError, match="initvals names 'z'"):
             sj.interop.pymc.sample(key, initvals={"z": 1})
     assert np.all(draws["x"] < 1)

@@ -1,0 +1,222 @@
+"""Decide which modes get a sphere, and when to stop looking for more."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stereojax.adaptation import settings
+from stereojax.adaptation.found import Held
+from stereojax.adaptation.landscape import Landscape, Summit, looks_relabelled
+from stereojax.adaptation.plan import num_superchains
+from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.search import Search
+from stereojax.fitting.bridge import meeting_point
+from stereojax.geometry import sphere
+from stereojax.geometry.mixture import Mixture, log_sum
+
+_CEILING = 0.9  # of a mode's draws lie lower on its sphere
+_UNIFORM_POINTS = 256  # that weigh a mode to a few percent, which is all that jumps need
+
+
+def starts_in_one_mode(at: Progress, x: Any, sizes: Any) -> Any:
+    """New starts in the heaviest mode, if the chains have climbed to several; or else ``None``."""
+    if not at.problem.may_search or at.found.current is not None:
+        return None
+    search, found = Search(at), at.found
+    land, found.sizes = search.land, sizes
+    w = np.unique(land.points(x), axis=0)
+    highest = w[land.values(w).argmax()]
+    apart = w[~land.is_joined(w, highest)]
+    some = apart[np.linspace(0, len(apart) - 1, min(len(apart), settings.CLIMBS)).astype(int)]
+    if not land.is_joined(some, highest, may_bend=True).all():
+        found.ends = np.vstack([highest, apart])
+        search.look_into_ends()
+    starts = _take_heaviest(search) if found.waiting else None
+    search.settle_accounts()
+    return starts
+
+
+def next_mode(at: Progress) -> None:
+    """Keep the mode that was just learned. Then start on another, or end the search."""
+    found = at.found
+    if not at.problem.may_search or at.draws is None:
+        found.is_over = True
+        return
+    search = Search(at)
+    _hold(search)
+    starts = _take_heaviest(search) if _finds_another(search) else None
+    if starts is None and len(found.held) > 1:
+        _weigh_by_spheres(search)
+    search.settle_accounts()
+    if starts is not None:
+        at.restart(starts)
+        return
+    found.is_over = True
+    if found.num_learned > 1:
+        at.take_up(found.held[0], _in_proportion(at))
+
+
+def _hold(search: Search) -> None:
+    at, found, draws = search.at, search.found, search.at.draws
+    heights = draws.logdensity.astype(float) + at.fit.projection._log_volume(draws.draws)
+    heights = np.where(np.isfinite(heights), heights, np.inf)
+    # The harmonic mean, which errs high, serves until there is a second mode.
+    log_mass = sphere.log_area(draws.draws.shape[1]) - log_sum(-heights) + math.log(len(heights))
+    ceiling = np.quantile(heights, _CEILING, method="lower")
+    mode = Held(
+        at.fit, at.roughness, at.tuning, at.chains.x, draws, log_mass, ceiling, found.current
+    )
+    work = at.work - at.compiling_work
+    found.work, found.mode_work = found.work + work, found.mode_work + work
+    found.num_learned, found.current = found.num_learned + 1, None
+    # Its chains may all have left for a mode that is known.
+    if is_elsewhere(search, draws.draws, []).mean() < 0.5:
+        found.held.append(mode)
+    if found.waiting:
+        centres = np.array([each.gaussian.centre for each in found.waiting])
+        pairs = zip(found.waiting, search.heights(mode, centres), strict=True)
+        found.waiting = [summit for summit, height in pairs if height > 0]
+
+
+def is_elsewhere(search: Search, x: Any, summits: list[Summit], logdensity: Any = None) -> Any:
+    """Whether positions (n, d) lie in a mode that is held, or at one of these summits."""
+    land, flags = search.land, np.zeros(len(x), bool)
+    logdensity = search.at.draws.logdensity if logdensity is None else logdensity
+    for mode in search.found.held:
+        flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling
+    for summit in summits:
+        flags |= land.is_within(summit, land.points(x))
+    return flags
+
+
+def have_left(at: Progress, draws: Any, logdensity: Any) -> Any:
+    """A flag for each chain of a window (chain, draw) that has gone over to another mode."""
+    found = at.found
+    if found.current is None or not (found.held or found.waiting):
+        return np.zeros(len(draws), bool)
+    search, rows = Search(at), np.linspace(0, draws.shape[1] - 1, 4).astype(int)
+    x = draws[:, rows].reshape(-1, draws.shape[2])
+    flags = is_elsewhere(search, x, found.waiting, logdensity[:, rows].ravel())
+    flags &= ~search.land.is_within(found.current, search.land.points(x))
+    flags = flags.reshape(len(draws), -1).any(axis=1)
+    return flags & (flags.mean() <= 0.75)
+
+
+def unheld_positions(at: Progress) -> Any:
+    """Where climbs ended and no sphere was put, for the checks to weigh against the final draws."""
+    found = at.found
+    return Search(at).land.positions(np.vstack([found.ends, found.doubtful[::-1], found.centres]))
+
+
+def most_modes(at: Progress) -> int:
+    """As many as the allowance of work pays for, at what the ones so far have cost."""
+    found, effort = at.found, max(at.problem.request.search, 1)
+    affordable = settings.MODES_WORK * found.num_learned / max(found.mode_work, 1)
+    return int(effort * np.clip(affordable, *settings.MODES))
+
+
+def is_exhausted(at: Progress) -> bool:
+    """Whether further rounds have stopped finding modes."""
+    found, effort = at.found, at.problem.request.search
+    if (count := len(found.held) + len(found.waiting)) > 1 or found.num_learned > 1:
+        # The more modes there are, the smaller is each one's basin.
+        rounds = max(settings.QUIET_ROUNDS, count * settings.QUIET_CLIMBS / settings.CLIMBS)
+        return found.num_quiet >= effort * rounds
+    # Negligible summits show that a real one might hide among them.
+    is_cheap = found.work - found.mode_work < settings.SEARCH_SHARE * effort * at.work
+    rounds = settings.QUIET_ROUNDS if found.num_weighed > 1 and is_cheap else 1
+    return found.num_quiet >= effort * rounds
+
+
+def _finds_another(search: Search) -> bool:
+    """Search until a summit is due for a sphere, or none will be."""
+    at, found = search.at, search.found
+    most_rounds = settings.MOST_ROUNDS * max(at.problem.request.search, 1)
+    search.look_into_ends()
+    while True:
+        found.waiting = [each for each in found.waiting if not search.is_negligible(each)]
+        if found.num_relabelled:
+            _drop_copies(search)
+        count, most = len(found.held) + len(found.waiting), most_modes(at)
+        has_copies = bool(found.waiting) and 2 * len(_copies(search)) > len(found.waiting)
+        if count > most and has_copies:
+            _drop_copies(search)
+        is_spent = found.num_rounds >= most_rounds or found.work > most * settings.MODES_WORK
+        may_go_on = not (is_exhausted(at) or is_spent or count > most or found.num_relabelled)
+        # Spheres are dear, so they wait while the search finds far heavier modes, or copies.
+        is_due = found.num_rounds and not (found.has_risen or has_copies)
+        if found.waiting and (is_due or not may_go_on):
+            return _has_room(search, count > most)
+        if not may_go_on:
+            return False
+        search.run_round(is_full=count > 1 or found.num_learned > 1)
+
+
+def _has_room(search: Search, is_crowded: bool) -> bool:
+    at, found = search.at, search.found
+    if not is_crowded:
+        return found.num_learned < 2 * most_modes(at)
+    heaviest = max(range(len(found.held)), key=lambda number: found.held[number].log_mass)
+    lead = max(each.log_mass for each in found.waiting) - search.summit_of(heaviest).log_mass
+    # No chain would jump between very rough spheres, so only a far heavier mode is worth one.
+    is_useful = found.held[heaviest].roughness < settings.VERY_ROUGH or lead > settings.MINOR
+    return is_useful and found.num_learned < most_modes(at)
+
+
+def _copies(search: Search) -> list[int]:
+    """The waiting summits that look like relabellings of a held mode, or of an earlier summit."""
+    found = search.found
+    originals, copies = list(map(search.summit_of, range(len(found.held)))), []
+    for number, summit in enumerate(found.waiting):
+        if any(looks_relabelled(original, summit) for original in originals):
+            copies.append(number)
+        else:
+            originals.append(summit)
+    return copies
+
+
+def _drop_copies(search: Search) -> None:
+    found, copies = search.found, _copies(search)
+    found.waiting = [each for number, each in enumerate(found.waiting) if number not in copies]
+    found.num_relabelled += len(copies)
+
+
+def _take_heaviest(search: Search) -> Any:
+    found, land = search.found, search.land
+    found.current = found.waiting.pop(int(np.argmax([each.log_mass for each in found.waiting])))
+    return land.positions(land.scatter(found.current, len(search.at.chains.x)))
+
+
+def _weigh_by_spheres(search: Search) -> None:
+    """By a bridge for each. The heaviest comes first, and negligible ones are dropped."""
+    found = search.found
+    held = [mode._replace(log_mass=_log_mass(mode, search.land)) for mode in found.held]
+    held.sort(key=lambda mode: -mode.log_mass)
+    least = held[0].log_mass - settings.MINOR
+    # A rough sphere weighs its mode only roughly.
+    found.held = [
+        mode for mode in held if mode.log_mass + min(mode.roughness, settings.VERY_ROUGH) > least
+    ]
+
+
+def _log_mass(mode: Held, land: Landscape) -> float:
+    projection, draws = mode.fit.projection, mode.draws
+    x, log_volumes = Mixture.of([projection], np.zeros(1)).draw(
+        land.generator, _UNIFORM_POINTS, draws.draws[0]
+    )
+    at_points = land.counted(x)[0].astype(float) + log_volumes
+    at_draws = draws.logdensity.astype(float) + projection._log_volume(draws.draws)
+    estimate = meeting_point(at_draws, at_points, len(at_draws) / 2)[0]
+    return (
+        estimate + sphere.log_area(draws.draws.shape[1]) if np.isfinite(estimate) else mode.log_mass
+    )
+
+
+def _in_proportion(at: Progress) -> Any:
+    """Positions for all chains. Those that share a start share a mode, for the nested R-hat."""
+    found, count = at.found, len(at.chains.x)
+    groups = num_superchains(at.problem.num_chains)
+    levels = (np.arange(count) % groups + 0.5) / groups
+    modes = np.searchsorted(np.cumsum(np.exp(found.log_weights))[:-1], levels)
+    return np.array([found.held[mode].chains[chain] for chain, mode in enumerate(modes)])

@@ -1,0 +1,36 @@
+"""What a result says of its modes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from stereojax.geometry.projection import Projection
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Modes:
+    """The modes that were sampled, about the heaviest first. ``len`` gives their number.
+
+    Attributes:
+        weights: the share of the draws in each.
+        errors: the standard error of each weight.
+        locations: the centre of each, in the structure of the draws, along a leading axis.
+        projections: the `Projection` of each, as `warp_u` takes them.
+        is_complete: false if modes that matter were found and left out, or were still turning up.
+        search: how hard it looked, in words.
+    """
+
+    weights: np.ndarray
+    errors: np.ndarray
+    locations: Any
+    projections: tuple[Projection, ...]
+    is_complete: bool
+    search: str
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        shown = {name: getattr(self, name) for name in ("weights", "errors", "locations", "search")}
+        return "Modes(\n" + "".join(f"    {k}={v!r},\n" for k, v in shown.items()) + ")"
