@@ -1,5 +1,6 @@
 """How often the default search misses a mode, by dimension and by the size of the mode's basin."""
 
+import itertools
 import math
 import warnings
 from functools import partial
@@ -67,7 +68,7 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
         runs = [run for run in runs if low <= run["basin"] < high]
         return f"{sum(run['missed'] for run in runs)}/{len(runs)}" if runs else "-"
 
-    classes = list(zip(_BASINS, _BASINS[1:], strict=False))
+    classes = list(itertools.pairwise(_BASINS))
     header = ["missed, by dimension", *(f"basin {low:g} to {high:g}" for high, low in classes)]
     rows = [
         [

@@ -136,32 +136,34 @@ def _finds_another(search: Search) -> bool:
     search.look_into_ends()
     while True:
         found.waiting = [each for each in found.waiting if not search.is_negligible(each)]
-        if found.num_relabelled:
-            _drop_copies(search)
         count, most = len(found.held) + len(found.waiting), most_modes(at)
-        has_copies = bool(found.waiting) and 2 * len(_copies(search)) > len(found.waiting)
-        if count > most and has_copies:
+        is_crowded = count > most or found.num_relabelled or (found.waiting and is_too_rough(at))
+        if is_crowded:
             _drop_copies(search)
         is_spent = found.num_rounds >= most_rounds or found.work > most * settings.MODES_WORK
-        may_go_on = not (is_exhausted(at) or is_spent or count > most or found.num_relabelled)
+        may_go_on = not (is_exhausted(at) or is_spent or is_crowded)
         # Spheres are dear, so they wait while the search finds far heavier modes, or copies.
+        has_copies = bool(found.waiting) and 2 * len(_copies(search)) > len(found.waiting)
         is_due = found.num_rounds and not (found.has_risen or has_copies)
         if found.waiting and (is_due or not may_go_on):
-            return _has_room(search, count > most)
+            return _has_room(search, bool(is_crowded))
         if not may_go_on:
             return False
         search.run_round(is_full=count > 1 or found.num_learned > 1)
+
+
+def is_too_rough(at: Progress) -> bool:
+    """Whether no chain would jump from the heaviest sphere."""
+    return max(at.found.held, key=lambda mode: mode.log_mass).roughness > settings.TOO_ROUGH_TO_JUMP
 
 
 def _has_room(search: Search, is_crowded: bool) -> bool:
     at, found = search.at, search.found
     if not is_crowded:
         return found.num_learned < 2 * most_modes(at)
-    heaviest = max(range(len(found.held)), key=lambda number: found.held[number].log_mass)
+    heaviest = int(found.log_weights.argmax())
     lead = max(each.log_mass for each in found.waiting) - search.summit_of(heaviest).log_mass
-    # No chain would jump between very rough spheres, so only a far heavier mode is worth one.
-    is_useful = found.held[heaviest].roughness < settings.VERY_ROUGH or lead > settings.MINOR
-    return is_useful and found.num_learned < most_modes(at)
+    return (lead > settings.MINOR or not is_too_rough(at)) and found.num_learned < most_modes(at)
 
 
 def _copies(search: Search) -> list[int]:

@@ -14,7 +14,7 @@ from stereojax._staging import to_host
 from stereojax.adaptation.found import Found, Held
 from stereojax.adaptation.moves import Candidate
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.settings import DRAWS_TO_COME
+from stereojax.adaptation.settings import DRAWS_TO_COME, MODES, TOO_ROUGH_TO_JUMP
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains, Steps
 from stereojax.fitting import affine, horizon, radial, tails
@@ -150,8 +150,12 @@ class Progress:
 
     @property
     def is_stuck(self) -> bool:
-        """Whether a refit, too, has failed to bring the chains together."""
-        return self.problem.plan.is_adaptive and self.stuck_windows > 1
+        """Whether a refit, too, has failed to bring the chains together; or modes are so many and
+        so rough that no chain would jump between them.
+        """
+        is_crowded = len(self.found.waiting) >= MODES[0] or self.found.num_relabelled > 0
+        is_hopeless = is_crowded and self.roughness > TOO_ROUGH_TO_JUMP
+        return self.problem.plan.is_adaptive and (self.stuck_windows > 1 or is_hopeless)
 
     def pays(self, price: float, gain: float) -> bool:
         """Whether an outlay adds less to the whole call's work than to its effective draws."""

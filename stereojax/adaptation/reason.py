@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.modes import is_exhausted
+from stereojax.adaptation.modes import is_exhausted, is_too_rough
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.settings import NOTABLE
 from stereojax.engine.move import Move
@@ -73,7 +73,7 @@ def describe_search(at: Progress) -> str:
     return (
         f"It looked {' and '.join(places)}{caution}. That took {found.num_climbs} climbs in "
         f"{found.num_rounds} round{'s' * (found.num_rounds != 1)}, and {found.evaluations:,} "
-        f"evaluations. The last {found.num_quiet} found no new mode."
+        f"evaluations.{f' The last {found.num_quiet} found no new mode.' * bool(found.num_quiet)}"
     )
 
 
@@ -84,7 +84,8 @@ def left_out(at: Progress) -> str | None:
         return None
     count, masses = len(found.held), found.log_masses
     total = count + len(found.waiting) + found.num_relabelled
-    start = f"There are too many modes to hold: the draws cover {count} of at least {total}"
+    why = ", for spheres that fit so roughly" * is_too_rough(at)
+    start = f"There are too many modes to hold{why}: the draws cover {count} of at least {total}"
     if found.num_relabelled:
         others = " Other modes, which are no relabellings, are left out too." * bool(found.waiting)
         return (
@@ -94,10 +95,10 @@ def left_out(at: Progress) -> str | None:
             f"components, or raise search=.{others}"
         )
     share = 1 - np.exp(log_sum(masses[:count]) - log_sum(masses))
-    if (total > 1 or found.num_learned > 1) and not is_exhausted(at):
+    if share >= NOTABLE:
+        extent = f"with about {1 - share:.1%} of the known mass"
+    elif (total > 1 or found.num_learned > 1) and not (is_exhausted(at) or is_too_rough(at)):
         extent = "and the search was still finding more"
-    elif share >= NOTABLE:
-        extent = f"with about {1 - share:.1%} of the mass"
     else:
         return None
     return (

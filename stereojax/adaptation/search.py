@@ -140,12 +140,13 @@ class Search:
         return summit
 
     def _is_apart(self, summit: Summit, anchors: Any) -> bool:
-        """From the nearest known mode. Following a curved ridge is dear, and is done only where an
-        error would be: in a run with one mode, and where a ring could pass for many relabellings.
-        """
+        """From the nearest known mode."""
         waiting = self.found.waiting
-        is_first = len(self.found.held) + len(waiting) == 1
-        may_bend = is_first or any(looks_relabelled(each, summit) for each in waiting)
+        # Following a curved ridge is dear. It guards a run with one mode, and keeps a ring from
+        # passing for many relabellings, until a few of those are known to be real.
+        count = len(self.found.held) + len(waiting)
+        is_alike = any(looks_relabelled(each, summit) for each in waiting)
+        may_bend = count == 1 or (is_alike and count < settings.MODES[0])
         known = np.vstack([anchors, *(each.gaussian.centre for each in waiting)])
         return not self._is_joined(summit.gaussian.centre[None], known, may_bend)[0]
 

@@ -59,6 +59,7 @@ SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
 QUIET_ROUNDS = 3
 QUIET_CLIMBS = 8  # for each known mode, if that makes more
 MOST_ROUNDS = 32
+TOO_ROUGH_TO_JUMP = 10.0  # a roughness at which under 3 % of jumps between spheres succeed
 MODES = 4, 32  # the bounds on how many get a sphere
 MODES_WORK = 2e10  # that they may take between those bounds: some 20 seconds of one core
 

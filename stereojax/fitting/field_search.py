@@ -10,7 +10,7 @@ from stereojax.fitting import tails
 from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.hub_marginal import Approximation, newton_step
 from stereojax.fitting.hubs import find_more, find_scales, is_gaussian, most_hubs
-from stereojax.fitting.sparsity import Couplings, find_couplings, has_grown, make_pattern
+from stereojax.fitting.sparsity import MAX_LINKS, Couplings, find_couplings, has_grown, make_pattern
 from stereojax.fitting.table import SKEW, tabulate
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
@@ -18,6 +18,7 @@ _STOPS = 6  # on the way back to the start
 _MAX_ROUNDS = 32  # a far start takes a dozen, and the way back from a plateau as many
 _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enough
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
+_USUAL_HUBS = 3  # of the largest dense field
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
 _HEAVY = 2.0  # a tail's index, under which a thousandth of the mass lies beyond a table's reach
 _TOO_DENSE = "The parameters have too many couplings for a field layer."
@@ -47,6 +48,9 @@ def approximate(
         return None
     hubs = find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
     if hubs is None:
+        return None
+    if couplings.graph.nnz / 2 * len(hubs) > _USUAL_HUBS * MAX_LINKS:  # each adds to the tables
+        report(_TOO_DENSE)
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
     path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)

@@ -10,7 +10,6 @@ from jax.scipy.stats import norm
 
 import stereojax as sj
 from stereojax.geometry.mixture import Mixture
-from stereojax.kernels.warp_u import WarpU
 from tests.helpers import MAX_Z, invariance_error, layered, start
 
 CENTRES = np.array([[-2.0, 0, 0], [2, 1, 0], [0, 7, 1]])
@@ -65,8 +64,8 @@ def test_and_not_if_each_sphere_claims_the_whole_density():
         def log_volume_from(self, mode, x, log_jacobian):
             return log_jacobian
 
-    mixture = Unshared.of(SPHERES, np.log(WRONG))
-    broken = WarpU(logdensity, SPHERES[0], mixture, LOCALS["sps"].replace(logdensity=None))
+    kernel = sj.warp_u(logdensity, SPHERES, WRONG, local=LOCALS["sps"])
+    broken = kernel.replace(mixture=Unshared.of(SPHERES, np.log(WRONG)))
     assert invariance_error(broken, TARGET) > MAX_Z
 
 
@@ -85,7 +84,7 @@ def test_a_step_is_pure_and_keeps_a_pytree_and_its_dtype(key):
     kernel = sj.warp_u(named, SPHERES)
     state = kernel.init(key, {"a": np.float32(0), "b": np.zeros(2, np.float32)})
     after, info = jax.jit(lambda kernel, state: kernel.step(key, state))(kernel, state)
-    assert jax.tree.map(lambda x: x.dtype, after) == jax.tree.map(lambda x: x.dtype, state)
+    assert [x.dtype for x in jax.tree.leaves(after)] == [x.dtype for x in jax.tree.leaves(state)]
     assert after.position["b"].dtype == np.float32 and info.num_evaluations >= 1
     np.testing.assert_allclose(after.logdensity, named(after.position), rtol=1e-5)
 
