@@ -21,6 +21,10 @@ from stereojax.interop._numpyro_model import Prepared, numpyro, prepare
 from stereojax.kernels.base import Kernel, State
 
 _POOL = 64  # draws of each of the pilot's chains that may serve as starts
+_ONE_SPHERE = (
+    "There are separate modes, but chains from init_params get one sphere, and may not cross. "
+    "Leave init_params out, or give init_strategy."
+)
 
 
 class _State(NamedTuple):
@@ -179,7 +183,8 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         if not is_traced((key, starts, args, kwargs)):
             many = jax.tree.map(lambda x: np.asarray(x)[np.arange(max(count, 16)) % count], starts)
             pilot = self._run_pilot(key, args, kwargs, initial_positions=many)
-            warn("The draws of Stereo's pilot run, and so those to come,", pilot.warnings)
+            lost = [_ONE_SPHERE] * hasattr(pilot.kernel, "mixture")
+            warn("The draws of Stereo's pilot run, and so those to come,", [*lost, *pilot.warnings])
         request = Request(
             key=key,
             logdensity=prepared.describe(args, kwargs).logdensity,

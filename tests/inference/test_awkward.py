@@ -215,12 +215,13 @@ def test_an_easy_target_ends_warm_up_early_and_a_given_length_is_kept(key):
     assert sj.warmup(key, target, np.zeros(4), "sss", num_warmup=1000).num_evaluations > 16 * 1000
 
 
-def test_a_chain_in_a_negligible_mode_is_moved_and_a_real_mode_is_reported(key):
+def test_a_chain_in_a_negligible_mode_is_moved_and_a_real_mode_is_kept(key):
     starts = np.where(np.arange(16)[:, None] == 5, -30.0, 30.0) + np.linspace(0, 1, 48).reshape(
         16, 3
     )
     shape = {"df": 1e4, "loc": 30}
     result = sj.sample(key, family(mirror=-100, **shape), initial_positions=starts)
     assert family_error(result.draws, **shape) < MAX_Z
-    result = quietly(key, family(mirror=-1, **shape), initial_positions=starts, search=0)
-    assert "separate modes" in result.warnings[0] and "negligible" not in result.reason
+    result = sj.sample(key, family(mirror=-1, **shape), initial_positions=starts)
+    error = (result.modes.weights[1] - 1 / (1 + np.e)) / result.modes.errors[1]
+    assert abs(error) < MAX_Z and "negligible" not in result.reason

@@ -83,3 +83,21 @@ def test_numpy_draws_what_numpyro_would(key):
     for law, shape in ((flat, ()), (d.LKJCholesky(3), (3,))):
         free = prior({"x": {"fn": law, "value": np.zeros(law.shape())}}, ())(0, 5)["x"]
         assert free.shape == (5, *shape) and np.isnan(free).all()
+
+
+def test_stereo_jumps_between_modes_or_says_that_it_cannot(key):
+    numpyro = pytest.importorskip("numpyro")
+
+    def model():
+        x = numpyro.sample("x", numpyro.distributions.Normal(0, 10))
+        numpyro.factor("data", -2 * (x**2 - 25) ** 2)
+
+    def run(**options):
+        kernel = sj.interop.numpyro.Stereo(model)
+        mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=4000, progress_bar=False)
+        mcmc.run(key, **options)
+        return mcmc.get_samples()["x"]
+
+    assert abs(np.mean(run() > 0) - 0.5) < MAX_Z * 0.5 / 1000**0.5  # at a quarter's efficiency
+    with pytest.warns(sj.SamplingWarning, match="get one sphere"):
+        run(init_params={"x": 5.0})
