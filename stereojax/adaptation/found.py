@@ -44,6 +44,7 @@ class Found:
     work: float = 0  # of the search and of the modes, without compilations
     mode_work: float = 0  # of the modes alone
     has_prior: bool = False  # whether that could be drawn from
+    are_summits_modes: bool = False  # whether each that waits can be taken for one
     has_risen: bool = False  # whether the last round found most of the known mass
     is_over: bool = False
 

@@ -73,10 +73,13 @@ def _hold(search: Search) -> None:
     # Its chains may all have left for a mode that is known.
     if is_elsewhere(search, draws.draws, []).mean() < 0.5:
         found.held.append(mode)
+    count = len(found.waiting)
     if found.waiting:
         centres = np.array([each.gaussian.centre for each in found.waiting])
         pairs = zip(found.waiting, search.heights(mode, centres), strict=True)
         found.waiting = [summit for summit, height in pairs if height > 0]
+    # A ring has many summits, which look like copies. Only a sphere on it shows that they are one.
+    found.are_summits_modes = found.num_learned > 1 and len(found.waiting) == count
 
 
 def is_elsewhere(search: Search, x: Any, summits: list[Summit], logdensity: Any = None) -> Any:
@@ -137,16 +140,17 @@ def _finds_another(search: Search) -> bool:
     while True:
         found.waiting = [each for each in found.waiting if not search.is_negligible(each)]
         count, most = len(found.held) + len(found.waiting), most_modes(at)
-        is_crowded = count > most or found.num_relabelled or (found.waiting and is_too_rough(at))
+        is_crowded = (count > most and found.are_summits_modes) or found.num_relabelled > 0
+        is_crowded |= bool(found.waiting) and is_too_rough(at)
         if is_crowded:
             _drop_copies(search)
         is_spent = found.num_rounds >= most_rounds or found.work > most * settings.MODES_WORK
         may_go_on = not (is_exhausted(at) or is_spent or is_crowded)
         # Spheres are dear, so they wait while the search finds far heavier modes, or copies.
-        has_copies = bool(found.waiting) and 2 * len(_copies(search)) > len(found.waiting)
+        has_copies = found.are_summits_modes and 2 * len(_copies(search)) > len(found.waiting)
         is_due = found.num_rounds and not (found.has_risen or has_copies)
         if found.waiting and (is_due or not may_go_on):
-            return _has_room(search, bool(is_crowded))
+            return _has_room(search, is_crowded)
         if not may_go_on:
             return False
         search.run_round(is_full=count > 1 or found.num_learned > 1)
@@ -154,7 +158,8 @@ def _finds_another(search: Search) -> bool:
 
 def is_too_rough(at: Progress) -> bool:
     """Whether no chain would jump from the heaviest sphere."""
-    return max(at.found.held, key=lambda mode: mode.log_mass).roughness > settings.TOO_ROUGH_TO_JUMP
+    heaviest = at.found.held[at.found.log_weights.argmax()]
+    return bool(heaviest.roughness > settings.TOO_ROUGH_TO_JUMP)
 
 
 def _has_room(search: Search, is_crowded: bool) -> bool:

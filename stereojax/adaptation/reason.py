@@ -90,8 +90,8 @@ def left_out(at: Progress) -> str | None:
         others = " Other modes, which are no relabellings, are left out too." * bool(found.waiting)
         return (
             f"{start}. They look like relabellings, as of a mixture's components. If so, whatever "
-            "does not depend on the labels is right, but the draws show one labelling, and the "
-            "evidence is too low by the log of their number, log K! for K components. Order the "
+            "does not depend on the labels is right, but the draws lack most labellings, and the "
+            f"log evidence is too low, by log(K! / {count}) for K components. Order the "
             f"components, or raise search=.{others}"
         )
     share = 1 - np.exp(log_sum(masses[:count]) - log_sum(masses))

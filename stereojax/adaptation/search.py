@@ -7,7 +7,7 @@ import numpy as np
 
 from stereojax.adaptation import settings, survey
 from stereojax.adaptation.found import Held
-from stereojax.adaptation.landscape import Landscape, Summit, looks_relabelled
+from stereojax.adaptation.landscape import Landscape, Summit
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.settings import DRAWS_TO_COME, MINOR
 from stereojax.geometry.mixture import log_sum
@@ -15,6 +15,7 @@ from stereojax.geometry.mixture import log_sum
 _POINTS_A_CLIMB = 32
 _MOST_NUMBERS = 2**20  # in a round's points
 _CLIMB_SCORES = 80  # that a climb takes, as a rule
+_SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
 _WEIGHING = 20_000  # evaluations, after which a round weighs no fourth summit
 
 
@@ -41,10 +42,10 @@ class Search:
         return self.problem.prices.evaluation(None, self.problem.programs.has_gradient)
 
     def heights(self, mode: Held, w: Any) -> Any:
-        """Of points, on a mode's sphere, above most of its draws."""
+        """Of points, on a mode's sphere, above what it accounts for."""
         x = self.land.positions(w)
         heights = self.land.counted(x)[0] + mode.fit.projection._log_volume(x)
-        return np.nan_to_num(heights - mode.ceiling, nan=np.inf, neginf=np.inf)
+        return np.nan_to_num(heights - mode.ceiling - _SLACK, nan=np.inf, neginf=np.inf)
 
     def run_round(self, is_full: bool) -> None:
         """Spread points, climb some, and look into the ends. A first round is kept cheap."""
@@ -142,11 +143,8 @@ class Search:
     def _is_apart(self, summit: Summit, anchors: Any) -> bool:
         """From the nearest known mode."""
         waiting = self.found.waiting
-        # Following a curved ridge is dear. It guards a run with one mode, and keeps a ring from
-        # passing for many relabellings, until a few of those are known to be real.
-        count = len(self.found.held) + len(waiting)
-        is_alike = any(looks_relabelled(each, summit) for each in waiting)
-        may_bend = count == 1 or (is_alike and count < settings.MODES[0])
+        # Following a curved ridge is dear, and with several modes a sphere too many does no harm.
+        may_bend = len(self.found.held) + len(waiting) == 1
         known = np.vstack([anchors, *(each.gaussian.centre for each in waiting)])
         return not self._is_joined(summit.gaussian.centre[None], known, may_bend)[0]
 

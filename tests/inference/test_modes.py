@@ -186,9 +186,9 @@ def labelled(x):
 
 
 def test_many_relabellings_end_early_and_the_evidence_says_that_it_is_partial(key):
-    with pytest.warns(sj.SamplingWarning, match="look like relabellings.*log K!"):
+    with pytest.warns(sj.SamplingWarning, match=r"look like relabellings.*log\(K! / 2\)"):
         result = sj.sample(key, labelled, 3.0 * np.arange(5), bounds=(-5, 20))
-    assert len(result.modes) < 4 and not result.modes.is_complete
+    assert len(result.modes) == 2 and not result.modes.is_complete
     assert is_uniform(stats.norm(3 * np.arange(5), 0.1).cdf(np.sort(result.draws)))
     with pytest.warns(sj.SamplingWarning, match="lower bound"):
         sj.evidence(key, result)
