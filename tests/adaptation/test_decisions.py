@@ -88,6 +88,7 @@ def test_chains_that_stay_apart_end_warm_up_early_and_are_reported(key):
         lambda x: jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) / 2),
         initial_positions=centres,
         num_draws=100,
+        search=0,
     )
     assert "stopped early" in result.reason and result.warnings
 

@@ -145,7 +145,8 @@ def test_a_start_is_reached(key):
         numpyro.factor("both", -((jnp.abs(numpyro.sample("x", dist.Normal(0, 1e3))) - 90) ** 2))
 
     start = numpyro.infer.init_to_value(values={"x": -85.0})
-    assert np.all(sj.interop.numpyro.sample(key, model, init_strategy=start).draws["x"] < 0)
+    result = sj.interop.numpyro.sample(key, model, init_strategy=start, search=0)
+    assert np.all(result.draws["x"] < 0)
 
 
 def test_a_large_correlation_matrix_in_float32_falls_back_to_a_feasible_start(key):

@@ -137,10 +137,11 @@ def two_scales(p):
     return jnp.logaddexp(-((x / 0.01) ** 2) / 2, -(((x - 1.5) / 0.01) ** 2) / 2) - x
 
 
-@pytest.mark.filterwarnings("ignore::stereojax.SamplingWarning")
 def test_starts_and_the_place_of_a_mode_are_on_the_constrained_scale(key):
     sample, kinds = sj.interop.numpyro.sample_constrained, {"s": constraints.positive}
-    result = sample(key, two_scales, {"s": 2.0}, kinds, initial_positions={"s": np.ones(16)})
+    result = sample(
+        key, two_scales, {"s": 2.0}, kinds, initial_positions={"s": np.ones(16)}, search=0
+    )
     assert abs(np.median(result.draws["s"]) - 1) < 0.01
     result = sample(
         key,
@@ -149,7 +150,7 @@ def test_starts_and_the_place_of_a_mode_are_on_the_constrained_scale(key):
         {"s": constraints.interval(0.5, 6.0)},
         initial_positions={"s": np.ones(16)},
     )
-    assert "near s = 4.4" in result.warnings[0]
+    assert not result.warnings and np.abs(result.modes.locations["s"] - np.exp(1.5)).min() < 0.02
 
 
 @pytest.mark.parametrize(
