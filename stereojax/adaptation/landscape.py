@@ -42,10 +42,10 @@ class Landscape:
         return np.asarray(x, self.dtype)
 
     def points(self, x: Any) -> Any:
-        return preimage_of(self.layers if len(x) else (), self._cast(x))
+        return preimage_of(self.layers, self._cast(x))
 
     def positions(self, w: Any) -> Any:
-        x, bounds = image_of(self.layers if len(w) else (), self._cast(w)).x, self.problem.bounds
+        x, bounds = image_of(self.layers, self._cast(w)).x, self.problem.bounds
         return x if bounds is None else bounds.inside(x)
 
     def values(self, w: Any) -> Any:

@@ -178,12 +178,15 @@ def _each_row(function: Any, layer: Layer, *arrays: Array) -> Any:
     leading, dimension = arrays[0].shape[:-1], arrays[0].shape[-1]
     if not leading and namespace(arrays) is jnp:
         return function(layer, *arrays)
-    rows = [array.reshape(-1, dimension) for array in arrays]
+    rows: list[Any] = [array.reshape(-1, dimension) for array in arrays]
     if namespace(layer, arrays) is jnp:
         outputs = _mapped(function, layer, *rows)
     else:
         count = len(rows[0])
-        blocks = np.arange(-(-count // _BLOCK) * _BLOCK).clip(max=count - 1).reshape(-1, _BLOCK)
+        if not count:  # one row then gives the outputs' shapes
+            rows = [np.zeros((1, dimension), each.dtype) for each in rows]
+        size = len(rows[0])
+        blocks = np.arange(-(-size // _BLOCK) * _BLOCK).clip(max=size - 1).reshape(-1, _BLOCK)
         parts = jax.device_get([_mapped(function, layer, *(r[b] for r in rows)) for b in blocks])
         outputs = jax.tree.map(lambda *p: np.concatenate(p, dtype=rows[0].dtype)[:count], *parts)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), outputs)

@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 import stereojax as sj
 from stereojax.geometry.mixture import Mixture
-from tests.helpers import MAX_Z, invariance_error, layered, start
+from tests.helpers import MAX_Z, Banana, invariance_error, layered, start
 
 CENTRES = np.array([[-2.0, 0, 0], [2, 1, 0], [0, 7, 1]])
 SCALES, WEIGHTS = np.array([[1.0], [0.6], [0.3]]), np.array([0.6, 0.3, 0.1])
@@ -57,6 +57,14 @@ def test_with_wrong_weights(name):
 def test_with_spheres_of_different_structures():
     kernel = sj.warp_u(logdensity, [SPHERES[0], layered(3), SPHERES[2]], WRONG)
     assert invariance_error(kernel, TARGET) < MAX_Z
+
+
+def test_a_sphere_with_a_layer_of_your_own_may_get_no_points():
+    spheres = [sj.Projection(loc=centre, layers=[Banana(0.1)]) for centre in CENTRES[:2]]
+    mixture = jax.device_get(Mixture.of(spheres, np.array([0.0, -50])))
+    x, log_volumes = mixture.draw(np.random.default_rng(0), 5, np.zeros(3))
+    assert x.shape == (5, 3)
+    np.testing.assert_allclose(log_volumes, mixture._log_volume(x), atol=1e-8)
 
 
 def test_and_not_if_each_sphere_claims_the_whole_density():
