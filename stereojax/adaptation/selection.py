@@ -20,7 +20,7 @@ from stereojax.fitting.training import is_trainable, train
 from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.scale import DiagonalScale
 
-Choices = frozenset[str]  # of the learned layers, "correlations", "scores" and "training"
+Choices = frozenset[str]  # of the learned layers, "correlations", "scores", "straight", "training"
 _RIVALS = {"conditional": "field", "field": "conditional"}  # each takes the other's place
 
 
@@ -37,6 +37,9 @@ class Selection:
         self.at, self.family, self.prices = at, at.problem.plan.family, at.problem.prices
         self.window, self.last = cast((window, at.fit), np.float64)  # it is free on the host
         self.gain, self.may_put_off, self.has_put_off = 0.0, True, False
+        # A layer of the user's expects the plain map.
+        is_alone = at.problem.bounds is not None and len(self.last.own) == 1
+        self.bounds: Any = self.last.own[0] if is_alone else None
         self._candidates: dict[Choices, _Candidate | None] = {}
         self._layers: dict[Any, tuple[Any, Cloud, Cloud]] = {}
         found = misfit(self.last.projection, self.window.held_out)
@@ -52,6 +55,7 @@ class Selection:
         flags = {
             "correlations": is_correlated or self.family.scale in ("dense", "low_rank"),
             "scores": uses_scores and window.training.has_scores,
+            "straight": self.bounds is not None and self.bounds.straight.any(),
         }
         choices = frozenset(self.last.learned) | {name for name, flag in flags.items() if flag}
         self._take(_Candidate(choices, self.last, found), 0)
@@ -95,6 +99,8 @@ class Selection:
         at, has_scores = self.at, self.window.training.has_scores
         if "flow" not in self.best.choices:
             yield from ["training"] * is_trainable(self.last.own)
+            if "straight" in self.best.choices or self._clear().any():
+                yield "straight"
             absent = {"flow"} if "field" in at.unused else {"flow", "field"}
             yield from (name for name in reversed(self.family.learned) if name not in absent)
             is_time = is_final or at.stage + 1 == len(at.problem.plan.windows)
@@ -168,9 +174,9 @@ class Selection:
 
     def _fitted(self, choices: Choices) -> _Candidate | None:
         """None, if an added layer is idle, or the layers are unsafe."""
-        at, window, key = self.at, self.window, ("training" in choices,)
+        at, window, key = self.at, self.window, (choices & {"training", "straight"},)
         if key not in self._layers:
-            own = train(self.last.own, window.training) if key[0] else self.last.own
+            own = self._own(choices)
             self._layers[key] = own, window.training.inside(*own), window.held_out.inside(*own)
         (own, cloud, held_out), learned = self._layers[key], dict[str, Layer]()
         for name in (name for name in reversed(LEARNERS) if name in choices):
@@ -195,6 +201,17 @@ class Selection:
         fit = Fit(sphere, learned, own, "scores" in choices, len(cloud.draws))
         choices -= LEARNERS.keys() - learned.keys()
         return _Candidate(choices, fit, misfit(sphere, held_out))
+
+    def _clear(self) -> Any:
+        """The intervals that could be straight."""
+        return np.False_ if self.bounds is None else self.bounds.are_clear(self.window.training.draws)
+
+    def _own(self, choices: Choices) -> tuple[Layer, ...]:
+        if "training" in choices:
+            return train(self.last.own, self.window.training)
+        if self.bounds is None or "flow" in self.last.learned:
+            return self.last.own
+        return (self.bounds.straightened(self._clear() & ("straight" in choices)),)
 
     def _layer(self, name: str, cloud: Cloud, outside: Any) -> Layer | None:
         at, learner, problem = self.at, LEARNERS[name], self.at.problem

@@ -15,6 +15,9 @@ from stereojax.geometry.layer import ArrayLayer
 # precision, and as many Newton steps invert the integral.
 _NEAR = 0.1
 _NODES, _WEIGHTS = (each.tolist() for each in np.polynomial.legendre.leggauss(4))
+_PEAK = (2 * math.pi) ** -0.5  # the slope of the normal distribution function at its middle
+_BEND = 0.02  # of an interval, at each end of a straight stretch
+_MOST_IN_BENDS = 0.005  # of the draws: an eighth of what a flat density has there
 
 
 class _Kinds(NamedTuple):
@@ -25,6 +28,8 @@ class _Kinds(NamedTuple):
     width: Array  # 1 unless it has two
     edge: Array  # its lower bound, or its only one
     side: Array  # 1 if it lies above that, and -1 if below
+    straight: Any  # half the length of its straight stretch
+    curved: Array  # the part of its width that is left for the two bends
 
 
 class Bounds(ArrayLayer):
@@ -32,6 +37,9 @@ class Bounds(ArrayLayer):
 
     The second makes a flat density exactly Gaussian. A periodic coordinate is an interval that is
     turned by ``turn`` and wrapped, so that its two ends can meet where there is least mass.
+
+    It also bends a mode that lies clear of its bounds. So it may be cut at its middle, and a
+    straight stretch put in, which reaches ``straight`` to each side.
 
     Those functions measure x from a bound, which rounds it coarsely if the bound is far away. So
     they are taken at ``offset + unit * w``, where w = 0 is the point ``anchor`` among the draws,
@@ -45,17 +53,20 @@ class Bounds(ArrayLayer):
     anchor: Any = None
     offset: Any = None
     unit: Any = None
+    straight: Any = None
 
     def _kinds(self, xp: Any) -> _Kinds:
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         edge = xp.where(has_low, self.low, xp.where(has_high, self.high, 0))
         width = xp.where(has_low & has_high, self.high - self.low, 1)
         side = xp.where(has_high & ~has_low, -1, 1).astype(edge.dtype)
-        return _Kinds(has_low & has_high, has_low ^ has_high, width, edge, side)
+        straight = 0 if self.straight is None else self.straight
+        curved = width / (1 + 2 * _PEAK * straight)
+        return _Kinds(has_low & has_high, has_low ^ has_high, width, edge, side, straight, curved)
 
     def _log_slope(self, v: Array, kinds: _Kinds) -> Array:
         xp = namespace(v, kinds)
-        between = xp.log(kinds.width) - (v**2 + math.log(2 * math.pi)) / 2
+        between = xp.log(kinds.curved) + math.log(_PEAK) - _into_bend(v, kinds) ** 2 / 2
         return xp.where(kinds.has_two, between, xp.where(kinds.has_one, v, 0))
 
     def _slope(self, v: Array, kinds: _Kinds) -> Array:
@@ -65,6 +76,8 @@ class Bounds(ArrayLayer):
         """Whether ``offset + w`` is near the anchor, and then how far x is from it."""
         xp = namespace(self, w)
         is_near = xp.abs(w) * (1 + kinds.has_two * xp.abs(self.offset)) < _NEAR
+        is_straight = xp.maximum(abs(self.offset), abs(self.offset + w)) < kinds.straight
+        is_near = xp.where(kinds.straight > 0, is_straight, is_near)
         half = xp.where(is_near, w / 2, 0)
         slopes = (self._slope(self.offset + half * (1 + node), kinds) for node in _NODES)
         return is_near, half * sum(a * b for a, b in zip(_WEIGHTS, slopes, strict=True))
@@ -72,10 +85,12 @@ class Bounds(ArrayLayer):
     @np.errstate(all="ignore")  # in the branches that are left out
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
         xp = namespace(self, w)
-        has_two, has_one, width, edge, side = kinds = self._kinds(xp)
+        has_two, has_one, _, edge, side, straight, curved = kinds = self._kinds(xp)
         v = w if self.anchor is None else self.offset + self.unit * w
         # From the nearer end, which keeps the precision that numbers have there.
-        gap = width * _special(xp).ndtr(xp.where(v > 0, -v, v))
+        depth = straight + xp.where(v > 0, -v, v)
+        bent = xp.where(depth > 0, 0, depth)
+        gap = curved * (_special(xp).ndtr(bent) + _PEAK * (depth - bent))
         between = xp.where(v > 0, xp.where(has_two, self.high, 0) - gap, edge + gap) + self.turn
         x = xp.where(has_two, between, xp.where(has_one, edge + side * xp.exp(v * has_one), v))
         log_slope = self._log_slope(v, kinds)
@@ -88,20 +103,21 @@ class Bounds(ArrayLayer):
     def _pull_back(self, saved: Any, score: Array) -> Array:
         xp = namespace(self, score)
         kinds, unit = self._kinds(xp), 1 if self.anchor is None else self.unit
-        bend = xp.where(kinds.has_two, -saved, kinds.has_one)
+        bend = xp.where(kinds.has_two, -_into_bend(saved, kinds), kinds.has_one)
         return score * (unit * self._slope(saved, kinds)) + unit * bend
 
     @np.errstate(all="ignore")
     def _preimage(self, x: Array) -> Array:
         xp = namespace(self, x)
-        has_two, has_one, width, edge, side = kinds = self._kinds(xp)
+        has_two, has_one, width, edge, side, straight, curved = kinds = self._kinds(xp)
         unturned = xp.where(self.is_periodic, edge + xp.mod(x - edge - self.turn, width), x)
         # A point on a bound must still have a finite place.
         tiny = float(xp.finfo(x.dtype).tiny)
         below, above = (
-            xp.maximum(g / width, tiny) for g in (unturned - edge, self.high - unturned)
+            xp.maximum(g / curved, tiny) for g in (unturned - edge, self.high - unturned)
         )
-        depth = _special(xp).ndtri(xp.minimum(below, above).clip(max=0.5))
+        gap = xp.minimum(below, above)
+        depth = _special(xp).ndtri(gap.clip(max=0.5)) + (gap - 0.5).clip(min=0) / _PEAK - straight
         beyond = xp.log(xp.maximum(side * (x - edge), tiny))
         v = xp.where(has_two, xp.where(below > above, -depth, depth), xp.where(has_one, beyond, x))
         if self.anchor is None:
@@ -123,7 +139,7 @@ class Bounds(ArrayLayer):
     def inside(self, x: Array) -> Array:
         """``x``, wrapped onto each circle, and moved off a bound onto which it has rounded."""
         xp = namespace(self, x)
-        has_two, _, width, edge, _ = self._kinds(xp)
+        has_two, _, width, edge, *_ = self._kinds(xp)
         is_around = self.is_periodic & ((x < self.low) | (x >= self.high))
         # Compiled code takes the numbers below ``tiny`` for zero.
         tiny = float(xp.finfo(x.dtype).tiny)
@@ -158,6 +174,7 @@ class Bounds(ArrayLayer):
         if self.anchor is None:
             zeros = xp.zeros_like(point)
             self = self.replace(anchor=plain.forward(zeros), offset=zeros, unit=zeros + 1)
+            self = self.replace(straight=zeros)
         where &= (self.low < point) & (point < self.high) & ~self.is_periodic
         where &= xp.isfinite(self.low) | xp.isfinite(self.high)
         offset = xp.where(where, plain.inverse(point), self.offset)
@@ -165,6 +182,20 @@ class Bounds(ArrayLayer):
             where & keeps_units, 1 / abs(self._slope(offset, self._kinds(xp))), self.unit
         )
         return self.replace(anchor=xp.where(where, point, self.anchor), offset=offset, unit=unit)
+
+    def are_clear(self, x: Array) -> Array:
+        """For each interval, whether the points (n, d) keep to where it could be straight."""
+        kinds = self._kinds(np)
+        is_in_bend = np.minimum(x - self.low, self.high - x) < _BEND * kinds.width
+        return kinds.has_two & ~self.is_periodic & (is_in_bend.mean(axis=0) < _MOST_IN_BENDS)
+
+    def straightened(self, where: Any) -> "Bounds":
+        """On the host, the same near the anchor, with a straight stretch in just these intervals."""
+        straight = np.where(where, (0.5 / _BEND - 1) / (2 * _PEAK), np.zeros_like(self.low))
+        new, is_changed = self.replace(straight=straight), where != (self.straight > 0)
+        offset = np.where(is_changed, new.replace(anchor=None).inverse(self.anchor), self.offset)
+        ratio = self._slope(self.offset, self._kinds(np)) / new._slope(offset, new._kinds(np))
+        return new.replace(offset=offset, unit=np.where(is_changed, ratio, 1) * self.unit)
 
     def turned_to(self, x: Array) -> "Bounds":
         """Each circle turned so that the points (n, d) are far from its ends."""
@@ -177,6 +208,11 @@ class Bounds(ArrayLayer):
 
     def _describe(self, names: Sequence[str]) -> str:
         return f"It keeps to your {'bounds and periods' if self.is_periodic.any() else 'bounds'}."
+
+
+def _into_bend(v: Array, kinds: _Kinds) -> Array:
+    xp = namespace(v, kinds)
+    return xp.where(abs(v) < kinds.straight, 0, v - xp.sign(v) * kinds.straight)
 
 
 def _special(xp: Any) -> Any:
