@@ -22,6 +22,7 @@ from stereojax.geometry.switch import SwitchedScale
 MAX_DENSE_DIMENSION = 200  # beyond it a dense step would cost several times its random numbers
 RANK = 32  # a low-rank step then costs about as much as its random numbers
 _RIDGE = 1e-5  # limits one iteration to stretches that float32 can resolve
+_RADIAL = 0.9  # the cosine of a score with its radius, which chance gives one time in 7 at most
 _MAX_ITERATIONS = 10  # an unfinished fit is judged on held-out draws like any other
 
 
@@ -72,12 +73,20 @@ def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tupl
     draws = outward * length
     scores = cond(
         cloud.has_scores,
-        lambda: -direction_and_length(scale.transpose(cloud.scores))[0] * length,
+        lambda: _outward_normals(scale.transpose(cloud.scores), outward) * length,
         lambda: xp.zeros_like(draws),
     )
     draw_mean, score_mean = draws.mean(axis=0), scores.mean(axis=0)
     shift = scale.apply((draw_mean - settled * score_mean) / xp.mean(1 / soft_radius))
     return draws - draw_mean, scores - score_mean, shift
+
+
+def _outward_normals(scores: Array, outward: Array) -> Array:
+    """To the density's contours. They point downhill, except on the inner side of a shell."""
+    xp, downhill = namespace(scores, outward), -direction_and_length(scores)[0]
+    cosines = xp.sum(downhill * outward, axis=1, keepdims=True)
+    is_hollow = (xp.mean(cosines > _RADIAL) > 0.25) & (xp.mean(cosines < -_RADIAL) > 0.25)
+    return xp.where(is_hollow & (cosines < 0), -downhill, downhill)
 
 
 def _diagonal_update(draws: Array, scores: Array, use_scores: Any) -> Array:
