@@ -5,7 +5,7 @@ import functools
 import jax
 
 from stereojax.adaptation import efficiency, settings
-from stereojax.adaptation.modes import have_left
+from stereojax.adaptation.modes import have_left, in_own_mode
 from stereojax.adaptation.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.window import Window, make_window
@@ -34,6 +34,7 @@ def explore(at: Progress) -> Window:
     at.tuning, at.stuck_windows = taken.tuning, at.stuck_windows + 1 if is_stuck else 0
     info, left = probe.trace.info, functools.partial(have_left, at)
     window = make_window(at.problem, taken, info, at.scales, at.num_windows, is_early, left)
+    window = in_own_mode(at, window)
     if at.problem.may_search:
         at.draws = window.training.thinned(min(_KEPT, _KEPT_NUMBERS // len(at.scales) + 32))
     at.chains, at.scales = window.chains, window.scales

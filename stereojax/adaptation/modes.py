@@ -1,16 +1,19 @@
 """Decide which modes get a sphere, and when to stop looking for more."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from stereojax._pytree import select
 from stereojax.adaptation import settings
 from stereojax.adaptation.found import Held
 from stereojax.adaptation.landscape import Landscape, Summit, looks_relabelled
 from stereojax.adaptation.plan import num_superchains
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.search import Search
+from stereojax.adaptation.window import Window
 from stereojax.fitting.bridge import meeting_point
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture, log_sum
@@ -71,7 +74,7 @@ def _hold(search: Search) -> None:
     found.work, found.mode_work = found.work + work, found.mode_work + work
     found.num_learned, found.current = found.num_learned + 1, None
     # Its chains may all have left for a mode that is known.
-    if is_elsewhere(search, draws.draws, []).mean() < 0.5:
+    if _is_held(at, draws.draws, draws.logdensity).mean() < 0.5:
         found.held.append(mode)
     count = len(found.waiting)
     if found.waiting:
@@ -82,14 +85,22 @@ def _hold(search: Search) -> None:
     found.are_summits_modes = found.num_learned > 1 and len(found.waiting) == count
 
 
-def is_elsewhere(search: Search, x: Any, summits: list[Summit], logdensity: Any = None) -> Any:
-    """Whether positions (n, d) lie in a mode that is held, or at one of these summits."""
-    land, flags = search.land, np.zeros(len(x), bool)
-    logdensity = search.at.draws.logdensity if logdensity is None else logdensity
-    for mode in search.found.held:
-        flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling
+def _is_held(at: Progress, x: Any, logdensity: Any) -> Any:
+    """Whether a sphere that is held accounts for most of the density at positions (n, d)."""
+    flags = np.zeros(len(x), bool)
+    for mode in at.found.held if len(x) else ():
+        flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling + math.log(2)
+    return flags
+
+
+def _is_elsewhere(at: Progress, x: Any, logdensity: Any, summits: Sequence[Summit] = ()) -> Any:
+    """Whether positions have left the current mode for one that is held, or for these summits."""
+    land, flags = Search(at).land, np.zeros(len(x), bool)
+    w = land.points(x)
+    is_away = ~land.is_within(at.found.current, w)  # type: ignore[arg-type]
+    flags[is_away] = _is_held(at, x[is_away], logdensity[is_away])
     for summit in summits:
-        flags |= land.is_within(summit, land.points(x))
+        flags |= is_away & land.is_within(summit, w)
     return flags
 
 
@@ -98,12 +109,26 @@ def have_left(at: Progress, draws: Any, logdensity: Any) -> Any:
     found = at.found
     if found.current is None or not (found.held or found.waiting):
         return np.zeros(len(draws), bool)
-    search, rows = Search(at), np.linspace(0, draws.shape[1] - 1, 4).astype(int)
+    rows = np.linspace(0, draws.shape[1] - 1, 4).astype(int)
     x = draws[:, rows].reshape(-1, draws.shape[2])
-    flags = is_elsewhere(search, x, found.waiting, logdensity[:, rows].ravel())
-    flags &= ~search.land.is_within(found.current, search.land.points(x))
+    flags = _is_elsewhere(at, x, logdensity[:, rows].ravel(), found.waiting)
     flags = flags.reshape(len(draws), -1).any(axis=1)
     return flags & (flags.mean() <= 0.75)
+
+
+def in_own_mode(at: Progress, window: Window) -> Window:
+    """A window without its visits to the modes that are held, which a fit would grow to cover."""
+    if at.found.current is None or not at.found.held:
+        return window
+    clouds, chains = (window.training, window.held_out), window.chains
+    training, held_out = (each.rows(~_is_elsewhere(at, *each[:2])) for each in clouds)
+    if min(len(training.draws), len(held_out.draws)) < settings.MIN_CHAINS:
+        return window
+    is_lost = _is_elsewhere(at, chains.x, chains.logdensity)
+    spare = training.rows(np.linspace(0, len(training.draws) - 1, len(is_lost)).astype(int))
+    x, logdensity = select(is_lost, spare[:2], chains[:2])
+    chains = chains._replace(x=x, logdensity=logdensity)
+    return window._replace(training=training, held_out=held_out, chains=chains)
 
 
 def unheld_positions(at: Progress) -> Any:

@@ -37,9 +37,11 @@ class Cloud(NamedTuple):
         draws, logdensity, scores = map(namespace(self, other).concatenate, pairs)
         return Cloud(draws, logdensity, scores, self.has_scores)
 
+    def rows(self, index: Any) -> "Cloud":
+        return Cloud(self.draws[index], self.logdensity[index], self.scores[index], self.has_scores)
+
     def part(self, start: int, stop: int | None) -> "Cloud":
-        draws, logdensity, scores = (array[start:stop] for array in self[:3])
-        return Cloud(draws, logdensity, scores, self.has_scores)
+        return self.rows(slice(start, stop))
 
     def outermost(self, count: int) -> Array:
         """The draws of least density, which lie along whatever ridges lead out."""
@@ -48,8 +50,7 @@ class Cloud(NamedTuple):
     def thinned(self, most: int) -> "Cloud":
         """At most ``most`` of the draws, evenly spaced."""
         count = len(self.draws)
-        rows = namespace(self).arange(min(most, count)) * count // min(most, count)
-        return Cloud(self.draws[rows], self.logdensity[rows], self.scores[rows], self.has_scores)
+        return self.rows(namespace(self).arange(min(most, count)) * count // min(most, count))
 
 
 class Counted:
