@@ -204,7 +204,9 @@ class Selection:
 
     def _clear(self) -> Any:
         """The intervals that could be straight."""
-        return np.False_ if self.bounds is None else self.bounds.are_clear(self.window.training.draws)
+        return (
+            np.False_ if self.bounds is None else self.bounds.are_clear(self.window.training.draws)
+        )
 
     def _own(self, choices: Choices) -> tuple[Layer, ...]:
         if "training" in choices:

@@ -12,9 +12,10 @@ from stereojax._staging import namespace
 from stereojax.geometry.layer import ArrayLayer
 
 # While the log of the slope changes by less than this, four nodes integrate it to a double's
-# precision, and as many Newton steps invert the integral.
+# precision, and three Newton steps invert the integral.
 _NEAR = 0.1
-_NODES, _WEIGHTS = (each.tolist() for each in np.polynomial.legendre.leggauss(4))
+_QUADRATURE = np.transpose(np.polynomial.legendre.leggauss(4)).tolist()
+_NEWTON_STEPS = 3
 _PEAK = (2 * math.pi) ** -0.5  # the slope of the normal distribution function at its middle
 _BEND = 0.02  # of an interval, at each end of a straight stretch
 _MOST_IN_BENDS = 0.005  # of the draws: an eighth of what a flat density has there
@@ -30,6 +31,23 @@ class _Kinds(NamedTuple):
     side: Array  # 1 if it lies above that, and -1 if below
     straight: Any  # half the length of its straight stretch
     curved: Array  # the part of its width that is left for the two bends
+
+
+class _Near(NamedTuple):
+    """Within ``reach`` of the anchor, the log of the slope is a quadratic in the distance w."""
+
+    reach: Array
+    slope: Array
+    linear: Array
+    quadratic: Array
+
+    def growth(self, w: Array) -> Array:
+        return namespace(self, w).exp(w * (self.linear - self.quadratic * w))
+
+    def integral(self, w: Array) -> Array:
+        """Of `growth`, from 0."""
+        terms = (b / 2 * self.growth(w * ((1 + a) / 2)) for a, b in _QUADRATURE)
+        return w * sum(terms)
 
 
 class Bounds(ArrayLayer):
@@ -60,7 +78,7 @@ class Bounds(ArrayLayer):
         edge = xp.where(has_low, self.low, xp.where(has_high, self.high, 0))
         width = xp.where(has_low & has_high, self.high - self.low, 1)
         side = xp.where(has_high & ~has_low, -1, 1).astype(edge.dtype)
-        straight = 0 if self.straight is None else self.straight
+        straight = xp.zeros_like(width) if self.straight is None else self.straight
         curved = width / (1 + 2 * _PEAK * straight)
         return _Kinds(has_low & has_high, has_low ^ has_high, width, edge, side, straight, curved)
 
@@ -72,15 +90,16 @@ class Bounds(ArrayLayer):
     def _slope(self, v: Array, kinds: _Kinds) -> Array:
         return kinds.side * namespace(v, kinds).exp(self._log_slope(v, kinds))
 
-    def _from_anchor(self, w: Array, kinds: _Kinds) -> tuple[Array, Array]:
-        """Whether ``offset + w`` is near the anchor, and then how far x is from it."""
-        xp = namespace(self, w)
-        is_near = xp.abs(w) * (1 + kinds.has_two * xp.abs(self.offset)) < _NEAR
-        is_straight = xp.maximum(abs(self.offset), abs(self.offset + w)) < kinds.straight
-        is_near = xp.where(kinds.straight > 0, is_straight, is_near)
-        half = xp.where(is_near, w / 2, 0)
-        slopes = (self._slope(self.offset + half * (1 + node), kinds) for node in _NODES)
-        return is_near, half * sum(a * b for a, b in zip(_WEIGHTS, slopes, strict=True))
+    def _near_anchor(self, kinds: _Kinds) -> _Near:
+        xp, is_straight = namespace(self, kinds), kinds.straight > 0
+        curved_reach = _NEAR / (1 + kinds.has_two * abs(self.offset))
+        reach = xp.where(is_straight, kinds.straight - abs(self.offset), curved_reach)
+        return _Near(
+            reach * (kinds.has_two | kinds.has_one),
+            self._slope(self.offset, kinds),
+            _bend(self.offset, kinds),
+            (kinds.has_two & ~is_straight).astype(self.offset.dtype) / 2,
+        )
 
     @np.errstate(all="ignore")  # in the branches that are left out
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
@@ -96,15 +115,15 @@ class Bounds(ArrayLayer):
         log_slope = self._log_slope(v, kinds)
         if self.anchor is not None:
             log_slope = log_slope + xp.log(self.unit)
-            is_near, distance = self._from_anchor(self.unit * w, kinds)
-            x = xp.where(is_near & (has_two | has_one), self.anchor + distance, x)
+            near, w = self._near_anchor(kinds), self.unit * w
+            is_near = abs(w) < near.reach
+            distance = near.slope * near.integral(xp.where(is_near, w, 0))
+            x = xp.where(is_near, self.anchor + distance, x)
         return self.inside(x), log_slope.sum(axis=-1), v
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
-        xp = namespace(self, score)
-        kinds, unit = self._kinds(xp), 1 if self.anchor is None else self.unit
-        bend = xp.where(kinds.has_two, -_into_bend(saved, kinds), kinds.has_one)
-        return score * (unit * self._slope(saved, kinds)) + unit * bend
+        kinds, unit = self._kinds(namespace(self, score)), 1 if self.anchor is None else self.unit
+        return score * (unit * self._slope(saved, kinds)) + unit * _bend(saved, kinds)
 
     @np.errstate(all="ignore")
     def _preimage(self, x: Array) -> Array:
@@ -122,13 +141,13 @@ class Bounds(ArrayLayer):
         v = xp.where(has_two, xp.where(below > above, -depth, depth), xp.where(has_one, beyond, x))
         if self.anchor is None:
             return v
-        distance = self._shortest(x - self.anchor)
-        w = distance / self._slope(self.offset, kinds)
-        for _ in _NODES:
-            is_near, reached = self._from_anchor(w, kinds)
-            step = (distance - reached) / self._slope(self.offset + w, kinds)
-            w = xp.where(is_near, w + step, w)
-        return xp.where(is_near & (has_two | has_one), w, v - self.offset) / self.unit
+        near = self._near_anchor(kinds)
+        distance = self._shortest(x - self.anchor) / near.slope
+        is_near = abs(distance) < near.reach
+        w = distance = xp.where(is_near, distance, 0)
+        for _ in range(_NEWTON_STEPS):
+            w = w + (distance - near.integral(w)) / near.growth(w)
+        return xp.where(is_near, w, v - self.offset) / self.unit
 
     def _shortest(self, distance: Array) -> Array:
         """``distance``, the short way round each circle."""
@@ -213,6 +232,11 @@ class Bounds(ArrayLayer):
 def _into_bend(v: Array, kinds: _Kinds) -> Array:
     xp = namespace(v, kinds)
     return xp.where(abs(v) < kinds.straight, 0, v - xp.sign(v) * kinds.straight)
+
+
+def _bend(v: Array, kinds: _Kinds) -> Array:
+    """The derivative of the log of the slope."""
+    return namespace(v, kinds).where(kinds.has_two, -_into_bend(v, kinds), kinds.has_one)
 
 
 def _special(xp: Any) -> Any:

@@ -157,3 +157,16 @@ def test_a_heavy_tail_is_not_taken_for_a_hierarchy():
     x = student_t_draws(0, (3200, 10), 3)
     projection, _, _ = fitted_with_probes(lambda x: -6.5 * jax.numpy.log1p(x @ x / 3), x)
     assert projection.layers == ()
+
+
+@pytest.mark.parametrize("dimension", [3, 10])
+def test_a_shells_centre_has_no_sampling_noise(dimension):
+    """Its scores point both ways. The draws alone would place it to about 0.06."""
+    generator = np.random.default_rng(0)
+    outward = generator.normal(size=(400, dimension))
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    gaps = generator.normal(0, 0.1, (400, 1))
+    cloud = Cloud(5 + (2 + gaps) * outward, -50 * gaps[:, 0] ** 2, -100 * gaps * outward, True)
+    loc, scale = fit_affine("auto", cloud, False)
+    np.testing.assert_allclose(loc, 5, atol=0.005)
+    np.testing.assert_allclose(scale.diagonal, scale.diagonal[0], rtol=0.01)

@@ -35,6 +35,12 @@ LAYERS = {
 LAYERS["anchored bounds"] = (
     LAYERS["bounds"].anchored(np.array([30, -20, 4, 0.0]), True, True).turned_to(np.ones((1, 4)))
 )
+LAYERS["straight bounds"] = (  # the anchors are near the bends, so that points reach those
+    Bounds(np.full(4, -2.0), np.full(4, 3.0), np.zeros(4, bool), np.zeros(4))
+    .anchored(np.array([2.8, -1.85, 0.0, 1.0]), True)
+    .straightened(np.arange(4) < 2)
+    .replace(unit=np.ones(4))
+)
 each_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 POINTS = np.random.default_rng(0).normal(size=(70, 4))
 

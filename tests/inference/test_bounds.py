@@ -60,6 +60,30 @@ def test_every_number_near_the_anchor_is_reached_and_no_bound_is(dtype, xp):
     assert far.dtype == dtype and np.all((far > layer.low) & (far < layer.high))
 
 
+def test_a_straight_stretch_changes_nothing_near_the_anchor_and_can_be_taken_back():
+    anchor = np.array([-6.0, 0.5, 8.0])
+    (layer,) = make_bounds((-10, 10), None, anchor)
+    layer = layer.anchored(anchor, True)
+    straight, w = layer.straightened(np.array([True, True, False])), np.linspace(-0.3, 0.3, 7)
+    x = straight.forward(w[:, None] * np.ones(3))
+    np.testing.assert_allclose(np.diff(x[:, :2], 2, axis=0), 0, atol=1e-12)
+    np.testing.assert_allclose(straight.forward(w[:3] / 1e3), layer.forward(w[:3] / 1e3), atol=1e-5)
+    back = straight.straightened(np.zeros(3, bool))
+    np.testing.assert_allclose(back.forward(w[:3]), layer.forward(w[:3]))
+
+
+def test_only_an_interval_whose_ends_the_draws_avoid_is_made_straight(key):
+    """A t distribution well inside its box, beside a flat coordinate that fills its own."""
+
+    def logdensity(x):
+        return -4.5 * jnp.log1p(jnp.sum((x[:4] - 6) ** 2) / 2.5)
+
+    result = sj.sample(key, logdensity, np.full(5, 5.0), bounds=(-10, 12), search=0)
+    assert list(result.projection.layers[-1].straight > 0) == [True] * 4 + [False]
+    flat = cases.independent(None, 1, stats.uniform(-10, 22))
+    assert yardstick.score(flat, result.draws[..., 4:]).is_right
+
+
 @pytest.mark.parametrize("given", [{"position": [0.5]}, {"initial_positions": np.eye(16, 1)}])
 def test_a_black_box_is_not_called_on_its_bounds(key, given):
     beta = sj.black_box(lambda p: 0.5 * math.log(p[0]) + 0.5 * math.log(1 - p[0]))

@@ -11,7 +11,8 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import several_modes
-from stereojax.adaptation import settings
+from stereojax.adaptation import exploring, settings
+from stereojax.adaptation.modes import in_own_mode
 from stereojax.checks.crossing import seldom_crossed, weigh_modes
 from stereojax.inference import job
 from tests.helpers import MAX_Z, assert_same, family, is_uniform, output_of, python, quietly
@@ -98,6 +99,26 @@ def test_a_checkpoint_resumes_from_every_stage_bit_for_bit(result, tmp_path, mon
     assert_right(sj.load(tmp_path))
     with pytest.raises(ValueError, match="search"):
         call(checkpoint=tmp_path, search=0)
+
+
+def test_a_new_sphere_is_fitted_without_visits_to_a_mode_that_has_one(monkeypatch):
+    kept = []
+
+    def with_visits(at, window):
+        if at.found.held:
+            known, chains = at.found.held[0].draws, window.chains
+            training, held_out = (each.joined(known) for each in window[:2])
+            chains = chains._replace(x=known.draws[:16], logdensity=known.logdensity[:16])
+            visited = window._replace(training=training, held_out=held_out, chains=chains)
+            after = in_own_mode(at, visited)
+            kept.append([after.training.draws, after.held_out.draws, after.chains.x])
+            assert len(after.training.draws) >= len(window.training.draws)
+        return window
+
+    monkeypatch.setattr(exploring, "in_own_mode", with_visits)
+    call(num_draws=100)
+    # The first sphere is where the chains start, at positive x[0].
+    assert kept and all(np.mean(x[:, 0] > 0) < 0.05 for each in kept for x in each)
 
 
 def test_with_no_search_it_stays_in_one_mode_and_says_that_it_did_not_look(key):

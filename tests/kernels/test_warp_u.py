@@ -10,6 +10,8 @@ from jax.scipy.stats import norm
 
 import stereojax as sj
 from stereojax.geometry.mixture import Mixture
+from stereojax.kernels import warp_u
+from stereojax.kernels.metropolis import accept
 from tests.helpers import MAX_Z, Banana, invariance_error, layered, start
 
 CENTRES = np.array([[-2.0, 0, 0], [2, 1, 0], [0, 7, 1]])
@@ -67,13 +69,27 @@ def test_a_sphere_with_a_layer_of_your_own_may_get_no_points():
     np.testing.assert_allclose(log_volumes, mixture._log_volume(x), atol=1e-8)
 
 
-def test_and_not_if_each_sphere_claims_the_whole_density():
+@pytest.mark.parametrize("name", ["default", "sps"])
+def test_and_not_if_each_sphere_claims_the_whole_density(name):
     class Unshared(Mixture):
         def log_volume_from(self, mode, x, log_jacobian):
             return log_jacobian
 
-    kernel = sj.warp_u(logdensity, SPHERES, WRONG, local=LOCALS["sps"])
+    kernel = sj.warp_u(logdensity, SPHERES, WRONG, local=LOCALS[name])
     broken = kernel.replace(mixture=Unshared.of(SPHERES, np.log(WRONG)))
+    assert invariance_error(broken, TARGET) > MAX_Z
+
+
+def test_and_not_if_every_jump_is_accepted(monkeypatch):
+    def careless(uniform, state, proposal, log_ratio=None):
+        return accept(uniform * (log_ratio is not None), state, proposal, log_ratio)
+
+    class Careless(warp_u.WarpU):
+        """A type of its own, so that no compiled program is shared with the sound kernel."""
+
+    monkeypatch.setattr(warp_u, "accept", careless)
+    kernel = sj.warp_u(logdensity, SPHERES, WRONG, local=LOCALS["sps"])
+    broken = Careless(kernel.logdensity, kernel.projection, kernel.mixture, kernel.local)
     assert invariance_error(broken, TARGET) > MAX_Z
 
 
