@@ -209,7 +209,7 @@ class Bounds(ArrayLayer):
         return kinds.has_two & ~self.is_periodic & (is_in_bend.mean(axis=0) < _MOST_IN_BENDS)
 
     def straightened(self, where: Any) -> "Bounds":
-        """On the host, the same near the anchor, with a straight stretch in just these intervals."""
+        """On the host, the same near the anchor, but straight in just these intervals."""
         straight = np.where(where, (0.5 / _BEND - 1) / (2 * _PEAK), np.zeros_like(self.low))
         new, is_changed = self.replace(straight=straight), where != (self.straight > 0)
         offset = np.where(is_changed, new.replace(anchor=None).inverse(self.anchor), self.offset)
