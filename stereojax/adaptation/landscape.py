@@ -68,18 +68,22 @@ class Landscape:
 
         return climb(scored, self._cast(w), _CLIMBING_ROUNDS)[:2]
 
-    def is_joined(self, starts: Any, ends: Any, may_bend: bool = False) -> Any:
+    def is_joined(
+        self, starts: Any, ends: Any, may_bend: bool = False, depth: float = VALLEY
+    ) -> Any:
         """For each pair of rows, whether a path with no valley leads from one to the other."""
-        return self._is_joined(starts, np.broadcast_to(ends, starts.shape), _BENDS * may_bend)
+        return self._is_joined(
+            starts, np.broadcast_to(ends, starts.shape), _BENDS * may_bend, depth
+        )
 
-    def _is_joined(self, starts: Any, ends: Any, bends: int) -> Any:
+    def _is_joined(self, starts: Any, ends: Any, bends: int, depth: float) -> Any:
         if not len(starts):
             return np.zeros(0, bool)
         paths = starts[:, None] + _STOPS[:, None] * self.offsets(starts, ends)[:, None]
         values = self.values(paths.reshape(-1, starts.shape[1])).reshape(len(starts), -1)
         before, after = np.maximum.accumulate(values, 1), np.maximum.accumulate(values[:, ::-1], 1)
         depths = np.nan_to_num(np.minimum(before, after[:, ::-1]) - values)
-        slack = VALLEY + 8 * np.finfo(self.dtype).eps * np.abs(before[:, -1])
+        slack = depth + 8 * np.finfo(self.dtype).eps * np.abs(before[:, -1])
         is_joined, lowest = depths.max(axis=1) < slack, depths.argmax(axis=1)
         rows = np.flatnonzero(~is_joined & np.isfinite(values[np.arange(len(starts)), lowest]))
         if bends and len(rows):
@@ -87,7 +91,7 @@ class Landscape:
             is_high = self.values(middles) > (values[:, [0, -1]].min(axis=1) - slack)[rows]
             rows, middles = rows[is_high], middles[is_high]
             halves = np.vstack([starts[rows], middles]), np.vstack([middles, ends[rows]])
-            is_joined[rows] = self._is_joined(*halves, bends - 1).reshape(2, -1).all(axis=0)
+            is_joined[rows] = self._is_joined(*halves, bends - 1, depth).reshape(2, -1).all(axis=0)
         return is_joined
 
     @property

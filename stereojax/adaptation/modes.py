@@ -35,6 +35,8 @@ def starts_in_one_mode(at: Progress, x: Any, sizes: Any) -> Any:
     if not land.is_joined(some, highest, may_bend=True).all():
         found.ends = np.vstack([highest, apart])
         search.look_into_ends()
+    if len(found.waiting) == 1 and not found.waiting[0].gaussian.is_settled:
+        found.waiting = []  # the chains are spread along one ridge, which is a good start
     starts = _take_heaviest(search) if found.waiting else None
     search.settle_accounts()
     return starts
@@ -226,10 +228,12 @@ def _weigh_by_spheres(search: Search) -> None:
     held = [mode._replace(log_mass=_log_mass(mode, search.land)) for mode in found.held]
     held.sort(key=lambda mode: -mode.log_mass)
     least = held[0].log_mass - settings.MINOR
-    # A rough sphere weighs its mode only roughly.
-    found.held = [
-        mode for mode in held if mode.log_mass + min(mode.roughness, settings.VERY_ROUGH) > least
-    ]
+    found.held = [mode for mode in held if mode.log_mass + _error(mode) > least]
+
+
+def _error(mode: Held) -> float:
+    """Of its log mass: a rough sphere weighs its mode only to within about its misfit."""
+    return min(math.sqrt(mode.roughness), settings.VERY_ROUGH)
 
 
 def _log_mass(mode: Held, land: Landscape) -> float:

@@ -95,9 +95,10 @@ def left_out(at: Progress) -> str | None:
             f"components, or raise search=.{others}"
         )
     share = 1 - np.exp(log_sum(masses[:count]) - log_sum(masses))
+    has_moved_on = found.num_learned > 1 and not found.num_quiet  # to ever heavier modes
     if share >= NOTABLE:
         extent = f"with about {1 - share:.1%} of the known mass"
-    elif (total > 1 or found.num_learned > 1) and not (is_exhausted(at) or is_too_rough(at)):
+    elif (total > 1 or has_moved_on) and not (is_exhausted(at) or is_too_rough(at)):
         extent = "and the search was still finding more"
     else:
         return None

@@ -15,6 +15,7 @@ from stereojax.geometry.mixture import log_sum
 _POINTS_A_CLIMB = 32
 _MOST_NUMBERS = 2**20  # in a round's points
 _CLIMB_SCORES = 80  # that a climb takes, as a rule
+_CLIMB_WORK = 100  # of L-BFGS on the host, for each number of a score
 _SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
 _WEIGHING = 20_000  # evaluations, after which a round weighs no fourth summit
 
@@ -39,7 +40,8 @@ class Search:
 
     @property
     def _price(self) -> float:
-        return self.problem.prices.evaluation(None, self.problem.programs.has_gradient)
+        prices, has_gradient = self.problem.prices, self.problem.programs.has_gradient
+        return prices.evaluation(None, has_gradient) + has_gradient * _CLIMB_WORK * prices.dimension
 
     def heights(self, mode: Held, w: Any) -> Any:
         """Of points, on a mode's sphere, above what it accounts for."""
@@ -88,10 +90,10 @@ class Search:
         rows = np.flatnonzero((rises > 0) & np.isfinite(values))
         rows = rows[np.argsort(-values[rows])]
         is_joined = self._is_joined(w[rows], anchors)
-        # One that no valley parts from a known mode may still show that it has missed most mass.
+        # One that no valley parts from a known mode may yet lead to a summit of its own.
         joined, rows = rows[is_joined], rows[~is_joined]
         if len(joined) and rises[top := joined[rises[joined].argmax()]] > settings.NEGLIGIBLE:
-            self._weigh(w[top], anchors[:0], self.log_total() + 1)
+            self._weigh(w[top], anchors)
         found.doubtful = np.vstack([found.doubtful, w[joined]])
         for _ in range(max(_WEIGHING // land.weighing_cost, 3)):
             while len(rows) and self._is_weighed(w[rows[0]], values[rows[0]]):
@@ -112,16 +114,16 @@ class Search:
         offsets = (self.land.offsets(point, among) / self.found.sizes for point in w)
         return np.array([np.linalg.norm(each, axis=1).argmin() for each in offsets], int)
 
-    def _is_joined(self, w: Any, anchors: Any, may_bend: bool = False) -> Any:
+    def _is_joined(self, w: Any, anchors: Any, **options: Any) -> Any:
         if not len(anchors):
             return np.zeros(len(w), bool)
-        return self.land.is_joined(w, anchors[self._nearest(w, anchors)], may_bend)
+        return self.land.is_joined(w, anchors[self._nearest(w, anchors)], **options)
 
     def _is_weighed(self, point: Any, value: float) -> bool:
         higher = self.found.centres[self.found.logdensity > value - 1]
         return bool(self._is_joined(point[None], higher)[0])
 
-    def _weigh(self, point: Any, anchors: Any, least: float = -np.inf) -> Summit:
+    def _weigh(self, point: Any, anchors: Any) -> Summit:
         found = self.found
         summit, known = self.land.summit(point, found.sizes), found.centres
         centre = summit.gaussian.centre[None]
@@ -133,8 +135,9 @@ class Search:
         if not is_new:
             return summit
         found.num_weighed += 1
-        matters = summit.log_mass > least and not self.is_negligible(summit)
-        if matters and (not len(anchors) or self._is_apart(summit, anchors)):
+        # With or without a valley, it may show that the spheres have missed most of the mass.
+        is_heavy = bool(found.held) and summit.log_mass > self.log_total() + 1
+        if is_heavy or (not self.is_negligible(summit) and self._is_apart(summit, anchors)):
             found.waiting.append(summit)
         else:
             found.doubtful = np.vstack([found.doubtful, point])
@@ -146,7 +149,10 @@ class Search:
         # Following a curved ridge is dear, and with several modes a sphere too many does no harm.
         may_bend = len(self.found.held) + len(waiting) == 1
         known = np.vstack([anchors, *(each.gaussian.centre for each in waiting)])
-        return not self._is_joined(summit.gaussian.centre[None], known, may_bend)[0]
+        # What is no maximum may lie on such a ridge, whose bends cost about a nat a dimension.
+        centre = summit.gaussian.centre
+        depth = settings.VALLEY + len(centre) * (not summit.gaussian.is_settled)
+        return not self._is_joined(centre[None], known, may_bend=may_bend, depth=depth)[0]
 
     def log_total(self) -> float:
         return log_sum(np.append(self.found.log_masses, -np.inf))
@@ -154,14 +160,13 @@ class Search:
     def is_negligible(self, summit: Summit) -> bool:
         """Against the known mass, and also against the other summits as they were weighed.
 
-        A summit shows only part of a ring or a funnel, so like must be compared with like.
+        A summit shows only part of a ring or a funnel, so like must be compared with like. What a
+        Gaussian loses for lack of correlations cancels in that comparison.
         """
-        margin = (
-            MINOR
-            if summit.gaussian.axes.ndim == 2
-            else settings.NEGLIGIBLE + len(summit.gaussian.centre) / 4
-        )
-        if summit.log_mass > self.log_total() - margin:
+        margin, lost = MINOR, 0.0
+        if summit.gaussian.axes.ndim == 1:
+            margin, lost = settings.NEGLIGIBLE, len(summit.gaussian.centre) / 4
+        if summit.log_mass + lost > self.log_total() - margin:
             return False
         summits = [*self.found.waiting, *map(self.summit_of, range(len(self.found.held)))]
         return summit.log_mass < max(each.log_mass for each in summits) - margin

@@ -17,6 +17,7 @@ from stereojax.fitting.cloud import Cloud, inside
 from stereojax.fitting.family import LEARNERS
 from stereojax.fitting.sphere import fit_sphere
 from stereojax.fitting.training import is_trainable, train
+from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.scale import DiagonalScale
 
@@ -39,7 +40,8 @@ class Selection:
         self.gain, self.may_put_off, self.has_put_off = 0.0, True, False
         # A layer of the user's expects the plain map.
         is_alone = at.problem.bounds is not None and len(self.last.own) == 1
-        self.bounds: Any = self.last.own[0] if is_alone else None
+        first = self.last.own[0] if is_alone else None
+        self.bounds = first if isinstance(first, Bounds) else None
         self._candidates: dict[Choices, _Candidate | None] = {}
         self._layers: dict[Any, tuple[Any, Cloud, Cloud]] = {}
         found = misfit(self.last.projection, self.window.held_out)

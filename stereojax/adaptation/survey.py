@@ -27,12 +27,14 @@ def spread(land: Landscape, draws: Any, count: int) -> tuple[Any, bool]:
     problem, generator = land.problem, land.generator
     origins = generator.choice(draws, count)
     places = _in_the_box(problem, draws, count, generator)
-    has_prior = False
+    around, has_prior = _around(land, draws, count), False
+    # Far points would pile up in the corners of a box, and take most of the climbs.
+    around = np.where((around < places.min(0)) | (around > places.max(0)), places, around)
+    around = around.astype(draws.dtype)
     if problem.request.prior is not None:
         from_prior = _from_the_prior(problem, draws, count, generator)
         is_used = np.isfinite(from_prior) & (np.isnan(places) | (np.arange(count) % 4 > 0)[:, None])
         places, has_prior = np.where(is_used, from_prior, places), bool(is_used.any())
-    around = _around(land, draws, count)
     if not len(columns := np.flatnonzero(np.isfinite(places).any(axis=0))):
         return around, has_prior
     # Half of the points move one coordinate alone, which keeps all that the others have found.

@@ -24,6 +24,7 @@ class Gaussian(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray  # (k, d); or (d,), for their lengths along the coordinates
     log_volume: float  # of the box that the axes span
+    is_settled: bool = True  # false if Newton's method found no maximum here
 
     @classmethod
     def around(cls, centre: Any, sizes: Any) -> "Gaussian":
@@ -83,7 +84,7 @@ def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int
 
     A fit that has not settled is returned as it is: it only makes a worse proposal.
     """
-    (centre, axes, log_volume), size, cost = guess, len(guess.axes), 0
+    (centre, axes, log_volume, _), size, cost, is_settled = guess, len(guess.axes), 0, False
     axes = np.diag(axes) if axes.ndim == 1 else axes
     for _ in range(_MAX_ROUNDS if size else 0):
         values, scores = evaluate(np.vstack([centre, centre + axes, centre - axes]))
@@ -104,9 +105,10 @@ def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int
         tries = centre + np.outer([0, 1, 0.5, 0.25, 0.05], step @ axes)
         heights, cost = np.nan_to_num(evaluate(tries)[0], nan=-np.inf), cost + len(tries)
         centre, rise = tries[heights.argmax()], heights.max() - heights[0]
-        if (np.abs(np.log(factors)).max() < 1 and rise < 1) or cost > _BUDGET:
+        is_settled = bool(np.abs(np.log(factors)).max() < 1 and rise < 1)
+        if is_settled or cost > _BUDGET:
             break
-    return Gaussian(centre, axes, log_volume), cost
+    return Gaussian(centre, axes, log_volume, is_settled), cost
 
 
 def log_mass_along_rays(

@@ -87,7 +87,7 @@ class Bounds(ArrayLayer):
         between = xp.log(kinds.curved) + math.log(_PEAK) - _into_bend(v, kinds) ** 2 / 2
         return xp.where(kinds.has_two, between, xp.where(kinds.has_one, v, 0))
 
-    def _slope(self, v: Array, kinds: _Kinds) -> Array:
+    def _slope(self, v: Any, kinds: _Kinds) -> Array:
         return kinds.side * namespace(v, kinds).exp(self._log_slope(v, kinds))
 
     def _near_anchor(self, kinds: _Kinds) -> _Near:
