@@ -61,6 +61,7 @@ def _ours(setup: Setup, name: str, settings: dict[str, Any], truth: Any) -> Iter
             "sampling_evaluations": evaluations,
             "evaluations": evaluations + result.num_warmup_evaluations,
             "modes": len(modes),
+            "told_apart": len(set(homes)) == len(weights),
             "weight_error": np.max(np.abs(stated - weights) / np.sqrt(variances + 1e-12)),
             "error": found.log_evidence - log_evidence,
             "stated_error": found.error,
@@ -150,11 +151,13 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     for name in (name for name in settings["problems"] if f"{name}/ours" in results):
         runs = results[f"{name}/ours"]
         ours = {field: np.array([run[field] for run in runs], float) for field in runs[0]}
+        is_apart = ours["told_apart"] > 0  # or one sphere serves two modes, or one is missed
         speed = ours["ess"][0] / ours["seconds"][0]
         row = {
             "problem": name,
             "warned": f"{ours['warned'].sum():.0f}/{len(runs)}",
-            "weights: worst, in stated errors": ours["weight_error"].max(),
+            "all told apart": f"{is_apart.sum()}/{len(runs)}",
+            "weights: worst, in stated errors": ours["weight_error"][is_apart].max(initial=0),
             "log evidence: worst error": np.abs(ours["error"]).max(),
             "in stated errors": np.abs(ours["error"] / ours["stated_error"]).max(),
             "ESS / 1000, sampling": 1000 * np.median(ours["ess"] / ours["sampling_evaluations"]),

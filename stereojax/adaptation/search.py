@@ -16,6 +16,7 @@ _POINTS_A_CLIMB = 32
 _MOST_NUMBERS = 2**20  # in a round's points
 _CLIMB_SCORES = 80  # that a climb takes, as a rule
 _CLIMB_WORK = 100  # of L-BFGS on the host, for each number of a score
+_NEWTON_WORK = 2  # of a summit's factorisations, for each unit of d³
 _SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
 _WEIGHING = 20_000  # evaluations, after which a round weighs no fourth summit
 
@@ -43,6 +44,19 @@ class Search:
         prices, has_gradient = self.problem.prices, self.problem.programs.has_gradient
         return prices.evaluation(None, has_gradient) + has_gradient * _CLIMB_WORK * prices.dimension
 
+    @property
+    def budget(self) -> float:
+        """The work that it may take while one mode is known."""
+        share = settings.SEARCH_SHARE * self.problem.request.search
+        return share * (self.at.work + DRAWS_TO_COME * self.at.step_price)
+
+    def _can_weigh(self) -> bool:
+        """A factorisation may be dear, and what is not weighed here is left to the checks."""
+        found = self.found
+        self.settle_accounts()
+        is_alone = len(found.held) == 1 and not found.waiting
+        return not is_alone or found.work - found.mode_work < 2 * self.budget
+
     def heights(self, mode: Held, w: Any) -> Any:
         """Of points, on a mode's sphere, above what it accounts for."""
         x = self.land.positions(w)
@@ -51,13 +65,12 @@ class Search:
 
     def run_round(self, is_full: bool) -> None:
         """Spread points, climb some, and look into the ends. A first round is kept cheap."""
-        found, land, at = self.found, self.land, self.at
+        found, land = self.found, self.land
         count = most = settings.CLIMBS
         if not is_full:
-            budget = settings.SEARCH_SHARE * (at.work + DRAWS_TO_COME * at.step_price)
             each = (_CLIMB_SCORES * self.problem.score_cost + _POINTS_A_CLIMB) * self._price
             least = most // 4 if self.problem.programs.has_gradient else 2
-            count = int(np.clip(budget * self.problem.request.search / each, least, most))
+            count = int(np.clip(self.budget / each, least, most))
         draws = np.concatenate([mode.draws.draws for mode in found.held])
         num_points = max(
             min(_POINTS_A_CLIMB * max(count, most // 4), _MOST_NUMBERS // draws.shape[1]), count
@@ -90,18 +103,18 @@ class Search:
         rows = np.flatnonzero((rises > 0) & np.isfinite(values))
         rows = rows[np.argsort(-values[rows])]
         is_joined = self._is_joined(w[rows], anchors)
-        # One that no valley parts from a known mode may yet lead to a summit of its own.
         joined, rows = rows[is_joined], rows[~is_joined]
-        if len(joined) and rises[top := joined[rises[joined].argmax()]] > settings.NEGLIGIBLE:
-            self._weigh(w[top], anchors)
         found.doubtful = np.vstack([found.doubtful, w[joined]])
-        for _ in range(max(_WEIGHING // land.weighing_cost, 3)):
+        for number in range(max(_WEIGHING // land.weighing_cost, 3)):
             while len(rows) and self._is_weighed(w[rows[0]], values[rows[0]]):
                 rows = rows[1:]
-            if len(rows):
+            if len(rows) and (not number or self._can_weigh()):
                 summit = self._weigh(w[rows[0]], anchors)
                 rows = rows[1:][~land.is_within(summit, w[rows[1:]])]
         found.ends = w[rows]
+        # One that no valley parts from a known mode may yet lead to a summit of its own.
+        if rises[joined].max(initial=0) > settings.NEGLIGIBLE and self._can_weigh():
+            self._weigh(w[joined[rises[joined].argmax()]], anchors)
 
     def anchors(self, mode: Held) -> Any:
         """High points of a mode: its sphere's centre, and its best draws."""
@@ -127,6 +140,7 @@ class Search:
         found = self.found
         summit, known = self.land.summit(point, found.sizes), found.centres
         centre = summit.gaussian.centre[None]
+        found.work += _NEWTON_WORK * len(point) ** 3 * (summit.gaussian.axes.ndim == 2)
         # Newton's method may have gone on to a summit that is known.
         is_new = np.isfinite(summit.log_mass) and not self._is_weighed(centre[0], summit.logdensity)
         is_new = is_new and all(self.heights(mode, centre)[0] > 0 for mode in found.held)

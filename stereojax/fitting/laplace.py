@@ -45,10 +45,17 @@ class Gaussian(NamedTuple):
     def along(self, normals: np.ndarray) -> np.ndarray:
         return normals * self.axes if self.axes.ndim == 1 else normals @ self.axes
 
+    def _inverse(self) -> np.ndarray:
+        if self.axes.ndim == 1:
+            return 1 / self.axes
+        try:
+            return np.linalg.inv(self.axes)
+        except np.linalg.LinAlgError:  # as in a subspace; this takes ten times as long
+            return np.linalg.pinv(self.axes, rcond=0)
+
     def radii(self, offsets: np.ndarray) -> np.ndarray:
         """Of rows, in standard deviations."""
-        inverse = 1 / self.axes if self.axes.ndim == 1 else np.linalg.pinv(self.axes, rcond=0)
-        return np.linalg.norm(self._replace(axes=inverse).along(offsets), axis=-1)
+        return np.linalg.norm(self._replace(axes=self._inverse()).along(offsets), axis=-1)
 
     def is_resolved(self, dtype: np.dtype) -> bool:
         """Whether it is wider than the rounding in every direction.
@@ -60,7 +67,7 @@ class Gaussian(NamedTuple):
             return False
         if self.axes.ndim == 1:
             return bool(np.all(self.axes > gaps))
-        return bool(np.linalg.norm(gaps[:, None] * np.linalg.pinv(self.axes, rcond=0), 2) < 1)
+        return bool(np.linalg.norm(gaps[:, None] * self._inverse()) < 1)
 
     def draw(self, generator: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points from a Student t of this shape, and their log densities."""
