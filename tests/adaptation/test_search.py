@@ -11,7 +11,6 @@ from stereojax.adaptation.landscape import Summit
 from stereojax.adaptation.search import Search
 from stereojax.fitting.laplace import Gaussian
 
-
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as warm-up itself does
 
 
