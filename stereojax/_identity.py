@@ -1,63 +1,133 @@
-"""Know a function by its traced program with all its constants, and not by its name or its text.
+"""Know a function by its traced program and its data, and not by its name or its text.
 
 Every cache of compiled programs and every file takes its idea of "the same density" from here.
 """
 
+import contextlib
+import dataclasses
 import hashlib
 import importlib.metadata
+import pickle
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stereojax._pytree import Pytree, static
 from stereojax._staging import is_traced
+from stereojax._tracing import split
 from stereojax._version import __version__
 
 _TRACING_LIBRARIES = ("jax", "numpyro", "pymc", "pytensor")
 
+Call = Callable[[Any, Any], Any]  # (function, position) -> its checked value
+
 
 class Identity(NamedTuple):
-    """Two functions with equal identities compute the same."""
+    """Two programs with equal identities compute the same from the same arguments."""
 
-    exact: str
-    unordered: str  # ignores the order of the operations, which can differ between processes
+    digest: str
     opaque: tuple[Any, ...]  # what a digest cannot see into, such as a callback
 
 
-class Identified(Pytree):
-    """A function whose pytree structure changes with what it computes, and so keys ``jit``."""
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Compares by its identity, and so keys ``jit``."""
 
-    function: Callable[[Any], Any]
-    identity: Identity = static()
+    identity: Identity
+    jaxpr: Any = dataclasses.field(compare=False)
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, (), *arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Origin:
+    """What was traced. It has no part in a comparison."""
+
+    function: Any = dataclasses.field(compare=False)
+    position: Any = dataclasses.field(compare=False)  # shapes and dtypes
+    call: Call = dataclasses.field(compare=False)
+
+
+class Identified(Pytree):
+    """A function as it was when it was traced. Its data are leaves, so new ones compile nothing."""
+
+    data: tuple[Any, ...]
+    program: _Program = static()
+    inputs: Any = static()  # the structure of a position
+    outputs: Any = static()
+    origin: _Origin = static()
 
     def __call__(self, position: Any) -> Any:
-        return self.function(position)
+        given, wanted = self.inputs.flatten_up_to(position), jax.tree.leaves(self.origin.position)
+        leaves = [jnp.asarray(x, like.dtype) for x, like in zip(given, wanted, strict=True)]
+        if [x.shape for x in leaves] != [like.shape for like in wanted]:
+            shapes = (jax.tree.map(np.shape, each) for each in (self.origin.position, position))
+            raise ValueError("position must have the shape {}, got {}".format(*shapes))
+        return self.outputs.unflatten(self.program(*self.data, *leaves))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A traced program has no pickle, so the function stands for it, unless that has changed."""
+        now = identified(self.origin.function, self.origin.position, self.origin.call)
+        if now.program != self.program or _all_numbers(now.data) != _all_numbers(self.data):
+            raise pickle.PicklingError("the function has changed since it was traced")
+        return _unchanged, (self.origin.function,)
 
 
-def identified(
-    function: Any, position: Any, call: Callable[[Any, Any], Any] = lambda f, x: f(x)
-) -> Identified:
-    """``function``, tied to what ``call(function, position)`` computes now.
+def _unchanged(function: Any) -> Any:
+    return function
 
-    Data that it has as leaves stay arguments, so new data of the same shape compile nothing.
-    """
+
+def identified(function: Any, position: Any, call: Call = lambda f, x: f(x)) -> Identified:
+    """``function``, tied to what ``call(function, position)`` computes now."""
     if isinstance(function, Identified):
         return function
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype), position)
+    origin = _Origin(function, like, call)
+    traced, outputs = _trace(origin)
+    setup, body, data = split(traced)
+    reader = _Reader(body)
+    if reader.has_rules:
+        reader.read_derivative(body, len(setup.outvars))
+    values = _set_up(_Program(_Reader(setup).identity, setup), data)
+    structures = map(jax.tree.structure, (like, outputs))
+    return Identified(tuple(values), _Program(reader.identity, body), *structures, origin)
+
+
+def _trace(origin: _Origin) -> tuple[Any, Any]:
     # JAX would reuse its trace of any function object that it has seen.
-    program = jax.make_jaxpr(lambda *arguments: call(*arguments))(function, position)
-    reader = _Reader()
-    reader.read(program)
-    exact, unordered = _digest(reader.parts + reader.wiring), _digest(sorted(reader.parts))
-    return Identified(function, Identity(exact, unordered, tuple(reader.opaque)))
+    trace = jax.make_jaxpr(lambda x: origin.call(origin.function, x), return_shape=True)
+    return trace(origin.position)
+
+
+def _set_up(program: _Program, data: list[Any]) -> list[Any]:
+    values = _apply(program, data) if program.jaxpr.eqns else program(*data)
+    return [x if is_traced(x) or not _is_on_one_device(x) else _placed(x) for x in values]
+
+
+def _is_on_one_device(value: Any) -> bool:
+    return not isinstance(value, jax.Array) or len(value.sharding.device_set) == 1
+
+
+def _placed(value: Any) -> Any:
+    """On the default device, but free to follow the chains to others."""
+    return jax.device_put(np.asarray(value) if getattr(value, "committed", False) else value)
+
+
+_apply = jax.jit(lambda program, data: program(*data), static_argnums=0)
 
 
 def signature(function: Identified) -> dict[str, str]:
-    """The identity for a file: with the bound data, and the versions under which it holds."""
-    data = [_numbers(leaf) for leaf in jax.tree.leaves(function)]
+    """The identity for a file: with the data as they were given, and the versions it holds under.
+
+    It ignores the order of the operations, which can differ between processes.
+    """
+    parts = sorted(_Reader(_trace(function.origin)[0]).parts)
     versions = [__version__, *map(_version, _TRACING_LIBRARIES)]
-    return {"digest": _digest([function.identity.unordered, *data]), "versions": _digest(versions)}
+    return {"digest": _digest(parts), "versions": _digest(versions)}
 
 
 def has_changed(stored: dict[str, str] | None, now: dict[str, str]) -> bool:
@@ -68,10 +138,29 @@ def has_changed(stored: dict[str, str] | None, now: dict[str, str]) -> bool:
 class _Reader:
     """Lists a program's operations and constants, and those of every program inside it."""
 
-    def __init__(self) -> None:
+    def __init__(self, program: Any) -> None:
         self.parts: list[str] = []
         self.wiring: list[str] = []
         self.opaque: list[Any] = []
+        self.has_rules = False  # for derivatives
+        self.read(program)
+
+    @property
+    def identity(self) -> Identity:
+        return Identity(_digest(self.parts + self.wiring), tuple(self.opaque))
+
+    def read_derivative(self, program: Any, num_data: int) -> None:
+        """A rule for derivatives may hold data of its own, which only a derivative shows."""
+
+        def derivative(data: list[Any], position: list[Any]) -> Any:
+            values, pull_back = jax.vjp(
+                lambda x: jax.core.eval_jaxpr(program, (), *data, *x), position
+            )
+            return values, pull_back(values)
+
+        like = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.invars]
+        with contextlib.suppress(ValueError, NotImplementedError, TypeError):  # there is none
+            self.read(jax.make_jaxpr(derivative)(like[:num_data], like[num_data:]))
 
     def read(self, program: Any) -> None:
         for constant in getattr(program, "consts", ()):
@@ -94,6 +183,7 @@ class _Reader:
             name = equation.primitive.name
             # A rule for derivatives is a new object at each trace, and changes no value.
             has_rules = name.startswith(("custom_jvp", "custom_vjp"))
+            self.has_rules |= has_rules
             parameters = [
                 f"{key}={self._describe(value, has_rules)}"
                 for key, value in sorted(equation.params.items())
@@ -129,6 +219,10 @@ def _numbers(value: Any) -> str:
         value = multihost_utils.process_allgather(value, tiled=True)
     array = np.asarray(value, dtype)
     return f"{dtype} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _all_numbers(values: Iterable[Any]) -> list[str]:
+    return list(map(_numbers, values))
 
 
 def _digest(parts: Iterable[str]) -> str:

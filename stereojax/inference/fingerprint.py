@@ -39,7 +39,9 @@ class Fingerprint:
             if has_changed(saved["signatures"].get(name), now):
                 return f"a different {name}: its code or its data have changed"
         # Other versions of the libraries trace a function apart, and a callback hides its code.
-        is_known = saved["signatures"] == self.signatures and not self._density.identity.opaque
+        is_known = (
+            saved["signatures"] == self.signatures and not self._density.program.identity.opaque
+        )
         values = self._problem.programs.evaluate(saved["positions"])[0]
         if not _close(saved["logdensity"], values, np.inf if is_known else _HARMLESS):
             return "a different logdensity: its values at the stored positions have changed"

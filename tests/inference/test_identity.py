@@ -47,14 +47,38 @@ HELPERS = {
 }
 
 
-@pytest.mark.parametrize("make", HELPERS.values(), ids=HELPERS)
-def test_one_changed_datum_changes_the_identity_and_nothing_else_does(make):
-    data = np.zeros(2000)
-    helper = make(data)
+@pytest.mark.parametrize("kind", HELPERS)
+def test_new_data_are_used_and_share_a_program_unless_they_are_hidden(kind):
+    helper, data = HELPERS[kind](np.full(2000, 0.3)), np.r_[0.3 + 1e-9, np.full(1999, 0.3)]
     first, again = (identified(Partial(lambda x: helper(x)), X) for _ in range(2))
-    other = identified(Partial(make(np.r_[1e-9, data[1:]])), X)
-    assert first.identity == again.identity != other.identity
-    assert has_changed(signature(first), signature(other)) or first.identity.opaque
+    other = identified(Partial(HELPERS[kind](data)), X)
+    is_opaque = kind in ("callback", "black box")
+    assert first.program == again.program and signature(first) == signature(again)
+    assert has_changed(signature(first), signature(other)) or is_opaque
+    assert (first.program == other.program) == (not is_opaque and kind not in ("rule", "remat"))
+    value = jax.jit(lambda f: f(X))
+    far = identified(Partial(HELPERS[kind](np.full(2000, 7.0))), X)
+    np.testing.assert_allclose([value(first), value(far)], [-(0.3**2) / 2, -24.5])
+
+
+def test_data_that_only_a_derivative_rule_holds_are_not_stale():
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda x: jnp.sum(x))
+        function.defjvp(lambda x, tangent: (jnp.sum(x[0]), jnp.sum(slope * tangent[0])))
+        return identified(Partial(function), X)
+
+    gradient = jax.jit(lambda f: jax.grad(f)(X))
+    assert [gradient(with_slope(np.full(1, slope)))[0] for slope in (4.0, 5.0)] == [4, 5]
+
+
+def test_what_does_not_depend_on_the_position_is_computed_once_and_frozen():
+    counts = np.arange(5.0)
+    density = identified(Partial(lambda x: jnp.sum(x - jax.lax.lgamma(counts + 1))), X)
+    counts += 1
+    assert "lgamma" not in str(jax.make_jaxpr(density)(X))
+    np.testing.assert_allclose(density(X), -np.log(2 * 6 * 24))
+    with pytest.raises(ValueError, match="position must have the shape"):
+        density(np.zeros(2))
 
 
 def test_the_order_of_operations_matters_to_a_cache_and_not_to_a_file():
@@ -62,7 +86,7 @@ def test_the_order_of_operations_matters_to_a_cache_and_not_to_a_file():
         return identified(Partial(lambda x: sum([f(x) for f in order])), X)
 
     first, second = total([jnp.sin, jnp.cos]), total([jnp.cos, jnp.sin])
-    assert first.identity != second.identity and signature(first) == signature(second)
+    assert first.program != second.program and signature(first) == signature(second)
 
 
 def sampled(key, logdensity):
