@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 _MODULES = ["", ".diagnostics", ".plots", ".targets", ".theory"]
-_MODULES += [f".interop.{name}" for name in ("numpyro", "pymc", "blackjax")]
+_MODULES += [f".interop.{name}" for name in ("numpyro", "pymc", "bambi", "stan", "blackjax")]
 _HEADER = """# API reference
 
 Generated from the docstrings by `docs/make_api.py`. These names are the public interface, and

@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import hashlib
 import importlib.metadata
-import pickle
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stereojax._pickling import dumps, loads
 from stereojax._pytree import Pytree, static
 from stereojax._staging import is_traced
 from stereojax._tracing import split
@@ -70,22 +70,27 @@ class Identified(Pytree):
         return self.outputs.unflatten(self.program(*self.data, *leaves))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A traced program has no pickle, so the function stands for it, unless that has changed."""
-        now = identified(self.origin.function, self.origin.position, self.origin.call)
-        if now.program != self.program or _all_numbers(now.data) != _all_numbers(self.data):
-            raise pickle.PicklingError("the function has changed since it was traced")
-        return _unchanged, (self.origin.function,)
+        """A traced program has no pickle, so the function stands for it, if it is unchanged."""
+        with contextlib.suppress(Exception):  # whatever the user's objects raise
+            if pickled := dumps(self.origin.function):
+                now = identified(self.origin.function, self.origin.position, self.origin.call)
+                if now.program == self.program and _all_numbers(now.data) == _all_numbers(
+                    self.data
+                ):
+                    return loads, (pickled,)
+        return loads, (None,)
 
-
-def _unchanged(function: Any) -> Any:
-    return function
+    def __deepcopy__(self, memo: Any) -> "Identified":
+        return self
 
 
 def identified(function: Any, position: Any, call: Call = lambda f, x: f(x)) -> Identified:
     """``function``, tied to what ``call(function, position)`` computes now."""
+    like = jax.tree.map(_shape_and_dtype, position)
     if isinstance(function, Identified):
-        return function
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype), position)
+        if jax.tree.leaves(like) == jax.tree.leaves(function.origin.position):
+            return function
+        function = function.origin.function
     origin = _Origin(function, like, call)
     traced, outputs = _trace(origin)
     setup, body, data = split(traced)
@@ -93,8 +98,12 @@ def identified(function: Any, position: Any, call: Call = lambda f, x: f(x)) -> 
     if reader.has_rules:
         reader.read_derivative(body, len(setup.outvars))
     values = _set_up(_Program(_Reader(setup).identity, setup), data)
-    structures = map(jax.tree.structure, (like, outputs))
-    return Identified(tuple(values), _Program(reader.identity, body), *structures, origin)
+    program, structure = _Program(reader.identity, body), jax.tree.structure
+    return Identified(tuple(values), program, structure(like), structure(outputs), origin)
+
+
+def _shape_and_dtype(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 def _trace(origin: _Origin) -> tuple[Any, Any]:

@@ -21,7 +21,7 @@ class Split(NamedTuple):
 
 
 def split(traced: Any) -> Split:
-    """Arrays and numbers become data wherever they came from, unless a loop or a branch holds them."""
+    """Every array becomes data, and every number that is not inside a loop or a branch."""
     program, flat = traced.jaxpr, _Flat()
     outputs = flat.inline(traced, program.invars)
     known, setup, body = set(flat.data), [], []
@@ -49,7 +49,7 @@ def split(traced: Any) -> Split:
 
 
 class _Flat:
-    """A program's equations, with those of each ``jit`` in its place, and variables for its data."""
+    """A program's equations, with each ``jit`` opened up, and variables for its data."""
 
     def __init__(self) -> None:
         self.equations: list[Any] = []
@@ -87,7 +87,7 @@ def _is_datum(atom: Any, primitive: str) -> bool:
     """Whether a literal may well be another in the next data set. An index or a size is not."""
     if not isinstance(atom, Literal) or np.ndim(atom.val):
         return isinstance(atom, Literal)
-    is_quantity = np.issubdtype(atom.aval.dtype, np.inexact) or primitive == "convert_element_type"
+    is_quantity = np.result_type(atom.val).kind in "fc" or primitive == "convert_element_type"
     return is_quantity and not np.isnan(atom.val) and abs(atom.val) not in _SIMPLE_NUMBERS
 
 
@@ -96,7 +96,7 @@ def _variables(atoms: Any) -> list[Any]:
 
 
 def _needed(equations: list[Any], outputs: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The equations that lead to these outputs or have effects, and the variables that they lack."""
+    """The equations that lead to these outputs or have effects, and the variables they lack."""
     wanted, kept = dict.fromkeys(_variables(outputs)), []
     for equation in reversed(equations):
         if equation.effects or any(each in wanted for each in equation.outvars):

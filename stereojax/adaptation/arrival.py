@@ -46,16 +46,25 @@ def to_the_bulk(
     return chains.charged(cost * problem.score_cost), own, sizes, scales
 
 
-def arrive(at: Progress) -> None:
-    problem, plan, at.has_arrived = at.problem, at.problem.plan, True
+def arrive(at: Progress) -> Array | None:
+    """Climb. Returns the density's scales there, unless it cannot."""
+    problem, at.has_arrived = at.problem, True
+    if not (problem.score_cost and problem.plan.windows):
+        return None
+    at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own)
+    if (x := starts_in_one_mode(at, at.chains.x, sizes)) is not None:
+        again = to_the_bulk(problem, at.chains._replace(x=x), at.fit.own)
+        at.chains, own, sizes, at.scales = again
+    at.fit = at.fit._replace(own=own)
+    at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
+    return sizes
+
+
+def first_fit(at: Progress, sizes: Array | None) -> None:
+    """From the curvature where the chains have arrived."""
+    problem, plan = at.problem, at.problem.plan
     spare = {"marginal"} & set(plan.family.learned)  # it is cheap to compile, and often needed
-    if problem.score_cost and plan.windows:
-        at.chains, own, sizes, at.scales = to_the_bulk(problem, at.chains, at.fit.own)
-        if (x := starts_in_one_mode(at, at.chains.x, sizes)) is not None:
-            again = to_the_bulk(problem, at.chains._replace(x=x), at.fit.own)
-            at.chains, own, sizes, at.scales = again
-        at.fit = at.fit._replace(own=own)
-        at.charge(0, at.chains.num_evaluations * problem.prices.evaluation(None, True))
+    if sizes is not None:
         if plan.family.scale != "none" and _first_sphere(at, sizes):
             spare = set(plan.family.learned) - ({"flow"} if at.is_heavy else set())
         # A field is in the model's structure, so the first mode has shown whether there is one.
@@ -86,7 +95,7 @@ def _first_sphere(at: Progress, guess: Array) -> bool:
     if 0 < at.tail.nu < np.inf:
         _around_the_mass(at, plain)
     if np.isfinite(at.tail.nu):
-        _off_the_peak(at)
+        off_the_peak(at)
     is_wanted, probes = False, 0
     if {"conditional", "flow"} & set(family.learned):
         is_wanted, probes = conditional.is_wanted(evaluate, loc, w - loc, sizes)
@@ -110,7 +119,7 @@ def _around_the_mass(at: Progress, evaluate: Evaluate) -> None:
         at.fit = at.fit._replace(sphere=cast(sphere, ray.dtype))
 
 
-def _off_the_peak(at: Progress) -> None:
+def off_the_peak(at: Progress) -> None:
     """Chains that climbed far inside a heavy-tailed density's mass, put back on the equator.
 
     The sphere gives that peak so little room that they would never leave it.

@@ -1,12 +1,14 @@
 """The host driver: warm-up in plain Python, for `sample` and for a plain call of `warmup`."""
 
+import math
 from collections.abc import Callable
 
 from stereojax._blas import host_numerics
-from stereojax.adaptation.arrival import arrive
+from stereojax.adaptation.arrival import arrive, first_fit
 from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
-from stereojax.adaptation.modes import next_mode
+from stereojax.adaptation.mending import goes_on_from
+from stereojax.adaptation.modes import end_search, next_mode
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.settings import (
@@ -20,18 +22,39 @@ from stereojax.adaptation.settings import (
     ROUGH,
     VERY_ROUGH,
 )
-from stereojax.adaptation.trials import choose_kernel
+from stereojax.adaptation.trials import choose_kernel, guess_kernel
 from stereojax.adaptation.window import Window
+from stereojax.engine.programs import OutOfTimeError
 from stereojax.fitting.tails import NUM_RAYS
 
 
 @host_numerics()
-def drive(at: Progress, after_stage: Callable[[Progress], None] = lambda at: None) -> None:
-    """Take warm-up from wherever it is to its end."""
-    plan = at.problem.plan
+def drive(
+    at: Progress,
+    after_stage: Callable[[Progress], None] = lambda at: None,
+    deadline: float = math.inf,
+) -> None:
+    """Take warm-up from wherever it is to its end, or to a time of `time.monotonic`."""
+    problem = at.problem
+    at.problem = problem._replace(programs=problem.programs._replace(deadline=deadline))
+    try:
+        _run_stages(at, after_stage)
+    except OutOfTimeError:
+        at.is_cut_short = at.has_arrived = at.is_learned = True
+    at.problem = problem
+    if at.kernel is None:
+        end_search(at)
+        guess_kernel(at)
+        after_stage(at)
+
+
+def _run_stages(at: Progress, after_stage: Callable[[Progress], None]) -> None:
+    plan, earlier = at.problem.plan, at.problem.request.earlier
     while not at.found.is_over:  # once for each mode
         if not at.has_arrived:
-            arrive(at)
+            sizes = arrive(at)
+            if not (earlier and goes_on_from(at, earlier)):
+                first_fit(at, sizes)
             after_stage(at)
         while not at.is_learned and not plan.is_over(at.num_windows):
             _learn(at)

@@ -57,8 +57,18 @@ def next_mode(at: Progress) -> None:
     if starts is not None:
         at.restart(starts)
         return
-    found.is_over = True
-    if found.num_learned > 1:
+    end_search(at)
+
+
+def end_search(at: Progress) -> None:
+    """Share the chains among the modes that are held, wherever the search has come to."""
+    found, was_over, at.found.is_over = at.found, at.found.is_over, True
+    if was_over or not found.held:
+        return
+    if found.current is not None:  # time ran out while its sphere was being learned
+        found.waiting.append(found.current)
+    if found.num_learned > 1 or found.current is not None:
+        found.current = None
         at.take_up(found.held[0], _in_proportion(at))
 
 

@@ -18,6 +18,7 @@ from stereojax._density import (
 )
 from stereojax._position import Layout, Position, as_position
 from stereojax._staging import is_traced
+from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
 from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.settings import MIN_CHAINS
@@ -50,6 +51,7 @@ class Request:
     period: Any = None
     devices: Sequence[Any] | None = None
     search: float = 0  # which only `sample` does
+    earlier: Earlier | None = None  # likewise
     prior: Callable[[int, int], Position] | None = None  # as in `Described`, like the next two
     logits: tuple[str, ...] = ()
     labels: Mapping[str, str] | None = None
@@ -132,6 +134,11 @@ def make_problem(request: Request) -> Problem:
         scale, request.layers, ("affine",) if method in ("sps", "gsps") else LAYERS, starts.shape[1]
     )
     family = family._replace(own=family.own + make_bounds(request.bounds, request.period, like))
+
+    if request.earlier and (size := np.size(request.earlier.projections[0].loc)) != starts.shape[1]:  # type: ignore[arg-type]
+        raise ValueError(
+            f"warm_start is a fit of {size} parameters, but this model has {starts.shape[1]}"
+        )
 
     density = FlatDensity(identified_density(logdensity, like), layout, starts.dtype)
     point = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)

@@ -70,6 +70,7 @@ class Progress:
     field_limits: list[str] = dataclasses.field(default_factory=list)  # that its search met
     draws: Any = None  # a `Cloud` from the last window, for the search
     found: Found = dataclasses.field(default_factory=Found)
+    warm_starts: list[str] = dataclasses.field(default_factory=list)  # each one's fate
     # The schedule.
     has_arrived: bool = False
     num_windows: int = 0
@@ -77,6 +78,7 @@ class Progress:
     flow_rounds: int = 0
     stuck_windows: int = 0  # the latest ones, in which HMC left the chains where they were
     is_learned: bool = False
+    is_cut_short: bool = False  # by the clock
     kernel: str | None = None
     trials: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     # The accounts.
@@ -99,7 +101,8 @@ class Progress:
         """Begin again in another mode. The programs stay, and so does what they cost."""
         self.found.earlier_evaluations += int(self.chains.num_evaluations)
         chains = Chains(x, self.problem.values(x)[0], self.chains.num_steps, np.asarray(len(x)))
-        kept = {name: vars(self)[name] for name in ("found", "compiled", "compiling_work")}
+        names = "found", "warm_starts", "compiled", "compiling_work"
+        kept = {name: vars(self)[name] for name in names}
         vars(self).update(vars(self.first(self.problem, chains)) | kept, work=self.compiling_work)
 
     def take_up(self, mode: Held, x: Any) -> None:

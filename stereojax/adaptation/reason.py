@@ -15,6 +15,16 @@ from stereojax.geometry.switch import settle
 
 _TOO_LARGE = "there are too many parameters to climb without a gradient"
 NOTHING_LEARNED = "The projection is the plain one."
+CUT_SHORT = (
+    "max_seconds cut warm-up short, so the fit may be poor, and other modes may have been missed."
+)
+_WARM_STARTS = {
+    "taken": "It began with the fit of warm_start.",
+    "kept": "The fit of warm_start was checked, and needed no change.",
+    "mended": "The fit of warm_start was checked and mended.",
+    "given up": "The fit of warm_start did not suit this density, so a new one was learned.",
+    "unusable": "warm_start has other layers, bounds or scale than this call, so it was not used.",
+}
 _SCALES = {
     "scalar": "one scale for all parameters",
     "diagonal": "each parameter's scale",
@@ -38,6 +48,8 @@ def explain(at: Progress) -> str:
     if at.found.is_several:
         count = len(at.found.held)
         sentences.insert(0, f"Each of {count} modes has its own sphere. The heaviest comes next.")
+    sentences += [_WARM_STARTS[fate] for fate in dict.fromkeys(at.warm_starts)]
+    sentences += [CUT_SHORT] * at.is_cut_short
     if at.roughness > _FAIR**2:
         sentences += dict.fromkeys(at.field_limits)
     if at.was_moved.any():
@@ -62,6 +74,7 @@ def describe_search(at: Progress) -> str:
     problem, found = at.problem, at.found
     if not found.held:
         why = "this warm-up learns no sphere" if problem.score_cost else _TOO_LARGE
+        why = "time ran out" if at.is_cut_short else why
         return (
             f"It did not look for other modes: {why if problem.request.search else 'search is 0'}."
         )
@@ -85,6 +98,7 @@ def left_out(at: Progress) -> str | None:
     count, masses = len(found.held), found.log_masses
     total = count + len(found.waiting) + found.num_relabelled
     why = ", for spheres that fit so roughly" * is_too_rough(at)
+    why = " within max_seconds" if at.is_cut_short else why
     start = f"There are too many modes to hold{why}: the draws cover {count} of at least {total}"
     if found.num_relabelled:
         others = " Other modes, which are no relabellings, are left out too." * bool(found.waiting)

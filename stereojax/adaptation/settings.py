@@ -45,6 +45,10 @@ LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask littl
 # separate modes. Latent fields, which are only slow, show twice as many or more.
 STUCK = 0.005
 
+# Starting from an earlier fit.
+MENDING_STAGES = 0, 2, 3  # one window to reach its bulk, one to judge it, and one more to mend it
+MENDED = LEAP / 2  # a loss against the earlier call that is cheaper to bear than to remove
+
 # Stragglers.
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error

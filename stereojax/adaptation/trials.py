@@ -35,6 +35,15 @@ def choose_kernel(at: Progress) -> None:
     at.trials = {each.move.name: each.measured[:2] for each in best}
 
 
+def guess_kernel(at: Progress) -> None:
+    """With no time for trials: the move that explored, unless slice steps suit the fit."""
+    plan = at.problem.plan
+    is_tuned = plan.explorer in plan.finalists and plan.explorer.name in at.compiled
+    is_flat = SLICE in plan.finalists and at.roughness < settings.SLICE_ROUGHNESS
+    move = plan.explorer if is_tuned and not is_flat else plan.finalists[0]
+    at.kernel, at.tuning = move.name, _Trials(at).untuned(move)
+
+
 class _Trials:
     def __init__(self, at: Progress) -> None:
         self.at, self.plan = at, at.problem.plan

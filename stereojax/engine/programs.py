@@ -1,6 +1,8 @@
 """The few compiled programs of warm-up and sampling. Every number in them is an argument."""
 
 import functools
+import math
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -29,6 +31,10 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
 _POINTS_BUFFER = 2**17  # numbers in a block of points, whose unused rows are copied for nothing
+
+
+class OutOfTimeError(Exception):
+    """The deadline had passed when a program was called for."""
 
 
 class Chains(NamedTuple):
@@ -64,6 +70,7 @@ class Programs(NamedTuple):
     is_small: bool  # a step of all chains is too little work to share among threads
     mesh: Mesh | None
     compiling: dict[Move, Future[Any]]
+    deadline: float = math.inf  # by `time.monotonic`
 
     @users_code()
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -170,6 +177,8 @@ class Programs(NamedTuple):
         return program, (*arguments, setting.move, self.mesh)
 
     def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
+        if time.monotonic() > self.deadline:
+            raise OutOfTimeError
         on_cpu = not is_traced((self.key, arguments)) and jax.default_backend() == "cpu"
         is_small = self.is_small or self.density.is_serial
         return _jitted(function, static, on_cpu, self.density.dtype == np.float64, is_small)

@@ -17,5 +17,6 @@ class Described(NamedTuple):
     logits: tuple[str, ...] = ()  # the leaves that are logits of a place in an interval
     fields: Mapping[str, Any] = {}  # of the `Result`
     keeps_positions: bool = False  # as the draws, in place of the model's values
+    report: Callable[[dict[str, Any]], Any] | None = None  # the values -> the draws, if they differ
     # (seed, count) -> stacked positions from the prior, with NaN where that is improper
     prior: Callable[[int, int], Position] | None = None

@@ -20,6 +20,7 @@ from stereojax._density import (
     finite_or_impossible,
     identified_density,
 )
+from stereojax._pickling import Lost
 from stereojax._position import Layout
 from stereojax.engine.workload import workload
 from stereojax.fitting.bridge import meeting_point
@@ -83,6 +84,15 @@ def evidence(
     """
     if not isinstance(result, Result):
         raise TypeError(f"result must be what sample returned, got {type(result).__name__}")
+    if result.kernel and isinstance(result.kernel.logdensity, Lost):
+        result = dataclasses.replace(result, kernel=None)
+    with jax.enable_x64(jax.config.jax_enable_x64 or result.logdensity.dtype == np.float64):
+        return _estimate(key, result, logdensity, num_draws)
+
+
+def _estimate(
+    key: Array, result: Result, logdensity: LogDensity | None, num_draws: int | None
+) -> Evidence:
     if logdensity is None and result.kernel is None:
         raise ValueError(
             "result was loaded, and files hold no code, so evidence needs the run's density: call "

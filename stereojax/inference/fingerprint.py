@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from stereojax import _checks
 from stereojax._identity import Identified, has_changed, identified, signature
@@ -24,7 +23,7 @@ class Fingerprint:
         self._problem, self._recorder = problem, recorder
         self._density = cast(Identified, problem.programs.density.logdensity)
         self.settings = _settings(problem, thin)
-        keep = identified(recorder.keep or Partial(lambda x: x), recorder.one_draw)
+        keep = recorder.keep or identified(lambda x: x, recorder.one_draw)
         self.signatures = {"logdensity": signature(self._density), "keep": signature(keep)}
 
     def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None:
@@ -90,6 +89,7 @@ def _settings(problem: Problem, thin: int) -> dict[str, Any]:
         "num_warmup": None if request.num_warmup is None else int(request.num_warmup),
         "thin": thin,
         "search": None if request.search == 1 else float(request.search),
+        "warm_start": request.earlier and _digest("", request.earlier.projections),
         "scale": family.scale,
         "layers": None if request.layers is None or (own and not names) else sorted(set(names)),
         "layers of your own": [_digest(type(each).__name__, each) for each in own] or None,

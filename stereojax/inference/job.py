@@ -1,6 +1,5 @@
 """One call of `sample`: warm up, draw and check, from wherever its checkpoint left off."""
 
-import time
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from stereojax.adaptation.modes import unheld_positions
 from stereojax.adaptation.outcome import conclude
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
-from stereojax.adaptation.reason import describe_search, left_out
+from stereojax.adaptation.reason import CUT_SHORT, describe_search, left_out
 from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.start import start
 from stereojax.checks.convergence import as_columns
@@ -24,9 +23,10 @@ from stereojax.checks.subsample import Subsample
 from stereojax.checks.tail_index import measure_tails
 from stereojax.engine import devices
 from stereojax.engine.move import Setting
-from stereojax.engine.programs import buffer_rows
 from stereojax.fitting.tails import NUM_RAYS
 from stereojax.geometry.switch import settle
+from stereojax.inference.drawing import Drawing
+from stereojax.inference.length import Length
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
 from stereojax.kernels.base import State
@@ -39,9 +39,14 @@ _VISITORS = 256  # chains whose places those are
 
 class Job:
     def __init__(
-        self, problem: Problem, recorder: Recorder, thin: int, store: Checkpoint | None, bar: Any
+        self,
+        problem: Problem,
+        recorder: Recorder,
+        length: Length,
+        store: Checkpoint | None,
+        bar: Any,
     ) -> None:
-        self.problem, self.recorder, self.thin = problem, recorder, thin
+        self.problem, self.recorder, self.length = problem, recorder, length
         self.store, self.bar = store, bar
         self.num_running = devices.padded(problem.num_chains, problem.programs.mesh)
         stored = store.saved["visited"] if store else None
@@ -52,12 +57,18 @@ class Job:
         store, recorder, problem = self.store, self.recorder, self.problem
         recorder.reached, num_stored = (0, _with_rows(states, self.num_running)), 0
         for chunk in read_chunks(store.folder, store.saved) if store else ():
-            recorder.restore(chunk, recorder.reached[1])
             num_stored += chunk["trace"].logdensity.shape[1]
-        problems, seconds = self._draw(setting)
+            if self.length.min_ess and num_stored > recorder.num_draws:
+                recorder.extend(num_stored)
+            recorder.restore(chunk, recorder.reached[1])
 
+        def check() -> list[str]:
+            return self._check(recorder.trace(), about, last[problem.num_chains :], num_stored)
+
+        lasting = CUT_SHORT, (about.get("_search") or {}).get("left_out")
+        drawing = Drawing(problem.programs, setting, recorder, self.length, store, self.bar)
+        problems = drawing.run(check, lasting)
         trace = recorder.trace()
-        problems += self._check(trace, about, last[problem.num_chains :], num_stored)
         states = _with_rows(jax.device_get(recorder.reached[1]), problem.num_chains)
         density, (rows, positions) = problem.programs.density, recorder.subsample()
         is_needed = recorder.keep is not None and len(rows) > 0
@@ -65,7 +76,7 @@ class Job:
             **vars(trace),
             **about | self._fields(),
             warnings=tuple(dict.fromkeys(problems)),
-            sampling_seconds=seconds,
+            sampling_seconds=drawing.seconds,
             _subsample=(positions, trace.logdensity[:, rows]) if is_needed else None,
             kernel=setting._replace(projection=spheres(about)).build(density.logdensity),
             states=states.replace(position=density.layout.unflatten(states.position)),
@@ -90,6 +101,7 @@ class Job:
         )
         labels = None if trace.mode is None else trace.mode[:, rows]
         findings, suspects = probe_density(seen, trace.info, self.visited, spare, labels)
+        findings = [CUT_SHORT] * (CUT_SHORT in about["reason"]) + findings
         if recorder.hides_parameters:
             findings += frozen_apart(self.problem.names, positions)
 
@@ -143,7 +155,7 @@ class Job:
         at = resumed or Progress.first(problem, chains)
         if not resumed:
             self._after_stage(at)
-        drive(at, self._after_stage)
+        drive(at, self._after_stage, self.length.warmup_deadline)
 
         tuned, setting, states = conclude(at)
         projection: Any = tuned.kernel.projection
@@ -160,6 +172,7 @@ class Job:
             "tails": measure_tails(problem.values, projection, rays),
             "num_warmup_evaluations": int(tuned.num_evaluations),
             "_search": self._search(at),
+            "_warmup": _for_a_warm_start(at),
         }
         states = _with_rows(states, self.num_running)
         if store:
@@ -193,42 +206,13 @@ class Job:
                 min(int(at.chains.num_steps), self.problem.plan.usual_steps) - self.bar.n
             )
 
-    def _draw(self, setting: Setting) -> tuple[list[str], float]:
-        """Fill the recorder. Returns a finding if that was interrupted, and the seconds it took."""
-        store, recorder, programs = self.store, self.recorder, self.problem.programs
-        num_saved = recorder.reached[0]
-        if programs.mesh is None:  # once, and not with every chunk
-            setting = setting._replace(projection=jax.device_put(setting.projection))
 
-        def save() -> None:
-            nonlocal num_saved
-            count, states = recorder.reached
-            if store and count > num_saved:
-                subsample = recorder.subsample(num_saved) if recorder.keep else None
-                store.save_draws(num_saved, recorder.trace(num_saved), subsample, states)
-                num_saved = count
-
-        def after_chunk(count: int) -> None:
-            if store and store.is_due(num_saved, recorder.reached[0]):
-                save()
-            self.bar.update(count * self.thin)
-
-        self.bar.set_description_str("sampling", refresh=False)
-        self.bar.update(self.problem.plan.usual_steps + num_saved * self.thin - self.bar.n)
-        rows = buffer_rows(self.num_running, self.problem.centres.shape[1])
-        problems, started = [], time.perf_counter()
-        try:
-            recorder.draw(lambda *step: programs.draw(setting, *step), self.thin, rows, after_chunk)
-        except KeyboardInterrupt:
-            if not recorder.reached[0]:
-                raise
-            problems.append(
-                f"Interrupted after {recorder.reached[0]} of {recorder.num_draws} draws a chain. "
-                "With checkpoint=, the same call goes on from there."
-            )
-        seconds = time.perf_counter() - started
-        save()
-        return problems, seconds
+def _for_a_warm_start(at: Progress) -> dict[str, Any]:
+    """The fields of an `Earlier` that a result does not otherwise have."""
+    modes: list[Any] = at.found.held if at.found.is_several else [at]
+    is_over = at.problem.plan.is_adaptive and at.is_learned and not (at.is_cut_short or at.is_stuck)
+    roughness = [float(np.nan_to_num(mode.roughness)) * is_over for mode in modes]
+    return {"roughness": roughness, "compiled": dict(at.compiled)}
 
 
 def _with_rows(tree: Any, count: int) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 _INFO_BYTES = 32  # a draw's log density and info
+_SHARE = 0.8  # of the memory, that the draws may take
 
 
 def host_memory() -> float:
@@ -37,12 +38,20 @@ def _text(path: Path) -> str:
     return path.read_text().strip() if os.access(path, os.R_OK) else ""
 
 
-def check_fits(one_draw: Any, num_chains: int, num_draws: int) -> None:
+def _bytes(one_draw: Any) -> int:
     leaves = jax.tree.leaves(one_draw)
     copies = 1 if len(leaves) == 1 else 2  # the checks join several leaves into one array
-    each = copies * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + _INFO_BYTES
-    needed, available = each * num_chains * num_draws, host_memory()
-    if needed > 0.8 * available:
+    return copies * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + _INFO_BYTES
+
+
+def most_to_grow_to(one_draw: Any, num_chains: int) -> float:
+    """The draws a chain for which there is room beside the arrays that they replace."""
+    return _SHARE * host_memory() / 2 / (_bytes(one_draw) * num_chains)
+
+
+def check_fits(one_draw: Any, num_chains: int, num_draws: int) -> None:
+    needed, available = _bytes(one_draw) * num_chains * num_draws, host_memory()
+    if needed > _SHARE * available:
         raise ValueError(
             f"num_chains={num_chains} and num_draws={num_draws} need {needed / 2**30:,.1f} GiB of "
             f"memory for the draws, and this machine has {available / 2**30:,.1f} GiB. Lower "

@@ -1,5 +1,6 @@
 """Draw in compiled chunks, and gather each on the host."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -25,7 +26,7 @@ _CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow 
 
 
 class Recorder:
-    """The draws so far, in arrays that are allocated once, and the states that follow them."""
+    """The draws so far, in arrays with room for the rest, and the states that follow them."""
 
     def __init__(
         self, problem: Problem, num_draws: int, keep: Keep | None, model: Described
@@ -38,23 +39,34 @@ class Recorder:
         )
         self.keep: Any = None if model.keeps_positions else self._constrain
         self.hides_parameters = keep is not None
-        if keep is not None:
-            composed = Partial(_composed, keep, self._constrain) if self._constrain else keep
-            self.keep = identified(composed, like)
+        if keep is not None or model.report:
+            stages = [each for each in (self._constrain, model.report, keep) if each is not None]
+            self.keep = identified(Partial(_composed, stages), like)
         if self.keep is not None:
             self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self.keep, like)
         if not jax.tree.leaves(self.one_draw):
             raise ValueError("keep must return at least one array")
         memory.check_fits(self.one_draw, self.num_chains, num_draws)
         self._start, self._problem = np.asarray(problem.centres[0]), problem
-        most = min(_MOST_SUBSAMPLED, _MAX_BLOCK // self._start.size + 1)
-        # A power of two, so that a longer run's subsample is part of that of its beginning.
-        self._stride = 1 << (-(-num_draws * self.num_chains // most) - 1).bit_length()
         self._positions: dict[int, np.ndarray] = {}  # (chain, d), by the number of the draw
         self._arrays: list[np.ndarray] = []
         self._structure: Any = None
         # One attribute, so that an interrupt cannot leave the count and the states out of step.
         self.reached: tuple[int, Any] = (0, None)
+
+    @property
+    def _stride(self) -> int:
+        """A power of two, so that a longer run's subsample is part of that of its beginning."""
+        most = min(_MOST_SUBSAMPLED, _MAX_BLOCK // self._start.size + 1)
+        return 1 << (-(-self.num_draws * self.num_chains // most) - 1).bit_length()
+
+    def extend(self, num_draws: int) -> None:
+        """Make room for so many draws a chain."""
+        count, self.num_draws = self.reached[0], num_draws
+        for number, old in enumerate(self._arrays):
+            new = np.empty((self.num_chains, num_draws, *old.shape[2:]), old.dtype)
+            new[:, :count], self._arrays[number] = old[:, :count], new
+        self._positions = {n: x for n, x in self._positions.items() if n % self._stride == 0}
 
     def kept(self, x: np.ndarray) -> Any:
         """Flat positions (chain, draw, d) as the user wants them stored."""
@@ -150,12 +162,18 @@ class Recorder:
         thin: int,
         most: int,
         after_chunk: Callable[[int], None],
+        deadline: float,
     ) -> None:
-        """Fill the arrays, at most ``most`` draws at a time. The chunks do not affect the draws."""
+        """Fill the arrays, at most ``most`` draws at a time. The chunks do not affect the draws.
+
+        It stops at a time of `time.monotonic`, once it has a few.
+        """
         # Hosts must agree on every chunk, so they cannot each go by their own clock.
         by_clock = jax.process_count() == 1
-        size = min(16, most) if by_clock else most
+        size = min(16 if deadline == math.inf else 4, most) if by_clock else most
         while (first := self.reached[0]) < self.num_draws:
+            if first and time.monotonic() > deadline:
+                return
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))
             self._add_to_subsample(first + np.arange(count), chunk.draws)
@@ -167,8 +185,8 @@ class Recorder:
             after_chunk(count)
 
 
-def _composed(keep: Keep, constrain: Keep, position: Any) -> Any:
-    return keep(constrain(position))
+def _composed(stages: list[Keep], position: Any) -> Any:
+    return functools.reduce(lambda value, stage: stage(value), stages, position)
 
 
 @jax.jit

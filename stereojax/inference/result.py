@@ -92,6 +92,7 @@ class Result:
     _unnormalised: tuple[str, ...] = ()
     _subsample: Any = None  # otherwise some flat positions, with their log densities
     _search: dict[str, Any] | None = None  # for `modes`
+    _warmup: dict[str, Any] | None = None  # for a later call's ``warm_start``
 
     def __post_init__(self) -> None:
         if self.mode is None:

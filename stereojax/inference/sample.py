@@ -6,31 +6,32 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from stereojax import _checks
 from stereojax._blas import users_code
 from stereojax._density import LogDensity, as_pytree
 from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
+from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.geometry.layer import Layer
 from stereojax.inference.bar import progress_bar
 from stereojax.inference.described import Described
+from stereojax.inference.drawing import interrupts_from_callbacks
 from stereojax.inference.fingerprint import Fingerprint
 from stereojax.inference.job import Job
+from stereojax.inference.length import Length
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
 from stereojax.inference.trust import warn
 from stereojax.kernels.chains import Keep
 from stereojax.storage import checkpoint as checkpoints
-from stereojax.storage.encoding import encode
-
-_MAX_STEPS = 2**31 - 1  # steps are numbered in int32
+from stereojax.storage.encoding import encode, with_layers
 
 
 def sample(
@@ -54,6 +55,9 @@ def sample(
     bounds: tuple[Any, Any] | None = None,
     period: Any = None,
     search: float = 1,
+    warm_start: Result | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Warm up, draw, and check the draws. Raises one `SamplingWarning` if they look wrong.
 
@@ -62,8 +66,8 @@ def sample(
 
     Args:
         key: a random key, typed or raw. It decides the draws.
-        logdensity: position -> scalar, up to a constant. Bind data with
-            ``jax.tree_util.Partial``, and new data of the same shape compiles nothing.
+        logdensity: position -> scalar, up to a constant. A second call with new data of the same
+            shape reuses the compiled programs.
         position: one point, as an array or any pytree. It gives the structure and the dtype,
             and the chains start dispersed around it.
         method: ``"auto"``, ``"sss"``, ``"shmc"``, ``"smtm"``, ``"sbps"``, ``"gsps"`` or ``"sps"``.
@@ -90,6 +94,13 @@ def sample(
             within half a period of zero, or in the period that starts at its ``low``.
         search: how hard to look for other modes, as a multiple of the default effort. With 0 it
             does not look, and all chains share one sphere.
+        warm_start: an earlier result, live or loaded, of this model with any data. Its fit is
+            checked and mended, and a new one is learned only if that fails.
+        min_ess: draw until the checks pass, and every bulk and tail ESS is at least this. The run
+            then has from 100 draws a chain to 32 times ``num_draws``, as memory allows.
+        max_seconds: stop after about so long, and return the draws so far with their warnings.
+            Warm-up gets three quarters of it. A compilation or a fit that has begun is finished,
+            and the checks come on top. The draws then depend on the clock.
 
     >>> cauchy = lambda x: -5.5 * jnp.log1p(jnp.sum(x**2))
     >>> result = sj.sample(jax.random.key(0), cauchy, jnp.zeros(10))
@@ -116,20 +127,32 @@ def sample_quietly(model: Described, **options: Any) -> Result:
         raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
     if not isinstance(search := given["search"], numbers.Real) or not 0 <= float(search) < math.inf:
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
-    request = Request(**arguments, labels=model.labels, logits=model.logits, prior=model.prior)
-    num_draws, thin = (_checks.count(name, given[name]) for name in ("num_draws", "thin"))
-    problem = make_problem(request)
+    length = Length.of(*(given[name] for name in ("num_draws", "thin", "min_ess", "max_seconds")))
+    arguments |= {"earlier": _earlier(given["warm_start"], given["layers"]), "prior": model.prior}
+    problem = make_problem(Request(**arguments, labels=model.labels, logits=model.logits))
     keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")
-    recorder = Recorder(problem, num_draws, keep, model)
-    if num_draws * thin > _MAX_STEPS:
-        raise ValueError(f"num_draws * thin must be at most {_MAX_STEPS:,}")
+    recorder = Recorder(problem, length.first(problem.num_chains), keep, model)
     with contextlib.ExitStack() as stack:
         store = None
         if (folder := given["checkpoint"]) is not None:
             no_draws = jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw)
             encode(no_draws, {})  # refuses now what could not be stored later
-            fingerprint = Fingerprint(problem, thin, recorder)
+            fingerprint = Fingerprint(problem, length.thin, recorder)
             store = stack.enter_context(checkpoints.opened(folder, problem, fingerprint))
-        total = problem.plan.usual_steps + num_draws * thin
+        total = problem.plan.usual_steps + recorder.num_draws * length.thin
         bar = stack.enter_context(progress_bar(given["progress"], total))
-        return Job(problem, recorder, thin, store, bar).run()
+        with interrupts_from_callbacks():
+            return Job(problem, recorder, length, store, bar).run()
+
+
+def _earlier(result: Any, layers: Any) -> Earlier | None:
+    if result is None:
+        return None
+    if not isinstance(result, Result):
+        raise TypeError(f"warm_start must be a Result, from sample or load; got {result!r}")
+    own = [x for x in layers if isinstance(x, Layer)] if isinstance(layers, Collection) else []
+    fields = with_layers(vars(result), own)
+    several = fields["_search"] and fields["_search"]["projections"]
+    projections = several or [fields["fitted_projection"] or fields["projection"]]
+    unknown = {"roughness": [0.0] * len(projections), "compiled": {}}  # from an earlier release
+    return Earlier(projections, **(result._warmup or unknown))

@@ -1,21 +1,17 @@
-"""A PyMC model's graphs as JAX functions, and what its transforms say of its variables."""
+"""A PyMC model's density and starts, and what its transforms say of its variables."""
 
-import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from stereojax._extras import require
+from stereojax.interop._pymc_functions import Graph, generators, is_random, remembered
 
 _pymc = require("pymc", "pymc")
-_pymc_jax = require("pymc.sampling.jax", "pymc")
 _pytensor = require("pytensor", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
-_rewriting = require("pytensor.graph.rewriting.basic", "pymc")
-_Scan = require("pytensor.scan.op", "pymc").Scan
-_RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
 
 _ENTRYWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")
 
@@ -23,25 +19,50 @@ _PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
 Function = Callable[[dict[str, Any]], Any]
 
 
-def in_jax(model: Any) -> tuple[Function, Function]:
-    """The log density of a position, and the values of the variables that are reported."""
-    inputs = model.value_vars
-    reported = model.free_RVs + _pymc.util.get_default_varnames(model.deterministics, False)
-    try:
-        logp = _jaxified(model, inputs, [model.logp()])
-        values = _jaxified(model, inputs, model.replace_rvs_by_values(reported))
-    except (NotImplementedError, ValueError):
-        _blame(model)
-        raise
+def in_jax(
+    model: Any, start: dict[str, Any], direct: frozenset[str], hidden: frozenset[str]
+) -> tuple[Function, Function]:
+    """The log density of a position, and the values of all variables but the hidden deterministics.
+
+    The ``direct`` variables are on their own scale.
+    """
+    inputs, computed = (
+        model.value_vars,
+        _pymc.util.get_default_varnames(model.deterministics, False),
+    )
+    reported = model.free_RVs + [each for each in computed if each.name not in hidden]
+
+    def build() -> list[Graph]:
+        view = without_transforms(model, direct)
+        outputs = [view.logp()], view.replace_rvs_by_values(reported)
+        if any(map(is_random, outputs)):
+            _refuse_random(model)
+        return [Graph(inputs, each, model.check_bounds) for each in outputs]
+
+    like = [start[each.name] for each in inputs]
+    of_density, of_values = remembered(model, ("density", direct, hidden), build)
+    logp, values = of_density.now(like, is_density=True), of_values.now(like)
 
     def logdensity(position: dict[str, Any]) -> Any:
-        return logp(*(position[each.name] for each in inputs))[0]
+        return logp([position[each.name] for each in inputs])[0]
 
     def constrain(position: dict[str, Any]) -> dict[str, Any]:
-        outputs = values(*(position[each.name] for each in inputs))
+        outputs = values([position[each.name] for each in inputs])
         return {each.name: value for each, value in zip(reported, outputs, strict=True)}
 
     return logdensity, constrain
+
+
+def _refuse_random(model: Any) -> None:
+    terms = [(each, model.logp(each)) for each in (*model.basic_RVs, *model.potentials)]
+    terms += zip(
+        model.deterministics, model.replace_rvs_by_values(model.deterministics), strict=True
+    )
+    name = next(variable.name for variable, term in terms if is_random([term]))
+    raise ValueError(
+        f"{name} is computed from random numbers, as with pm.Minibatch, so the model has no fixed "
+        "density to sample. Give it all the data, without total_size."
+    )
 
 
 def without_a_compiler() -> Any:
@@ -49,45 +70,12 @@ def without_a_compiler() -> Any:
     return _pytensor.config.change_flags(cxx="")
 
 
-def _jaxified(model: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
-    if model.check_bounds:
-        outputs = _with_checks(outputs)
-    return _pymc_jax.get_jaxified_graph(inputs=list(inputs), outputs=list(outputs))
+def initial_point(model: Any) -> dict[str, Any]:
+    def build() -> Any:
+        return _pymc.initial_point.make_initial_point_fn(model=model, return_transformed=True)
 
-
-def _with_checks(outputs: Sequence[Any]) -> list[Any]:
-    """With -inf where a parameter is invalid, as PyMC compiles it. Its JAX backend drops that."""
-    graph = _graph.FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-    for node in graph.toposort():
-        if isinstance(op := node.op, _Scan):  # whose steps are a graph of their own
-            steps = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
-            op = _Scan(steps.inputs, _with_checks(steps.outputs), op.info, mode=op.mode)
-            graph.replace_all(zip(node.outputs, op.make_node(*node.inputs).outputs, strict=True))
-    rule = _pymc.logprob.utils.local_check_parameter_to_ninf_switch
-    _rewriting.in2out(rule).rewrite(graph)
-    return graph.outputs
-
-
-def _blame(model: Any) -> None:
-    """Raise an error that names the first variable with no JAX form."""
-    terms = [(each, model.logp(each)) for each in (*model.basic_RVs, *model.potentials)]
-    terms += zip(
-        model.deterministics, model.replace_rvs_by_values(model.deterministics), strict=True
-    )
-    for variable, term in terms:
-        if any(isinstance(each.type, _RandomType) for each in _traversal.graph_inputs([term])):
-            raise ValueError(
-                f"{variable.name} is computed from random numbers, as with pm.Minibatch, so the "
-                "model has no fixed density to sample. Give it all the data, without total_size."
-            )
-        try:
-            _jaxified(model, model.value_vars, [term])
-        except NotImplementedError as error:
-            raise NotImplementedError(
-                f"{variable.name} needs an Op that has no JAX form ({error}). Write it with "
-                "pytensor.tensor, register one with pytensor.link.jax.dispatch.jax_funcify, or "
-                "sample sj.black_box of the model's compiled logp."
-            ) from error
+    with without_a_compiler():
+        return remembered(model, "initial point", build)(0)
 
 
 def without_transforms(model: Any, names: Collection[str]) -> Any:
@@ -109,20 +97,19 @@ def unconstrain(model: Any, values: dict[str, Any]) -> dict[str, Any]:
         transform = model.rvs_to_transforms[rv]
         outputs.append(transform.forward(stand_in, *rv.owner.inputs) if transform else stand_in)
     outputs = _graph.clone_replace(outputs, stand_ins)
-    free = _jaxified(model, list(stand_ins.values()), outputs)(
-        *(values[rv.name] for rv in stand_ins)
-    )
+    given = [values[rv.name] for rv in stand_ins]
+    like = [np.ones(each.shape, each.dtype) for each in given]
+    free = Graph(list(stand_ins.values()), outputs, model.check_bounds).now(like)(given)
     return {model.rvs_to_values[rv].name: each for rv, each in zip(stand_ins, free, strict=True)}
 
 
-def prior(model: Any) -> Callable[[int, int], dict[str, Any]]:
+def prior(model: Any, direct: frozenset[str]) -> Callable[[int, int], dict[str, Any]]:
     """`Described.prior`. PyTensor's interpreter draws a few sooner than anything compiles."""
 
-    @functools.cache
-    def function() -> Any:
+    def build() -> Any:
         outputs = []
         for rv in model.free_RVs:
-            transform = model.rvs_to_transforms[rv]
+            transform = None if rv.name in direct else model.rvs_to_transforms[rv]
             outputs.append(transform.forward(rv, *rv.owner.inputs) if transform else rv)
         centre = _pymc.distributions.distribution.support_point
         drawn = _graph.graph_replace(
@@ -132,9 +119,8 @@ def prior(model: Any) -> Callable[[int, int], dict[str, Any]]:
 
     def draw(seed: int, count: int) -> dict[str, Any]:
         with without_a_compiler():
-            compiled = function()
-        generators = [each for each in compiled.get_shared() if isinstance(each.type, _RandomType)]
-        _pymc.pytensorf.reseed_rngs(generators, seed)
+            compiled = remembered(model, ("prior", direct), build)
+        _pymc.pytensorf.reseed_rngs(generators(compiled), seed)
         columns = zip(model.free_RVs, *(compiled() for _ in range(count)), strict=True)
         return {
             model.rvs_to_values[rv].name: np.array(values) * (np.nan if _is_flat(rv) else 1)

@@ -1,7 +1,6 @@
 """Sample a plain Python function that JAX cannot trace."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +10,31 @@ import numpy as np
 from jax import Array
 
 from stereojax._density import LogDensity
-from stereojax._position import Layout, Position
+from stereojax._position import Layout, Position, is_number_list
+from stereojax.engine.devices import usable_cores
+from stereojax.interop._host import density_on_host
 
 _MOST_SHOWN = 20  # coordinates of a point, in an error
 
 
-def black_box(function: Callable[[Any], Any], batched: bool = False) -> LogDensity:
-    """A log density for `sample` or any gradient-free kernel, from a NumPy function.
+def black_box(
+    function: Callable[[Any], Any],
+    batched: bool = False,
+    *,
+    gradient: Callable[[Any], Any] | bool | None = None,
+    pool: Any = None,
+) -> LogDensity:
+    """A log density for `sample` or any kernel, from a NumPy function.
 
     Args:
         function: position -> scalar. It gets float64 NumPy arrays in the position's structure,
             and must always give the same value for the same point.
         batched: ``function`` takes leaves with one more leading axis, and returns a value for each
-            row. That saves a Python call for every chain.
+            row. That saves a Python call for every chain. ``gradient`` is then batched too.
+        gradient: position -> the gradient, in the position's structure; or ``True``, if
+            ``function`` returns the value and the gradient. Without one, there is no HMC.
+        pool: anything with a ``map``, such as a ``multiprocessing.Pool``, to share out the chains'
+            points. Each task is one point; with ``batched``, there is one for each core.
 
     >>> import numpy as np
     >>> result = sj.sample(jax.random.key(0), sj.black_box(lambda x: -np.abs(x).sum()), np.ones(2))
@@ -32,85 +43,128 @@ def black_box(function: Callable[[Any], Any], batched: bool = False) -> LogDensi
     """
     if not callable(function):
         raise TypeError(f"function must be a function, got {function!r}")
+    if not (callable(gradient) or gradient is None or isinstance(gradient, bool)):
+        raise TypeError(f"gradient must be a function, True or None, got {gradient!r}")
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise TypeError(
+            f"pool must have a map method, as a multiprocessing.Pool does; got {pool!r}"
+        )
 
     def logdensity(position: Position) -> Array:
         layout = Layout.of(position)
-        x = layout.flatten(position)
-        return _evaluate(_OnHost(function, batched, layout, x.dtype), x)
+        values = _Outside(function, gradient or None, pool, bool(batched), layout, False)
+        both = dataclasses.replace(values, with_gradient=True) if gradient else None
+        value = density_on_host(values, both, layout.flatten(position))
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     return logdensity
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _OnHost:
-    """The callback. It is equal from trace to trace, so that the compiled programs are reused.
-
-    Numbers cross as 32-bit words. JAX may call it on a thread of its own, which would round them
-    to float32 if only the caller's thread has ``enable_x64``.
-    """
+class _Outside:
+    """The user's code, on rows. It is equal from trace to trace, so that programs are reused."""
 
     function: Callable[[Any], Any]
+    gradient: Any
+    pool: Any
     batched: bool
     layout: Layout
-    dtype: Any
+    with_gradient: bool
 
     def _key(self) -> tuple[Any, ...]:
-        return id(self.function), self.batched, self.layout, self.dtype
+        objects = map(id, (self.function, self.gradient, self.pool))
+        return *objects, self.batched, self.layout, self.with_gradient
 
     def __hash__(self) -> int:
         return hash(self._key())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OnHost) and self._key() == other._key()
+        return isinstance(other, _Outside) and self._key() == other._key()
 
-    def __call__(self, words: Array) -> np.ndarray:
-        points = np.ascontiguousarray(words).view(self.dtype)[..., 0]
-        rows = points.astype(float).reshape(-1, points.shape[-1])
-        values, is_finite = np.full(len(rows), -np.inf), np.isfinite(rows).all(axis=1)
-        if is_finite.any():
-            values[is_finite] = _values(self.function, self.batched, self.layout, rows[is_finite])
-        with np.errstate(over="ignore"):
-            return values.astype(self.dtype).reshape(*points.shape[:-1], 1).view(np.uint32)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _evaluate(on_host: _OnHost, x: Array) -> Array:
-    words = jnp.asarray(x)[:, None].view(np.uint32)
-    shape = jax.ShapeDtypeStruct(words.shape[1:], np.uint32)
-    return jax.pure_callback(on_host, shape, words, vmap_method="expand_dims").view(x.dtype)[0]
-
-
-@_evaluate.defjvp
-def _refuse_derivative(*_: Any) -> Any:
-    raise ValueError("a black box has no derivative")  # that of its words would pass for zero
-
-
-def _values(function: Any, batched: bool, layout: Layout, rows: np.ndarray) -> np.ndarray:
-    if not batched and len(rows) > 1:
-        return np.concatenate([_values(function, False, layout, row[None]) for row in rows])
-    try:
-        values = np.asarray(
-            function(layout.unflatten(np.array(rows if batched else rows[0]))), float
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        count = len(rows) if not self.batched else 1 if self.pool is None else usable_cores()
+        blocks = (
+            np.array_split(rows, min(count, len(rows))) if self.batched else list(rows[:, None])
         )
-    except Exception as error:
-        if len(rows) > 1:  # find the row that is to blame
-            for row in rows:
-                _values(function, True, layout, row[None])
-        shown = [
-            f"{name} = {value!r}"
-            for name, value in zip(layout.names(), rows[0].tolist(), strict=True)
+        returned = self._mapped(self.function, blocks)
+        pairs = [_as_pair(each) if self.gradient is True else (each, None) for each in returned]
+        values, gradients = zip(*pairs, strict=True)
+        columns = [np.concatenate(list(map(self._values, blocks, values)))]
+        if self.with_gradient:
+            is_possible = np.isfinite(columns[0])
+            found = gradients if self.gradient is True else self._gradients(is_possible, blocks)
+            flat = np.concatenate(list(map(self._flat_gradient, blocks, found)))
+            columns.append(np.where(is_possible[:, None], flat, 0))
+        return np.column_stack(columns)
+
+    def _position(self, block: np.ndarray) -> Position:
+        return self.layout.unflatten(np.array(block if self.batched else block[0]))
+
+    def _mapped(self, function: Any, blocks: list[np.ndarray]) -> list[Any]:
+        """A task holds only the user's own objects, so that a worker need not import JAX."""
+        positions = list(map(self._position, blocks))
+        try:
+            return list((map if self.pool is None else self.pool.map)(function, positions))
+        except Exception as error:
+            name = "log density" if function is self.function else "gradient"
+            raise RuntimeError(
+                self._blame(name, function, np.concatenate(blocks), error)
+            ) from error
+
+    def _blame(self, name: str, function: Any, rows: np.ndarray, error: Exception) -> str:
+        """Find the point at which the user's code fails."""
+        for row in rows:
+            try:
+                function(self._position(row[None]))
+            except Exception as again:
+                pairs = zip(self.layout.names(), row.tolist(), strict=True)
+                shown = [f"{label} = {value!r}" for label, value in pairs]
+                point = ", ".join(shown[:_MOST_SHOWN] + ["..."] * (len(shown) > _MOST_SHOWN))
+                return (
+                    f"Your {name} raised {again!r} at {point}. Return -inf where the density is "
+                    "not defined, or keep the sampler out with bounds=."
+                )
+        where = f"on a batch of {len(rows)}" if self.pool is None else "in the pool"
+        return f"Your {name} raised {error!r} {where}, but at none of its points alone."
+
+    def _gradients(self, is_possible: np.ndarray, blocks: list[np.ndarray]) -> list[Any]:
+        """The gradient need not be defined where the density is zero."""
+        flags = np.split(is_possible, np.cumsum([len(block) for block in blocks[:-1]]))
+        asked = [
+            np.where(flag[:, None], block, block[flag.argmax()])
+            for block, flag in zip(blocks, flags, strict=True)
+            if flag.any()
         ]
-        point = ", ".join(shown[:_MOST_SHOWN] + ["..."] * (len(shown) > _MOST_SHOWN))
-        where = (
-            f"at {point}"
-            if len(rows) == 1
-            else f"on a batch of {len(rows)}, but on none of its rows"
-        )
-        raise RuntimeError(
-            f"Your log density raised {error!r} {where}. Return -inf where it is not defined, or "
-            "keep the sampler out with bounds=."
-        ) from error
-    if values.size != len(rows):
-        wanted = f"one value for each of {len(rows)} rows" if batched else "a scalar"
-        raise ValueError(f"function must return {wanted}, got shape {values.shape}")
-    return values.ravel()
+        found = iter(self._mapped(self.gradient, asked))
+        return [next(found) if flag.any() else None for flag in flags]
+
+    def _values(self, block: np.ndarray, returned: Any) -> np.ndarray:
+        if isinstance(returned, tuple) and not self.batched and len(returned) == 2:
+            raise ValueError(
+                "function returned a pair; if that has the gradient, say gradient=True"
+            )
+        if (values := np.asarray(returned, float)).size != len(block):
+            wanted = f"one value for each of {len(block)} rows" if self.batched else "a scalar"
+            raise ValueError(f"function must return {wanted}, got shape {values.shape}")
+        return values.ravel()
+
+    def _flat_gradient(self, block: np.ndarray, returned: Any) -> np.ndarray:
+        if returned is None:
+            return np.full_like(block, np.nan)
+        leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
+        leading = block.shape[: self.batched]
+        wanted, shapes = [(*leading, *s) for s in self.layout.shapes], list(map(np.shape, leaves))
+        if structure != self.layout.structure or shapes != wanted:
+            raise ValueError(
+                f"gradient must be shaped as the position, {self.layout.structure} with shapes "
+                f"{wanted}; got {structure} with {shapes}"
+            )
+        return np.hstack([np.reshape(leaf, (len(block), -1)) for leaf in leaves])
+
+
+def _as_pair(returned: Any) -> tuple[Any, Any]:
+    if isinstance(returned, tuple | list) and len(returned) == 2:
+        return returned[0], returned[1]
+    if np.ndim(returned) == 0 and not np.isfinite(returned):  # a bare -inf, outside the support
+        return returned, None
+    raise ValueError("with gradient=True, function must return (value, gradient)")

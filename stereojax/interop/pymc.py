@@ -1,7 +1,7 @@
-"""Sample a PyMC model through its JAX log density."""
+"""Sample a PyMC model through its JAX log density, or else its compiled one."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,18 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
         **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
             ``initial_positions`` are by the variables' names and on their own scales.
     """
-    model = _pymc.modelcontext(model)
+    return sample_reporting(key, _pymc.modelcontext(model), initvals=initvals, **options)
+
+
+def sample_reporting(
+    key: Array,
+    model: Any,
+    hidden: frozenset[str] = frozenset(),
+    report: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
+    initvals: Any = None,
+    **options: Any,
+) -> Result:
+    """`sample` without some deterministics, and with the draws as ``report`` makes them."""
     refuse_discrete(
         [variable.name for variable in model.discrete_value_vars],
         "with pm.Mixture, or with pymc_extras.marginalize.",
@@ -45,11 +56,14 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
     variables = {rv.name: rv for rv in model.free_RVs}
     leaves = {name: model.rvs_to_values[rv].name for name, rv in variables.items()}
     fields = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
+    starts = None if initvals is None else _starts(model, initvals, options)
+    start = (
+        _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()}
+    )
 
     @functools.cache
     def describe(direct: frozenset[str]) -> Described:
-        view = graphs.without_transforms(model, direct)
-        logdensity, constrain = graphs.in_jax(view)
+        logdensity, constrain = graphs.in_jax(model, start, direct, hidden)
         logits = (n for n in variables.keys() - direct if graphs.is_logit(model, variables[n]))
         labels = {leaf: name for name, leaf in leaves.items()}
         return Described(
@@ -59,14 +73,13 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
             labels,
             tuple(leaves[n] for n in logits),
             fields,
-            prior=graphs.prior(view),
+            prior=graphs.prior(model, direct),
+            report=report,
         )
 
-    describe(frozenset())  # a model with no JAX form is refused before its start is looked at
-    starts = None if initvals is None else _starts(model, initvals, options)
     bridge = Bridge(
         leaves,
-        _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()},
+        start,
         lambda direct: describe(frozenset(direct)),
         lambda values: graphs.unconstrain(model, values),
         lambda name: graphs.has_interval(model, variables[name]),
@@ -85,8 +98,7 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
 
 
 def _initial_point(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    with graphs.without_a_compiler():
-        point, start = model.initial_point(random_seed=0), {}
+    point, start = graphs.initial_point(model), {}
     given = {*(options.get("position") or ()), *(options.get("initial_positions") or ())}
     for rv in model.free_RVs:
         leaf = model.rvs_to_values[rv].name

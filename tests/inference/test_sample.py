@@ -1,4 +1,5 @@
 import dataclasses
+import re
 import sys
 
 import jax
@@ -160,7 +161,8 @@ def test_the_bar_covers_warm_up_and_is_silent_in_a_log(key, capsys, monkeypatch)
     assert capsys.readouterr().err == ""
     sj.sample(key, family(), ZEROS, progress=True)
     shown = capsys.readouterr().err
-    assert "warm-up" in shown and "1800/1800" in shown
+    assert "warm-up" in shown and "/1800" in shown
+    assert re.search(r"sampling.*1000/1000 \[\d\d:\d\d<00:00", shown)
 
 
 def test_the_summary_has_the_true_quantiles(key):

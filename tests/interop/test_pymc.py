@@ -5,6 +5,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
+from tests.helpers import is_uniform
 from tests.interop import schools
 
 pytestmark = [pytest.mark.slow, pytest.mark.extras, pytest.mark.versions]
@@ -72,3 +73,28 @@ def test_a_discrete_latent_variable_says_what_to_do(pm, key):
         pm.Poisson("count", 3)
     with pytest.raises(ValueError, match=r"discrete latent variables \(count\).*Sum them out"):
         sj.interop.pymc.sample(key, model)
+
+
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_an_op_with_no_jax_form_runs_through_pymcs_own_compiler(pm, key, has_gradient):
+    from pytensor.graph import Op
+    from pytensor.tensor import dscalar
+
+    class Doubled(Op):
+        itypes = otypes = (dscalar,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray(2 * inputs[0])
+
+        if has_gradient:
+
+            def grad(self, inputs, cotangents):
+                return [2 * cotangents[0]]
+
+    with pm.Model():
+        twice = pm.Deterministic("twice", Doubled()(pm.Gamma("rate", 3, 1)))
+        pm.Poisson("count", twice, observed=pm.Data("seen", np.array([4, 6])))
+        method = "shmc" if has_gradient else "auto"
+        result = sj.interop.pymc.sample(key, method=method, num_draws=200, layers=["affine"])
+    assert is_uniform(stats.gamma(13, scale=1 / 5).cdf(result.draws["rate"]))
+    np.testing.assert_allclose(result.draws["twice"], 2 * result.draws["rate"])

@@ -132,21 +132,10 @@ def test_an_ordered_prior_needs_a_start_and_is_not_normalised(pm, key):
 
 
 def test_what_cannot_be_sampled_is_named(pm, key):
-    from pytensor.graph import Op
-    from pytensor.tensor import dscalar
-
-    class InNumPy(Op):
-        itypes = otypes = (dscalar,)
-
-        def perform(self, node, inputs, outputs):
-            outputs[0][0] = np.sin(inputs[0])
 
     with pm.Model(), pytest.raises(ValueError, match=r"y is computed from random.*Minibatch"):
         batch = pm.Minibatch(np.arange(100.0), batch_size=10)
         pm.Normal("y", pm.Normal("mu"), observed=batch, total_size=100)
-        sj.interop.pymc.sample(key)
-    with pm.Model(), pytest.raises(NotImplementedError, match="wave needs an Op that has no JAX"):
-        pm.Potential("wave", InNumPy()(pm.Normal("mu")))
         sj.interop.pymc.sample(key)
     with pm.Model(), pytest.raises(ValueError, match="log density of y is not finite"):
         pm.Exponential("y", pm.HalfNormal("rate"), observed=-1)

@@ -1,0 +1,117 @@
+"""Draw until there are enough draws, time is up, or the user interrupts."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+import jax
+
+from stereojax.engine import devices
+from stereojax.engine.move import Setting
+from stereojax.engine.programs import Programs, buffer_rows
+from stereojax.inference import memory
+from stereojax.inference.length import MOST_TIMES, Length, least_ess
+from stereojax.inference.recorder import Recorder
+from stereojax.storage.checkpoint import Checkpoint
+
+
+class Drawing:
+    def __init__(
+        self,
+        programs: Programs,
+        setting: Setting,
+        recorder: Recorder,
+        length: Length,
+        store: Checkpoint | None,
+        bar: Any,
+    ) -> None:
+        if programs.mesh is None:  # once, and not with every chunk
+            setting = setting._replace(projection=jax.device_put(setting.projection))
+        self.advance = functools.partial(programs.draw, setting)
+        num_running = devices.padded(recorder.num_chains, programs.mesh)
+        self.rows = buffer_rows(num_running, len(setting.first.loc))  # type: ignore[arg-type]
+        self.recorder, self.length, self.store, self.bar = recorder, length, store, bar
+        self.num_saved, self.seconds = recorder.reached[0], 0.0
+
+    def run(self, check: Callable[[], list[str]], lasting: Collection[Any]) -> list[str]:
+        """The warnings, from ``check``. More draws cannot remove the ``lasting`` ones."""
+        recorder, length = self.recorder, self.length
+        most = int(min(length.most, memory.most_to_grow_to(recorder.one_draw, recorder.num_chains)))
+        while True:  # the draws grow by a quarter or more each time, up to their bound
+            early_end, count = self._fill(), recorder.reached[0]
+            if early_end or length.min_ess is None:
+                return early_end + check()
+            try:
+                with interrupts_from_callbacks():
+                    self.bar.set_description_str("checking")
+                    ess = least_ess(recorder.trace().draws)
+                    problems = check() if ess >= length.min_ess or count >= most else []
+            except KeyboardInterrupt:
+                return [self._ended("Interrupted"), *check()]
+            wanted = length.wanted(count, ess, any(text not in lasting for text in problems))
+            if wanted == count:
+                return problems
+            if count >= most:
+                bound = f"{MOST_TIMES} times num_draws" if most == length.most else "memory"
+                reached = (
+                    f"The run reached its bound of {count} draws a chain, set by {bound}, before "
+                    f"it had min_ess={length.min_ess:g} and no warning. The least ESS is {ess:.0f}."
+                )
+                return [reached, *problems]
+            recorder.extend(min(wanted, most))
+
+    def _fill(self) -> list[str]:
+        """Fill the recorder. Returns a finding if that ended early."""
+        recorder, length, bar = self.recorder, self.length, self.bar
+        # Afresh, so that the time left comes from the pace of sampling alone.
+        bar.set_description_str("sampling", refresh=False)
+        bar.reset(planned := (recorder.num_draws - recorder.reached[0]) * length.thin)
+        findings, started = [], time.monotonic()
+
+        def after_chunk(count: int) -> None:
+            if self.store and self.store.is_due(self.num_saved, recorder.reached[0]):
+                self._save()
+            steps, elapsed = count * length.thin, max(time.monotonic() - started, 1e-9)
+            in_time = (bar.n + steps) * max((length.deadline - started) / elapsed, 1)
+            bar.total = int(min(planned, in_time))
+            bar.update(steps)
+
+        try:
+            with interrupts_from_callbacks():
+                recorder.draw(self.advance, length.thin, self.rows, after_chunk, length.deadline)
+            if recorder.reached[0] < recorder.num_draws:
+                findings.append(self._ended("max_seconds ran out"))
+        except KeyboardInterrupt:
+            if not recorder.reached[0]:
+                raise
+            findings.append(self._ended("Interrupted"))
+        self.seconds += time.monotonic() - started
+        self._save()
+        return findings
+
+    def _save(self) -> None:
+        recorder, first, (count, states) = self.recorder, self.num_saved, self.recorder.reached
+        if self.store and count > first:
+            subsample = recorder.subsample(first) if recorder.keep else None
+            self.store.save_draws(first, recorder.trace(first), subsample, states)
+            self.num_saved = count
+
+    def _ended(self, cause: str) -> str:
+        of = f" of {self.recorder.num_draws}" * (self.length.min_ess is None)
+        return (
+            f"{cause} after {self.recorder.reached[0]}{of} draws a chain. With checkpoint=, the "
+            "same call goes on from there."
+        )
+
+
+@contextlib.contextmanager
+def interrupts_from_callbacks() -> Iterator[None]:
+    """JAX wraps whatever a black box raises, and Ctrl-C as a rule finds the process in there."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise

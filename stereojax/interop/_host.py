@@ -1,0 +1,82 @@
+"""Call NumPy code from a compiled program, with the points of all chains at once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+Rows = Callable[[np.ndarray], np.ndarray]  # float64 (n, d) -> (n, width)
+
+
+def on_host(function: Rows, x: Array, width: int) -> Array:
+    """``function`` of a vector; NaN unless that is finite. Equal functions share programs."""
+    return _call(_Callback(function, np.dtype(x.dtype), width), x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """Numbers cross as 32-bit words. JAX may call it on a thread of its own, which would round them
+    to float32 if only the caller's thread has ``enable_x64``.
+    """
+
+    function: Rows
+    dtype: np.dtype
+    width: int
+
+    def __call__(self, words: Any) -> np.ndarray:
+        points = np.ascontiguousarray(words).view(self.dtype)
+        rows = points.astype(float).reshape(-1, points.shape[-1])
+        if (is_finite := np.isfinite(rows).all(axis=1)).all():
+            values = self.function(rows)
+        else:
+            values = np.full((len(rows), self.width), np.nan)
+            if is_finite.any():
+                values[is_finite] = self.function(rows[is_finite])
+        with np.errstate(over="ignore"):
+            values = np.ascontiguousarray(values, self.dtype)
+        return values.reshape(*points.shape[:-1], self.width).view(np.uint32)
+
+
+class _InPlace(_Callback):
+    def __call__(self, context: Any, out: Any, words: Any) -> None:  # type: ignore[override]
+        np.asarray(out)[...] = super().__call__(np.asarray(words))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _call(callback: _Callback, x: Array) -> Array:
+    words = jnp.asarray(x).view(np.uint32)
+    shape = jax.ShapeDtypeStruct((callback.width * callback.dtype.itemsize // 4,), np.uint32)
+    if jax.default_backend() == "cpu":  # where nothing need be copied, for a tenth of the overhead
+        words = buffer_callback(_InPlace(**vars(callback)), shape, vmap_method="expand_dims")(words)
+    else:
+        words = jax.pure_callback(callback, shape, words, vmap_method="expand_dims")
+    return words.view(callback.dtype)
+
+
+@_call.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError("outside code has no derivative")  # that of its words would pass for zero
+
+
+def density_on_host(values: Rows, with_gradients: Rows | None, x: Array) -> Array:
+    """A log density. Each row of ``with_gradients`` has the value, and then the gradient."""
+    if with_gradients is None:
+        return on_host(values, x, 1)[0]
+    return _differentiable(values, with_gradients, x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(values: Rows, with_gradients: Rows, x: Array) -> Array:
+    return on_host(values, x, 1)[0]
+
+
+@_differentiable.defjvp
+def _derivative(values: Rows, with_gradients: Rows, primals: Any, tangents: Any) -> Any:
+    both = on_host(with_gradients, primals[0], 1 + len(primals[0]))
+    return both[0], jnp.sum(both[1:] * tangents[0])
