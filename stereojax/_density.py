@@ -87,16 +87,17 @@ class FlatDensity(Pytree):
         call = _call if isinstance(self.logdensity, Identified) else _scalar
         return call(self.logdensity, self.layout.unflatten(x))
 
-    def _batchable(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-        return sequential_vmap(function) if self.is_serial else function
+    def _apply(self, function: Callable[["FlatDensity", Array], Any], x: Array) -> Any:
+        # The data must be arguments, since `vmap` may call the function after their trace is over.
+        return (sequential_vmap(function) if self.is_serial else function)(self, x)
 
     def __call__(self, x: Array) -> Array:
-        return finite_or_impossible(self._batchable(self._raw)(x))
+        return finite_or_impossible(self._apply(FlatDensity._raw, x))
 
     def with_score(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
         try:
-            value, score = self._batchable(jax.value_and_grad(self._raw))(x)
+            value, score = self._apply(jax.value_and_grad(FlatDensity._raw, argnums=1), x)
         except (ValueError, NotImplementedError, TypeError) as error:
             jax.eval_shape(self._raw, x)  # a density that fails without gradients says why itself
             raise NotDifferentiableError(

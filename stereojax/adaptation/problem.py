@@ -213,7 +213,7 @@ def _has_gradient(density: FlatDensity, point: Any, request: Request) -> bool:
             raise ValueError(f"method={method!r} needs gradients, but use_gradient is False")
         return False
     try:
-        jax.eval_shape(FlatDensity.with_score, density, point)
+        jax.eval_shape(lambda density, x: density.with_score(x), density, point)
     except NotDifferentiableError:
         if use_gradient or method in GRADIENT_METHODS:
             raise

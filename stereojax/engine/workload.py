@@ -35,7 +35,8 @@ class Workload(NamedTuple):
 
 
 def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
-    return _count(jax.make_jaxpr(FlatDensity.__call__)(density, point))
+    # JAX keeps each trace, with its arguments' structure, for as long as the function lives.
+    return _count(jax.make_jaxpr(lambda density, x: density(x))(density, point))
 
 
 def _count(program: Any) -> Workload:

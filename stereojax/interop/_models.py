@@ -1,5 +1,6 @@
 """What the bridges to modelling languages share: all that a user passes is on the model's scale."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Bridge(NamedTuple):
     has_interval: Callable[[str], bool]  # whether each entry's support is an interval that is fixed
     angles: Collection[str] = ()
     is_model: bool = True  # with priors, and not a plain density
+    findings: Callable[[Result], list[str]] = lambda result: []  # that only the library can make
 
 
 def refuse_discrete(names: Sequence[str], remedy: str) -> None:
@@ -67,6 +69,7 @@ def sample_model(key: Array, bridge: Bridge, options: Values, starts: Values | N
     model = _walled(bridge.describe(limits.direct) if limits.direct else model, limits)
     options = options | places | {"bounds": limits.bounds, "period": limits.period}
     result = sample_quietly(model._replace(fields=fields), key=key, **options)
+    result = dataclasses.replace(result, warnings=(*bridge.findings(result), *result.warnings))
     warn("These draws", result.warnings)
     return result
 

@@ -47,6 +47,7 @@ class StanProgram:
         self.variables = places(model.param_names(include_tp=True, include_gq=True))
         self.num_columns = sum(each.size for each in self.variables.values())
         self.rejection: str | None = None  # the latest, in Stan's words
+        self.failure: str | None = None  # the latest at which the runtime gave no variable at all
         # BridgeStan takes longer to check an array than to evaluate a small model; but not these.
         self._point, self._gradient = ((ctypes.c_double * self.dimension)() for _ in range(2))
         self._lock = threading.Lock()  # for them, and for a model built without STAN_THREADS
@@ -110,10 +111,12 @@ class StanProgram:
                 values = self.model.param_constrain(
                     self._point, include_tp=transformed, include_gq=generated, rng=rng
                 )
-            except RuntimeError:
-                continue
-            out[: len(values)] = values
-            return
+            except RuntimeError as error:
+                failure = str(error)
+            else:
+                out[: len(values)] = values
+                return
+        self.failure = failure
 
     def unconstrained(self, rows: np.ndarray) -> np.ndarray:
         out = np.full((len(rows), self.dimension), np.nan)

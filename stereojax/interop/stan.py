@@ -113,11 +113,21 @@ def _bridge(program: StanProgram, fields: dict[str, Any]) -> Bridge:
         row = _joined(values, program.parameters)
         return _parted(on_host(program.unconstrained, row, program.dimension), free)
 
+    def findings(result: Result) -> list[str]:
+        if program.failure and any(np.isnan(x).any() for x in jax.tree.leaves(result.draws)):
+            return [
+                "The generated quantities failed at some draws, for which this Stan runtime gives "
+                f"no variable at all, so they are NaN. Stan said: {program.failure}"
+            ]
+        return []
+
     logits = tuple(filter(program.has_two_bounds, free))
     described = Described(logdensity, constrain, tuple(free), logits=logits, fields=fields)
     start = {name: np.zeros(columns.shape) for name, columns in free.items()}
     leaves = {name: name for name in free}
-    return Bridge(leaves, start, lambda direct: described, unconstrain, lambda name: False)
+    return Bridge(
+        leaves, start, lambda direct: described, unconstrain, lambda name: False, findings=findings
+    )
 
 
 def _joined(values: dict[str, Array], places: Places) -> Array:

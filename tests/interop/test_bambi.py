@@ -60,9 +60,7 @@ def test_group_effects_have_their_closed_form_and_can_predict(bambi, table, key)
         (["kind ~ x + group"], "categorical", True),
     ],
 )
-def test_draws_are_reported_as_bambi_reports_them(
-    bambi, table, key, formulas, family, omit_offsets
-):
+def test_the_report_is_bambis_own(bambi, table, key, formulas, family, omit_offsets):
     model = bambi.Model(bambi.Formula(*formulas), table, family=family)
     model.set_alias({"x": "slope"} if family == "categorical" else {"sigma": {"x": "slope"}})
     options = {"method": "sps", "num_warmup": 0, "num_draws": 5}

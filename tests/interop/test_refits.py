@@ -74,7 +74,7 @@ def test_a_refit(make, key, compilations):
         y = generator.normal(centre, size=5)
         result = fit(key, y, noise, warm_start=start, **OPTIONS)
         assert is_right(result, y, noise)
-    assert compilations == []
+    assert set(compilations) <= {"jit(scan)"}  # which NumPyro compiles whenever it runs a model
 
     again = pickle.loads(pickle.dumps(result))
     assert_same((again.draws, again.projection), (result.draws, result.projection))
@@ -84,7 +84,8 @@ def test_a_refit(make, key, compilations):
 
     kept = [weakref.ref(x) for x in (y, *result.kernel.logdensity.data)]
     del result, again
-    assert is_right(fit(key, y := generator.normal(size=7), 1.1, **OPTIONS), y, 1.1)
+    y = generator.normal(size=7)
+    assert is_right(fit(key, y, 1.1, **OPTIONS), y, 1.1)
     gc.collect()
     assert not any(each() is not None for each in kept)
 

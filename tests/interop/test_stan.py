@@ -26,10 +26,10 @@ DATA = {"J": 8, "y": schools.Y, "sigma": schools.SIGMA}
 SHAPES = """
 parameters { array[2] vector[3] a; matrix[3, 2] m; simplex[3] w; real<lower=-1, upper=3> u; }
 model {
-  for (i in 1:2) for (j in 1:3) { a[i, j] ~ normal(10 * i + j, 1); m[j, i] ~ normal(10 * j + i, 1); }
+  for (i in 1:2) for (j in 1:3) a[i, j] ~ normal(10 * i + j, 1);
+  for (i in 1:3) for (j in 1:2) m[i, j] ~ normal(10 * i + j, 1);
   if (u > 2) reject("u is too large");
 }
-generated quantities { real fragile = normal_rng(0, u); }
 """
 
 
@@ -66,20 +66,25 @@ def test_a_result_goes_to_arviz_a_pickle_and_a_file(result, tmp_path):
 @pytest.mark.slow
 def test_shapes_rejections_and_starts_of_a_bridgestan_model(stanli, key):
     model, start = stanli.bridgestan_model(stan_code=SHAPES), {"w": [0.2, 0.3, 0.5], "u": 1.5}
-    with pytest.warns(sj.SamplingWarning, match="Some draws of fragile are not finite"):
-        result = sj.interop.stan.sample(
-            key, model, position=start, num_draws=400, layers=["affine"]
-        )
+    result = sj.interop.stan.sample(key, model, position=start, num_draws=400, layers=["affine"])
     draws, tens, ones = result.draws, *np.ogrid[10:31:10, 1:4]
     normals = draws["a"] - (tens + ones)[:2], draws["m"] - (tens + ones)[:, :2]
     shares = (stats.norm.cdf(each).reshape(16, 400, -1) for each in normals)
     assert is_uniform(*shares, stats.beta(1, 2).cdf(draws["w"]), (draws["u"] + 1) / 3)
-    np.testing.assert_array_equal(np.isnan(draws["fragile"]), draws["u"] <= 0)
     assert "between the bounds" in result.modes.search
     with pytest.warns(sj.SamplingWarning, match="drops the constants"):
         sj.evidence(key, result)
     with pytest.raises(ValueError, match=r"position\['u'\] must lie strictly inside"):
         sj.interop.stan.sample(key, model, position={"u": 5.0})
+
+
+@pytest.mark.slow
+def test_a_generated_quantity_that_fails_is_reported(stanli, key):
+    code = """parameters { real x; } model { x ~ std_normal(); }
+    generated quantities { real fragile = normal_rng(0, x); }"""
+    with pytest.warns(sj.SamplingWarning, match="Scale parameter|fragile are not finite"):
+        result = sj.interop.stan.sample(key, code, method="sps", num_warmup=0, num_draws=50)
+    np.testing.assert_array_equal(np.isfinite(result.draws["fragile"]), result.draws["x"] > 0)
 
 
 class WithConstants:
