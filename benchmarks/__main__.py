@@ -22,6 +22,8 @@ _MODULES = {
         "fields",
         "modes",
         "missed_modes",
+        "refits",
+        "stan",
         "many_chains",
         "transformed",
         "layer_cost",

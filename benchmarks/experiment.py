@@ -94,7 +94,17 @@ def _machine() -> dict[str, Any]:
         processor = model[1]
     cores = len(_cores())
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    wanted = ("stereojax", "jax", "jaxlib", "numpy", "blackjax", "numpyro", "pymc", "nutpie")
+    wanted = (
+        "stereojax",
+        "jax",
+        "jaxlib",
+        "numpy",
+        "blackjax",
+        "numpyro",
+        "pymc",
+        "nutpie",
+        "stanli",
+    )
     return {
         "device": {"kind": jax.devices()[0].device_kind, "processor": processor, "cores": cores},
         "versions": {"python": platform.python_version()}

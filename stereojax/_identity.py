@@ -93,7 +93,7 @@ def identified(function: Any, position: Any, call: Call = lambda f, x: f(x)) -> 
         function = function.origin.function
     origin = _Origin(function, like, call)
     traced, outputs = _trace(origin)
-    setup, body, data = split(traced)
+    setup, body, data = split(traced, jax.tree.leaves(function))
     reader = _Reader(body)
     if reader.has_rules:
         reader.read_derivative(body, len(setup.outvars))
@@ -108,8 +108,8 @@ def _shape_and_dtype(leaf: Any) -> jax.ShapeDtypeStruct:
 
 def _trace(origin: _Origin) -> tuple[Any, Any]:
     # JAX would reuse its trace of any function object that it has seen.
-    trace = jax.make_jaxpr(lambda x: origin.call(origin.function, x), return_shape=True)
-    return trace(origin.position)
+    trace = jax.make_jaxpr(lambda *arguments: origin.call(*arguments), return_shape=True)
+    return trace(origin.function, origin.position)
 
 
 def _set_up(program: _Program, data: list[Any]) -> list[Any]:
@@ -134,7 +134,8 @@ def signature(function: Identified) -> dict[str, str]:
 
     It ignores the order of the operations, which can differ between processes.
     """
-    parts = sorted(_Reader(_trace(function.origin)[0]).parts)
+    bound = _all_numbers(jax.tree.leaves(function.origin.function))
+    parts = [*sorted(_Reader(_trace(function.origin)[0]).parts), *bound]
     versions = [__version__, *map(_version, _TRACING_LIBRARIES)]
     return {"digest": _digest(parts), "versions": _digest(versions)}
 

@@ -20,10 +20,11 @@ class Split(NamedTuple):
     data: list[Any]
 
 
-def split(traced: Any) -> Split:
-    """Every array becomes data, and every number that is not inside a loop or a branch."""
+def split(traced: Any, bound: list[Any]) -> Split:
+    """The ``bound`` first arguments become data, as do the constants outside loops and branches."""
     program, flat = traced.jaxpr, _Flat()
-    outputs = flat.inline(traced, program.invars)
+    position = program.invars[len(bound) :]
+    outputs = flat.inline(traced, [*map(flat.datum, program.invars, bound), *position])
     known, setup, body = set(flat.data), [], []
     for equation in flat.equations:
         is_known = not equation.effects and known.issuperset(_variables(equation.invars))
@@ -43,7 +44,7 @@ def split(traced: Any) -> Split:
 
     return Split(
         assembled(list(flat.data), _needed(setup, inputs)[0], inputs),
-        assembled([*inputs, *program.invars], body, outputs),
+        assembled([*inputs, *position], body, outputs),
         list(flat.data.values()),
     )
 
@@ -59,7 +60,7 @@ class _Flat:
         program = traced.jaxpr
         names = dict(zip(program.invars, arguments, strict=True))
         names |= {
-            v: self._datum(v, c) for v, c in zip(program.constvars, traced.consts, strict=True)
+            v: self.datum(v, c) for v, c in zip(program.constvars, traced.consts, strict=True)
         }
 
         def renamed(atom: Any) -> Any:
@@ -70,13 +71,13 @@ class _Flat:
             if name == "jit":
                 outputs = self.inline(equation.params["jaxpr"], inputs)
             else:
-                inputs = [self._datum(x, x.val) if _is_datum(x, name) else x for x in inputs]
+                inputs = [self.datum(x, x.val) if _is_datum(x, name) else x for x in inputs]
                 outputs = [Var(each.aval) for each in equation.outvars]
                 self.equations.append(equation.replace(invars=inputs, outvars=outputs))
             names |= zip(equation.outvars, outputs, strict=True)
         return list(map(renamed, program.outvars))
 
-    def _datum(self, atom: Any, value: Any) -> Any:
+    def datum(self, atom: Any, value: Any) -> Any:
         self.data[variable := Var(atom.aval)] = (
             value if isinstance(value, jax.Array) else np.array(value, atom.aval.dtype)
         )

@@ -60,7 +60,7 @@ def test_a_notebook_runs_away_from_the_checkout(path, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_api_reference_is_current():
-    for library in ("blackjax", "matplotlib", "numpyro", "pymc"):
+    for library in ("bambi", "blackjax", "matplotlib", "numpyro", "pymc"):
         pytest.importorskip(library)
     reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
     assert reference == (ROOT / "docs" / "api.md").read_text(), "run python docs/make_api.py"

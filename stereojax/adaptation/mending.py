@@ -5,13 +5,14 @@ import copy
 import numpy as np
 
 from stereojax.adaptation.arrival import off_the_peak
-from stereojax.adaptation.comparison import log_evaluations
+from stereojax.adaptation.comparison import log_evaluations, misfit
 from stereojax.adaptation.earlier import Earlier, usable_fits
 from stereojax.adaptation.exploring import explore
 from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.search import Search
 from stereojax.adaptation.selection import Selection
-from stereojax.adaptation.settings import LEAP, MENDED, MENDING_STAGES, ROUGH
+from stereojax.adaptation.settings import LEAP, MENDING_STAGES
+from stereojax.adaptation.window import Window
 from stereojax.fitting.tails import NUM_RAYS
 
 _ACCOUNTS = ("problem", "found", "work")  # that outlast a fit which is given up
@@ -59,21 +60,34 @@ def _adopt(at: Progress, fit: Fit, roughness: float, compiled: dict[str, list[st
 
 
 def _mend(at: Progress, roughness: float) -> str | None:
-    """What became of the fit; ``None`` if a few windows left it far rougher than it once was."""
-
-    def loss() -> float:
-        return float(log_evaluations(at.roughness) - log_evaluations(roughness))
-
+    """What became of the fit; ``None`` if a few windows left it well short of what it once was."""
     outcome = "kept"
     for at.stage in MENDING_STAGES:
-        selection = Selection(at, window := explore(at))
-        # The first window is too short to show a small loss, or to mend one.
-        if not loss() < (2 * LEAP if window.is_early else MENDED):
-            selection.improve()
+        window = explore(at)
+        at.roughness = float(misfit(at.fit.projection, window.held_out).roughness)
+        at.num_windows += 1
+        # The first window is too short to show a small loss, and a fit to it must not stand.
+        is_close = _loss(at, roughness) < (2 * LEAP if window.is_early else LEAP / 2)
+        if outcome != "kept" or not is_close:
+            _refit(at, window, roughness)
             at.probe_tail(window.training.outermost(NUM_RAYS))
             outcome = "mended"
-        at.gain, at.num_windows = selection.gain, at.num_windows + 1
-        if not window.is_early and loss() < MENDED:
+        if not window.is_early and _loss(at, roughness) < LEAP:
             at.is_learned = True
-            break
-    return outcome if loss() < LEAP or at.roughness < ROUGH else None
+            return outcome
+    return None
+
+
+def _refit(at: Progress, window: Window, roughness: float) -> None:
+    """The same layers again. A flow is dear, and holds those outside it still, so it may go."""
+    if "flow" in (fit := at.fit).learned:
+        at.fit = fit._replace(learned={n: x for n, x in fit.learned.items() if n != "flow"})
+        Selection(at, window).renew()
+        if _loss(at, roughness) < LEAP and not window.is_early:
+            return
+        at.fit = fit
+    Selection(at, window).renew()
+
+
+def _loss(at: Progress, roughness: float) -> float:
+    return float(log_evaluations(at.roughness) - log_evaluations(roughness))

@@ -62,13 +62,17 @@ class Selection:
         choices = frozenset(self.last.learned) | {name for name, flag in flags.items() if flag}
         self._take(_Candidate(choices, self.last, found), 0)
 
+    def renew(self) -> None:
+        """Fit the same parts again."""
+        self._try(self.best.choices)
+
     def improve(self, is_final: bool = False) -> None:
         """Renew the fit, and try each change that is due; or, at the end, each that could pay."""
         at, num_draws = self.at, len(self.window.training.draws)
         if is_final and self.has_put_off:
             self.may_put_off, self._layers, self._candidates = False, {}, {}
         if not self._candidates:
-            self._try(self.best.choices)
+            self.renew()
         for name in self._changes(is_final):
             price = self.prices.fit(name, num_draws) + self.prices.fit("affine", num_draws)
             is_slight = at.pays(settings.PATIENCE * price, NOISE)

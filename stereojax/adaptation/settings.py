@@ -46,8 +46,7 @@ LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask littl
 STUCK = 0.005
 
 # Starting from an earlier fit.
-MENDING_STAGES = 0, 2, 3  # one window to reach its bulk, one to judge it, and one more to mend it
-MENDED = LEAP / 2  # a loss against the earlier call that is cheaper to bear than to remove
+MENDING_STAGES = 0, 3, 4  # a short window to reach the bulk, and two with `ENOUGH_DRAWS`
 
 # Stragglers.
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere

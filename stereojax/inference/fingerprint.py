@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from stereojax import _checks
 from stereojax._identity import Identified, has_changed, identified, signature
@@ -23,7 +24,7 @@ class Fingerprint:
         self._problem, self._recorder = problem, recorder
         self._density = cast(Identified, problem.programs.density.logdensity)
         self.settings = _settings(problem, thin)
-        keep = recorder.keep or identified(lambda x: x, recorder.one_draw)
+        keep = recorder.keep or identified(Partial(lambda x: x), recorder.one_draw)
         self.signatures = {"logdensity": signature(self._density), "keep": signature(keep)}
 
     def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None:

@@ -212,6 +212,9 @@ def _for_a_warm_start(at: Progress) -> dict[str, Any]:
     modes: list[Any] = at.found.held if at.found.is_several else [at]
     is_over = at.problem.plan.is_adaptive and at.is_learned and not (at.is_cut_short or at.is_stuck)
     roughness = [float(np.nan_to_num(mode.roughness)) * is_over for mode in modes]
+    if (earlier := at.problem.request.earlier) and set(at.warm_starts) <= {"kept", "mended"}:
+        # Otherwise small losses would add up along a chain of refits.
+        roughness = [min(each, max(earlier.roughness) or each) for each in roughness]
     return {"roughness": roughness, "compiled": dict(at.compiled)}
 
 

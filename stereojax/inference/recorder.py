@@ -40,7 +40,8 @@ class Recorder:
         self.keep: Any = None if model.keeps_positions else self._constrain
         self.hides_parameters = keep is not None
         if keep is not None or model.report:
-            stages = [each for each in (self._constrain, model.report, keep) if each is not None]
+            report = model.report and Partial(model.report)
+            stages = [each for each in (self._constrain, report, keep) if each is not None]
             self.keep = identified(Partial(_composed, stages), like)
         if self.keep is not None:
             self.one_draw = jax.eval_shape(lambda keep, x: keep(x), self.keep, like)

@@ -5,12 +5,14 @@ import pytest
 
 from benchmarks import experiment
 from benchmarks.experiment import Experiment, Setup
+from tests.interop import schools
 
 pytest.importorskip("matplotlib")
 from benchmarks.__main__ import groups, main
 from benchmarks.performance import outside
 
-EXPERIMENTS = [each for members in groups().values() for each in members if each.name != "outside"]
+NEED_DATA = "outside", "stan"
+EXPERIMENTS = [x for members in groups().values() for x in members if x.name not in NEED_DATA]
 
 
 @pytest.mark.slow
@@ -47,6 +49,21 @@ def test_outside_models_run_from_a_clone(tmp_path, capsys):
     assert pair["stereojax"]["gap"] < 4.5 and pair["stereojax"]["stages"]["compiling"] > 0
     main(["compare", *[str(tmp_path / "outside.json")] * 2])
     assert "| CPU seconds | 1/1 | 1 |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_stan_programs_run_from_a_clone(tmp_path, capsys):
+    pytest.importorskip("stanli")
+    (folder := tmp_path / "posterior_database/data/data").mkdir(parents=True)
+    with zipfile.ZipFile(folder / "eight_schools.json.zip", "w") as archive:
+        data = {"J": 8, "y": schools.Y.tolist(), "sigma": schools.SIGMA.tolist()}
+        archive.writestr("eight_schools.json", json.dumps(data))
+    main(
+        ["run", "stan", "--preset", "tiny", "--posteriordb", str(tmp_path), "--out", str(tmp_path)]
+    )
+    (runs,) = json.loads((tmp_path / "stan.json").read_text())["results"].values()
+    assert all(run["ess"] >= 0 for run in runs.values())
+    assert "geometric mean" in capsys.readouterr().out
 
 
 @pytest.mark.extras

@@ -128,3 +128,10 @@ def test_the_same_black_box_compiles_nothing_more(key, compilations):
     compilations.clear()
     sampled(key, logdensity)
     assert compilations == []
+
+
+def test_bound_numpy_data_can_be_indexed_by_the_position():
+    density = identified(
+        Partial(lambda table, x: table[x.argmax()], np.array([4.0, 5])), np.ones(2)
+    )
+    assert density(np.arange(2.0)) == 5
