@@ -1,12 +1,14 @@
 """A PyMC model's graphs as functions that JAX can call, which are built once for each model."""
 
 import contextlib
+import pickle
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stereojax._extras import require
@@ -69,7 +71,7 @@ class Graph:
         """The function for the present data. ``like`` is an example of the inputs."""
         values = {each: each.get_value() for each in self.shared}
         data = {each: value for each, value in values.items() if _is_datum(value)}
-        sizes = [np.shape(v) if each in data else repr(v) for each, v in values.items()]
+        sizes = [np.shape(v) if each in data else pickle.dumps(v) for each, v in values.items()]
         built_for = sizes, [hash(each.tobytes()) for each in self._constants]
         if built_for != self._built_for:
             self._built_for, self._with_arguments = built_for, None
@@ -77,7 +79,7 @@ class Graph:
             with contextlib.suppress(Exception):
                 self._with_arguments = self._in_jax(like, data)
         if function := self._with_arguments:
-            return lambda inputs: function(*inputs, *data.values())
+            return lambda inputs: function(*inputs, *map(jnp.asarray, data.values()))
         try:
             frozen = self._in_jax(like, {})
         except NotImplementedError:

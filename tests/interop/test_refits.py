@@ -111,3 +111,12 @@ def test_pymc_data_that_decide_a_shape_are_not_stale(key):
         for mask in (y < 2, y > 1):
             pm.set_data({"seen": 1.0 * mask})
             assert is_right(sj.interop.pymc.sample(key, **OPTIONS), y[mask], 1)
+
+
+def test_pymc_data_may_index_other_data(key):
+    pm, y = pytest.importorskip("pymc"), np.arange(5.0)
+    with pm.Model():
+        chosen = pm.Data("y", y)[pm.Data("rows", np.array([1, 2])) - 1]
+        pm.Potential("seen", -((chosen - pm.Normal("mu", 0, 10)) ** 2).sum() / 2)
+        pm.set_data({"rows": np.array([4, 5])})
+        assert is_right(sj.interop.pymc.sample(key, **OPTIONS), y[3:], 1)
