@@ -107,9 +107,14 @@ def _shape_and_dtype(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _trace(origin: _Origin) -> tuple[Any, Any]:
-    # JAX would reuse its trace of any function object that it has seen.
-    trace = jax.make_jaxpr(lambda *arguments: origin.call(*arguments), return_shape=True)
-    return trace(origin.function, origin.position)
+    """Through a new function of the leaves alone, so that JAX neither reuses nor keeps anything."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(origin.function)
+
+    def traced(leaves: list[Any], position: Any) -> Any:
+        return origin.call(structure.unflatten(leaves), position)
+
+    return jax.make_jaxpr(traced, return_shape=True)(leaves, origin.position)
 
 
 def _set_up(program: _Program, data: list[Any]) -> list[Any]:
