@@ -30,6 +30,7 @@ _COLUMNS = {
     "lotka_volterra": "*rates *sigma *start",
 }
 _METRICS = ("diag_e", "dense_e")
+_STAN_DRAWS = 4000
 
 
 def _case(name: str, clone: Path) -> tuple[yardstick.Case, dict[str, Any]]:
@@ -79,7 +80,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
     return {
         "models": list(_COLUMNS)[: setup.pick(1, 5, None)],
         "steps": setup.pick(30, None, None),
-        "cap_seconds": 300,
+        "cap_seconds": 100,
     }
 
 
@@ -92,15 +93,25 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
             yield f"{name}/{seed}", partial(_compared, setup, settings, name, seed)
 
 
-def _summary(runs: list[dict[str, Any]], counts_if_wrong: bool) -> tuple[float, float, str]:
+def _rate(run: dict[str, Any], is_peer: bool) -> float:
+    """ESS a second. Every doubt goes to Stan: its wrong runs count, and its capped ones in full."""
+    if is_peer:
+        return (_STAN_DRAWS if run["failure"] == "capped on time" else run.get("ess", 0)) / run[
+            "seconds"
+        ]
+    return run["ess"] / run["seconds"] if _is_right(run) else 0.0
+
+
+def _is_right(run: dict[str, Any]) -> bool:
+    return run.get("error", np.inf) < yardstick.MAX_ERROR
+
+
+def _summary(runs: list[dict[str, Any]], is_peer: bool) -> tuple[float, float, str]:
     """The median seconds and ESS a second, and how many runs were right and how many warned."""
-    is_right = [run.get("error", np.inf) < yardstick.MAX_ERROR for run in runs]
-    rates = [
-        run.get("ess", 0) / run["seconds"] * (right or counts_if_wrong)
-        for run, right in zip(runs, is_right, strict=True)
-    ]
-    state = f"{sum(is_right)}, {sum(run.get('warned', False) for run in runs)}"
-    return float(np.median([run["seconds"] for run in runs])), float(np.median(rates)), state
+    rate = np.median([_rate(run, is_peer) for run in runs])
+    state = f"{sum(map(_is_right, runs))}, {sum(run.get('warned', False) for run in runs)}"
+    state = "capped" if all(run["failure"] for run in runs) else state
+    return float(np.median([run["seconds"] for run in runs])), float(rate), state
 
 
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
@@ -109,11 +120,12 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
         if keys := [runs for part, runs in results.items() if part.startswith(f"{name}/")]:
             ours = _summary([runs["stereojax"] for runs in keys], False)
             default, dense = (_summary([runs[who] for runs in keys], True) for who in _METRICS)
-            best = max(default, dense, key=lambda summary: summary[1])
-            ratios.append([ours[1] / max(each[1], 1e-9) for each in (default, best)])
+            peers = default[1], max(default[1], dense[1])
+            ratios.append([ours[1] / peer if peer else np.nan for peer in peers])
             rows.append([name, *ours, *default, *ratios[-1]])
-    with np.errstate(divide="ignore"):
-        rows.append(["geometric mean", *[""] * 6, *np.exp(np.log(ratios).mean(axis=0)).tolist()])
+    with np.errstate(divide="ignore"):  # a model on which Stan has no ESS at all is left out
+        means = np.exp(np.ma.masked_where(np.isnan(ratios), np.log(ratios)).mean(axis=0))
+    rows.append(["geometric mean", *[""] * 6, *means.filled(np.nan).tolist()])
     header = ["seconds", "ESS / s", "right, warned", "Stan's seconds", "ESS / s", "right, diverged"]
     return markdown(["model", *header, "ratio", "ratio to the better metric"], rows)
 

@@ -50,6 +50,8 @@ class StanProgram:
         self.failure: str | None = None  # the latest at which the runtime gave no variable at all
         # BridgeStan takes longer to check an array than to evaluate a small model; but not these.
         self._point, self._gradient = ((ctypes.c_double * self.dimension)() for _ in range(2))
+        self._row = (ctypes.c_double * self.num_columns)()
+        self._has_generated = model.param_num(include_tp=True) < self.num_columns
         self._lock = threading.Lock()  # for them, and for a model built without STAN_THREADS
         self.keeps_constants = self._can_keep_constants()
 
@@ -93,30 +95,32 @@ class StanProgram:
 
     def constrained(self, rows: np.ndarray) -> np.ndarray:
         """Every variable. A block of the program that fails leaves NaN, as it does in Stan."""
-        out = np.full((len(rows), self.num_columns), np.nan)
+        is_new = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]  # not rejected, nor padding
+        out = np.full((is_new.sum(), self.num_columns), np.nan)
+        point, values = np.frombuffer(self._point), np.frombuffer(self._row)
         with self._lock:
-            for number, row in enumerate(rows):
-                if number and np.array_equal(row, rows[number - 1]):  # rejected, or padding
-                    out[number] = out[number - 1]
-                else:
-                    self._constrain(row, out[number])
-        return out
+            for row, filled in zip(rows[is_new], out, strict=True):
+                point[:] = row
+                count = self._constrain()
+                filled[:count] = values[:count]
+        return out[np.cumsum(is_new) - 1]
 
-    def _constrain(self, row: np.ndarray, out: np.ndarray) -> None:
-        # Seeded by the point, so that neither chunks nor a restart change a generated quantity.
-        rng = self.model.new_rng(zlib.crc32(row.tobytes(), self.seed) or 1)
-        np.frombuffer(self._point)[:] = row
-        for transformed, generated in ((True, True), (True, False), (False, False)):
+    def _constrain(self) -> int:
+        """From the point's buffer to the row's. Returns how many columns that fills."""
+        model, rng = self.model, None
+        if self._has_generated:
+            # Seeded by the point, so that neither chunks nor a restart change what is generated.
+            rng = model.new_rng(zlib.crc32(self._point, self.seed) or 1)
+        for transformed, generated in ((True, self._has_generated), (True, False), (False, False)):
+            blocks = {"include_tp": transformed, "include_gq": generated}
             try:
-                values = self.model.param_constrain(
-                    self._point, include_tp=transformed, include_gq=generated, rng=rng
-                )
+                model.param_constrain(self._point, **blocks, out=self._row, rng=rng)
             except RuntimeError as error:
                 failure = str(error)
             else:
-                out[: len(values)] = values
-                return
+                return model.param_num(**blocks)
         self.failure = failure
+        return 0
 
     def unconstrained(self, rows: np.ndarray) -> np.ndarray:
         out = np.full((len(rows), self.dimension), np.nan)
