@@ -55,11 +55,15 @@ def test_with_the_layer_off_a_wrong_run_is_not_silent():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["shmc", "smtm", "sbps", "gsps"])
-def test_with_every_kernel(key, method):
+def test_with_every_kernel(method):
     layers = ("affine", "radial", "marginal", "conditional")
-    result = sj.sample(key, schools.centred, START, method, layers=layers)
-    assert "lets log_tau and mu set the centre and scale of 8 other" in result.reason
-    assert score(result.draws).is_right
+    keys = map(jax.random.key, range(3))
+    results = [quietly(key, schools.centred, START, method, layers=layers) for key in keys]
+    for result in results:
+        assert "lets log_tau and mu set the centre and scale of 8 other" in result.reason
+        assert score(result.draws).is_right
+    # A kernel with one length of step can rest long in a tail, and then the ESS is low.
+    assert sum(bool(result.warnings) for result in results) <= 1
 
 
 @pytest.mark.slow
