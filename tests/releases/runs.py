@@ -92,6 +92,30 @@ def black_box(**options):
     return sj.sample(jax.random.key(0), logdensity, np.zeros(2), **options)
 
 
+def field(**options):
+    """A random walk whose step has a standard normal log."""
+
+    def logdensity(x):
+        steps = jnp.diff(x[1:], prepend=0) * jnp.exp(-x[0])
+        return -(x[0] ** 2 + steps @ steps) / 2 - len(steps) * x[0]
+
+    return sj.sample(jax.random.key(0), logdensity, np.zeros(13), **options)
+
+
+def two_modes(**options):
+    def logdensity(x):
+        return jnp.logaddexp(np.log(3) - jnp.sum((x - 6) ** 2) / 2, -jnp.sum((x + 6) ** 2) / 2)
+
+    return sj.sample(jax.random.key(0), logdensity, np.full(2, 6.0), **options)
+
+
+def stan(**options):
+    program = """data { int count; } parameters { real<lower=0> rate; }
+    model { rate ~ gamma(2, 1); count ~ poisson(rate); }
+    generated quantities { real wait = exponential_rng(rate); }"""
+    return sj.interop.stan.sample(jax.random.key(0), program, {"count": 3}, **options)
+
+
 def _numpyro_model(with_angle):
     numpyro = importlib.import_module("numpyro")
     dist, reparam = numpyro.distributions, numpyro.infer.reparam
@@ -174,6 +198,8 @@ RUNS = {
     ],
     own_layer: lambda x: stats.norm.cdf([x[..., 0], x[..., 1] - 2 * x[..., 0] ** 2]),
     black_box: lambda x: np.moveaxis(stats.laplace(1).cdf(x), -1, 0),
+    field: lambda x: stats.norm.cdf([x[..., 0], (x[..., 7] - x[..., 6]) * np.exp(-x[..., 0])]),
+    two_modes: lambda x: [0.75 * stats.norm(6).cdf(x[..., 0]) + stats.norm(-6).cdf(x[..., 0]) / 4],
 } | dict.fromkeys(
     [
         numpyro_angle,
@@ -183,6 +209,7 @@ RUNS = {
         pymc_angle,
         pymc_rbg,
         pymc_started,
+        stan,
     ],
     _model_shares,
 )

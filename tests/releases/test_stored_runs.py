@@ -12,7 +12,7 @@ from tests.helpers import ROOT, assert_same, is_uniform, output_of, python
 from tests.releases import runs
 
 RUNS = {run.__name__: run for run in runs.RUNS}
-LIBRARIES = {"numpyro": "numpyro", "constrained": "numpyro", "pymc": "pymc"}
+LIBRARIES = {"numpyro": "numpyro", "constrained": "numpyro", "pymc": "pymc", "stan": "stanli"}
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("*.*.*/*"))
 
 
@@ -62,6 +62,6 @@ def test_its_checkpoints_finish_rightly(folder, tmp_path):
     "path", sorted((ROOT / "tests" / "releases").glob("program_*.py")), ids=lambda path: path.stem
 )
 def test_a_program_for_a_release_still_runs(path, tmp_path):
-    for name in ("arviz", "blackjax", "matplotlib", "numpyro", "pymc"):
+    for name in ("arviz", "bambi", "blackjax", "matplotlib", "numpyro", "pymc", "stanli"):
         pytest.importorskip(name)
     assert output_of(python(path.read_text(), tmp_path)).endswith("done\n")
