@@ -2,12 +2,18 @@
 
 from unittest import mock
 
+import pytest
+
 from stereojax.interop import _models
+
+
+class ReachedError(Exception):
+    pass
 
 
 def captured(bridge, *arguments, **options):
     """The described density and the options of `sample`, with no sampling."""
-    with mock.patch.object(_models, "sample_quietly") as sample:
-        sample.return_value.warnings = ()
+    stopping = mock.patch.object(_models, "sample_quietly", side_effect=ReachedError)
+    with stopping as sample, pytest.raises(ReachedError):
         bridge(*arguments, **options)
     return sample.call_args.args[0], sample.call_args.kwargs
