@@ -90,15 +90,19 @@ def _ours(library: str, is_warm: bool, **options: Any) -> Fit:
     return fit
 
 
-def _numpyro(**options: Any) -> Fit:
+def _numpyro(is_reused: bool) -> Fit:
     from numpyro.infer import MCMC, NUTS
 
-    sizes = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
-    mcmc = MCMC(
-        NUTS(_numpyro_model), **sizes, chain_method="vectorized", progress_bar=False, **options
-    )
+    def built() -> Any:
+        sizes = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+        method = "sequential" if is_reused else "vectorized"  # which compiles at every run
+        options = {"chain_method": method, "jit_model_args": is_reused, "progress_bar": False}
+        return MCMC(NUTS(_numpyro_model), **sizes, **options)
+
+    once = built()
 
     def fit(seed: int, y: np.ndarray, last: Any) -> tuple[Any, Any]:
+        mcmc = once if is_reused else built()
         mcmc.run(jax.random.key(seed), y)
         return jax.device_get(mcmc.get_samples(group_by_chain=True)), None
 
@@ -128,11 +132,12 @@ _OURS = {
     "PyMC model, warm_start": partial(_ours, "PyMC", True),
 }
 _PEERS = {
-    "NumPyro's NUTS": _numpyro,
-    "NumPyro's NUTS, jit_model_args": partial(_numpyro, jit_model_args=True),
+    "NumPyro's NUTS": partial(_numpyro, False),
+    "NumPyro's NUTS, jit_model_args": partial(_numpyro, True),
     "nutpie, compiled again": partial(_nutpie, False),
     "nutpie, with_data": partial(_nutpie, True),
 }
+_MANY_TIMES = "NumPyro model, warm_start"  # to show whether memory grows
 _CALIBRATED = {"calibration": partial(_ours, "hierarchy", True)}
 
 
@@ -180,7 +185,8 @@ def _settings(setup: Setup) -> dict[str, Any]:
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     run = partial(isolated_row, Cap(3600), _work)
     for who in settings["samplers"]:
-        yield who, partial(run, who, settings["refits"], setup.seed)
+        count = settings["calibration" if who == _MANY_TIMES else "refits"]
+        yield who, partial(run, who, count, setup.seed)
     yield "calibration", partial(run, "calibration", settings["calibration"], setup.seed)
 
 
@@ -193,7 +199,9 @@ def _counts(results: dict[str, Any]) -> np.ndarray:
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     rows = []
     for who, run in results.items():
-        if not run["failure"]:
+        if run["failure"]:
+            rows.append([who, run["failure"], *[None] * 6])
+        else:
             seconds, ess, memory = (np.array(run[n]) for n in ("seconds", "ess", "megabytes"))
             counts = (
                 f"{np.count_nonzero(run[n][1:])}/{len(ess) - 1}" for n in ("compiled", "warned")
