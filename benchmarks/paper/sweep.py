@@ -116,7 +116,8 @@ def _curve(results: Any, settings: Any, sampler: str, target: str, measure: str)
     """The dimensions where most seeds gave a value, its least, median and most, and a slope."""
     rows = []
     for d in settings["dimensions"]:
-        values = [run[measure] for run in results[f"{d}/{sampler}/{target}"] if run[measure]]
+        runs = results.get(f"{d}/{sampler}/{target}", [])
+        values = [run[measure] for run in runs if run[measure]]
         if len(values) > settings["seeds"] / 2:
             rows.append((d, min(values), np.median(values), max(values)))
     table = np.reshape(rows, (-1, 4))

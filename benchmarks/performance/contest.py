@@ -152,11 +152,13 @@ def _rows(results: dict[str, Any], case: str, cap: float) -> tuple[dict[str, Any
     return sampling, whole
 
 
+def _cases(results: dict[str, Any]) -> list[str]:
+    return [part.partition("/")[0] for part in results if part.endswith("/stereojax")]
+
+
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    tables = []
-    for rows in zip(
-        *(_rows(results, *each) for each in settings["cap_seconds"].items()), strict=True
-    ):
+    tables, caps = [], settings["cap_seconds"]
+    for rows in zip(*(_rows(results, case, caps[case]) for case in _cases(results)), strict=True):
         real = [row for row in rows if row["target"] in cases.REAL]
         means = {
             name: _geometric_mean([row[name] for row in real])
@@ -171,7 +173,7 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
 
 
 def _draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
-    names = list(settings["peers"])
+    names = _cases(results)
     title = "Effective samples per second of sampling"
     figure, ((ax,),) = style.grid(1, 1, title, (7, 1 + 0.24 * len(names)))
     contestants = {
