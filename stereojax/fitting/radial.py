@@ -20,6 +20,7 @@ _FLATTEST = 0.15  # a slope, about that of a Gaussian in one dimension at its 99
 _ROUGH = 0.1  # a roughness that suggests ridges that no ray met, and so a tail twice as heavy
 _HARMLESS = float(np.log(5))  # five times the median radius is no absurd place
 _LEAST_INDEX = 0.2  # a tail that is heavier still would overflow float32
+_INDEX_MARGIN = 1.05  # for the error in a probe's ν
 _NUM_NODES = 96
 _ROUND = 0.3  # the most mean square change in log density between draws of neighbouring radii
 
@@ -140,34 +141,36 @@ def _through(log_radii: Array, num_effective: Any, dimension: int) -> tuple[Arra
 def with_tail(projection: Any, tail: Tail, roughness: Any) -> Projection:
     """``projection``, with the radial slopes past the draws set by the probes of the tail.
 
-    For a power they are those of a Student t with its index. For a light tail they bring the last
-    knot, which about one proposal in 10⁸ passes, to where the mass is gone. Beyond it the map
-    opens out again, so nothing is cut off.
+    The sphere's own mass falls at the rate d tanh(s). So where the target's falls at the rate ν in
+    the log radius, any slope under d tanh(s) / ν raises the density on the sphere. A shortfall of
+    1 % adds up to d / 100 nats, which traps a chain that starts far out.
     """
     if (radial := projection.radial) is None:
         return projection
-    xp, knots, slopes = namespace(radial, tail), radial.knots, radial.slopes
-    dimension = len(projection.loc)
-    seen, index = slopes[: -_NUM_OUTER - 1], xp.maximum(tail.nu, _LEAST_INDEX)
+    xp, knots, dimension = namespace(radial, tail), radial.knots, len(projection.loc)
+    seen, index = radial.slopes[: -_NUM_OUTER - 1], xp.maximum(tail.nu, _LEAST_INDEX)
+    starts, hardly_reached = knots[-_NUM_OUTER - 1 :], _hardly_reached(dimension)
+    rates = dimension * xp.tanh(xp.concatenate([starts[1:], starts[:1] + np.inf]))
+    seen_rate = dimension * xp.tanh((knots[-_NUM_OUTER - 2] + starts[0]) / 2)
+
+    # Where proposals land, the slopes are a Student t's, and keep the excess that the draws show.
+    wanted = rates[:-1] / index + xp.maximum(seen[-1] - seen_rate / index, 0)
     # Too heavy a tail wastes at most the 1 % of the sphere out there; too light a one traps chains.
     least = xp.clip(1 + xp.nan_to_num(roughness) / _ROUGH, 1, 2)
-    wanted = xp.maximum(dimension * xp.tanh(knots[-_NUM_OUTER:]) / index, least)
     most = seen[-1] * xp.asarray(_GROWTH ** np.arange(1, _NUM_OUTER + 1), knots.dtype)
-    outer = xp.maximum(xp.minimum(wanted, most), seen[-1])
-    # From d / ν on the density on the sphere is bounded; the rest is for error in ν.
-    last = xp.maximum(1.05 * dimension / index, xp.maximum(outer[-1:], 1))
-    edge = knots[-_NUM_OUTER - 1]
-    left = (
-        xp.maximum(tail.reach, _HARMLESS)
-        - radial.forward(edge)
-        + radial.forward(xp.zeros_like(edge))
-    )
-    # The room that is left goes to the nearest stretch first, where a ridge would otherwise trap.
-    spans = xp.diff(knots[-_NUM_OUTER - 1 :])
-    spare = xp.maximum(left - _FLATTEST * (_hardly_reached(dimension) - edge), 0)
-    wanted = (outer - _FLATTEST) * spans
-    outer = (
-        _FLATTEST + xp.minimum(xp.maximum(spare - (xp.cumsum(wanted) - wanted), 0), wanted) / spans
-    )
-    slopes = xp.concatenate([seen, outer, last]).astype(knots.dtype)
+    wanted = xp.minimum(xp.maximum(wanted, least), most)
+    # They stop short of where a light tail's mass is gone. The room goes to the nearest stretch
+    # first, where a ridge would otherwise trap.
+    used = radial.forward(starts[0]) - radial.forward(xp.zeros_like(starts[0]))
+    room = xp.maximum(tail.reach, _HARMLESS) - used - _FLATTEST * (hardly_reached - starts[0])
+    spans = xp.diff(starts)
+    rises = xp.maximum(wanted - _FLATTEST, 0) * spans
+    near = _FLATTEST + xp.minimum(xp.maximum(room - (xp.cumsum(rises) - rises), 0), rises) / spans
+
+    # Where none lands, a steep slope costs nothing. So the mass is taken to fall no faster than
+    # at the edge of the draws, however light the tail.
+    slowest = xp.minimum(index / _INDEX_MARGIN, seen_rate / seen[-1])
+    far = xp.maximum(rates / slowest, 1)
+    outer = xp.where(starts[:-1] < hardly_reached, near, far[:-1])
+    slopes = xp.concatenate([seen, outer, far[-1:]]).astype(knots.dtype)
     return projection.replace(radial=radial.replace(slopes=slopes))

@@ -68,7 +68,8 @@ def walk(evaluate: Evaluate, origins: Array, directions: Array, dimension: Any) 
         return select(at.is_walking, cast(moved, first.dtype), at), count + 1
 
     zeros, is_finite = xp.zeros_like(first), xp.isfinite(first)
-    start = _Walk(zeros, first, zeros, zeros + _FIRST_STRIDE, is_finite, ~is_finite)
+    # One stride cannot show a steepening, and in it a power of high index loses its mass too.
+    start = _Walk(zeros, first, zeros + np.inf, zeros + _FIRST_STRIDE, is_finite, ~is_finite)
     end, count = while_loop(
         lambda carry: xp.any(carry[0].is_walking) & (carry[1] < _MAX_STRIDES), stride_on, (start, 1)
     )
