@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 
 from stereojax._identity import Identified, identified
 from stereojax._position import Layout, Position
+from stereojax._precision import full_precision
 from stereojax._pytree import Pytree, static
 from stereojax._staging import namespace
 
@@ -83,9 +84,14 @@ class FlatDensity(Pytree):
             return logdensity
         return cls(logdensity, Layout.of(position))
 
+    @full_precision()
     def _raw(self, x: Array) -> Array:
         call = _call if isinstance(self.logdensity, Identified) else _scalar
         return call(self.logdensity, self.layout.unflatten(x))
+
+    @full_precision()
+    def _raw_with_score(self, x: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self._raw)(x)
 
     def _apply(self, function: Callable[["FlatDensity", Array], Any], x: Array) -> Any:
         # The data must be arguments, since `vmap` may call the function after their trace is over.
@@ -97,7 +103,7 @@ class FlatDensity(Pytree):
     def with_score(self, x: Array) -> tuple[Array, Array]:
         """The log density and its gradient."""
         try:
-            value, score = self._apply(jax.value_and_grad(FlatDensity._raw, argnums=1), x)
+            value, score = self._apply(FlatDensity._raw_with_score, x)
         except (ValueError, NotImplementedError, TypeError) as error:
             jax.eval_shape(self._raw, x)  # a density that fails without gradients says why itself
             raise NotDifferentiableError(

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stereojax._pickling import dumps, loads
+from stereojax._precision import full_precision
 from stereojax._pytree import Pytree, static
 from stereojax._staging import is_traced
 from stereojax._tracing import split
@@ -106,6 +107,7 @@ def _shape_and_dtype(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
+@full_precision()
 def _trace(origin: _Origin) -> tuple[Any, Any]:
     """Through a new function of the leaves alone, so that JAX neither reuses nor keeps anything."""
     structure: Any
@@ -164,6 +166,7 @@ class _Reader:
     def identity(self) -> Identity:
         return Identity(_digest(self.parts + self.wiring), tuple(self.opaque))
 
+    @full_precision()
     def read_derivative(self, program: Any, num_data: int) -> None:
         """A rule for derivatives may hold data of its own, which only a derivative shows."""
 

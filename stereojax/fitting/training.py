@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stereojax._blas import users_code
+from stereojax._precision import full_precision
 from stereojax._staging import namespace, to_host
 from stereojax.fitting.cloud import Cloud
 from stereojax.geometry.layer import Layer, image_of, preimage_of
@@ -50,6 +51,7 @@ def _loss(layers: tuple[Layer, ...], cloud: Cloud) -> Array:
 
 
 @jax.jit
+@full_precision()
 def _train(layers: tuple[Layer, ...], cloud: Cloud) -> tuple[Layer, ...]:
     import optax  # slow to import, and only a trainable layer needs it
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stereojax._blas import users_code
+from stereojax._precision import full_precision
 from stereojax._pytree import Pytree, static
 from stereojax._staging import namespace
 
@@ -174,6 +175,7 @@ def _mapped(function: Any, layer: Layer, *rows: Array) -> Any:
 
 
 @users_code()
+@full_precision()
 def _each_row(function: Any, layer: Layer, *arrays: Array) -> Any:
     leading, dimension = arrays[0].shape[:-1], arrays[0].shape[-1]
     if not leading and namespace(arrays) is jnp:

@@ -12,6 +12,7 @@ from jax import Array
 from stereojax import _checks
 from stereojax._density import identified_density
 from stereojax._identity import signature
+from stereojax._precision import full_precision
 from stereojax._staging import is_traced
 from stereojax.adaptation.problem import Request
 from stereojax.adaptation.warmup import warm_up
@@ -221,4 +222,4 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Any:
         if self._prepared is None:
             return lambda position: position
-        return self._prepared.describe(model_args, model_kwargs or {}).constrain
+        return full_precision()(self._prepared.describe(model_args, model_kwargs or {}).constrain)

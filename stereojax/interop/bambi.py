@@ -36,7 +36,9 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
         for intercept, terms, means in centred:
             shape = -1, *values[intercept].shape
             slopes = jnp.concatenate([values[term].reshape(shape) for term in terms])
-            shown[intercept] = values[intercept] - jnp.tensordot(means, slopes, 1)
+            shown[intercept] = values[intercept] - jnp.tensordot(
+                means, slopes, 1, precision="highest"
+            )
         return shown
 
     # These have a value for every row of the data, and `predict` computes them again.

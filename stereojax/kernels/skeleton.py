@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from stereojax import _checks
 from stereojax._position import Layout, Position
+from stereojax._precision import full_precision
 from stereojax._pytree import Pytree
 from stereojax._staging import is_traced
 from stereojax.kernels.base import Info, State
@@ -67,6 +68,7 @@ class Skeleton(Pytree):
         x = point if projection is None else projection.forward(point)
         return Layout.of(self.positions, leading=1).unflatten(x)
 
+    @full_precision()
     def _batch_moments(
         self, function: Callable[[Position], ArrayLike], num_batches: int, resolution: float
     ) -> tuple[np.ndarray, np.ndarray]:

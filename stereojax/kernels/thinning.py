@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from stereojax import _checks
 from stereojax._density import as_pytree
+from stereojax._precision import full_precision
 from stereojax._pytree import select
 from stereojax._staging import is_traced
 from stereojax.geometry import sphere
@@ -85,6 +86,7 @@ class BouncyKernel(LoopKernel):
         rate = jnp.asarray(self.refresh_rate, uniform.dtype)
         return jnp.where(rate > 0, -jnp.log1p(-uniform) / rate, jnp.inf)
 
+    @full_precision()
     def _given_bound(self, state: State) -> tuple[Any, Any]:
         """The user's bound and the time for which it holds."""
         if callable(self.rate_bound):
