@@ -14,6 +14,7 @@ from stereojax._position import Layout, Position, as_position
 from stereojax._pytree import Pytree
 from stereojax.geometry.layer import Image
 from stereojax.geometry.projection import Projection
+from stereojax.kernels.loop import tick_while
 
 _LANES = 16  # a CPU draws whole vectors of numbers several times faster than a remainder
 
@@ -166,7 +167,7 @@ class LoopKernel(Kernel):
             return carry[0] + 1, self._tick(*self._noise(key, carry[0], state), carry[1])
 
         start = as_count(0), self._begin(*self._noise(key, 0, state), state)
-        return jax.lax.while_loop(lambda carry: ~stop(carry[1]), tick, start)[1]
+        return tick_while(lambda carry: ~stop(carry[1]), tick, start)[1]
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         work = self._work_until(lambda work: work.done, _checks.typed_key(key), state)

@@ -11,6 +11,7 @@ from jax import Array
 from stereojax._position import Position
 from stereojax._pytree import Pytree, select, static, zeros_like
 from stereojax.kernels.base import Info, Kernel, LoopKernel, State
+from stereojax.kernels.loop import tick_while
 
 Keep = Callable[[Position], Any]
 
@@ -141,7 +142,9 @@ def _advance_apart(
         return taken + stepped, ticks, work, states, select(complete, no_sums, sums), recording
 
     carry = zeros, zeros, no_work, states, no_sums, blank
-    *_, states, _, recording = jax.lax.while_loop(lambda c: jnp.any(c[0] < num_steps), tick, carry)
+    *_, states, _, recording = tick_while(
+        lambda carry: jnp.any(carry[0] < num_steps), tick, carry, idles=True
+    )
     return states, recording
 
 
