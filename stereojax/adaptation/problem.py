@@ -22,7 +22,7 @@ from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
 from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.settings import MIN_CHAINS
-from stereojax.engine import devices, differences
+from stereojax.engine import capacity, devices, differences
 from stereojax.engine.programs import Programs, chain_seeds
 from stereojax.engine.workload import workload
 from stereojax.fitting.cloud import Evaluate
@@ -150,9 +150,13 @@ def make_problem(request: Request) -> Problem:
     is_serial = not is_hidden and prices.density.suits_a_loop and devices.has_few_cores(mesh)
     density = density.replace(is_serial=is_serial)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
+    if not is_hidden:
+        capacity.check_chains(density, point, num_running, mesh)
     small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
+    if not is_hidden:
+        capacity.check_density(programs, point)
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
     if is_hidden or not has_gradient:

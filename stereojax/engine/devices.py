@@ -1,5 +1,6 @@
 """Spread a program's chains over devices and hosts."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,32 +20,56 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def default_device() -> Any:
+    """Where a program runs if nothing places it."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def local(mesh: Mesh | None) -> list[Any]:
+    """This host's devices that run the chains. Every choice for a platform goes by them."""
+    return [default_device()] if mesh is None else mesh.local_devices
+
+
+def is_cpu(mesh: Mesh | None) -> bool:
+    return bool(local(mesh)[0].platform == "cpu")
+
+
+def as_default(devices: Sequence[Any] | None) -> contextlib.AbstractContextManager[Any]:
+    """Keep all that a call computes beside its chains, such as ``keep``, on the same devices."""
+    given = () if devices is None else _checked(devices)
+    own = [device for device in given if device.process_index == jax.process_index()]
+    return jax.default_device(own[0]) if own else contextlib.nullcontext()
+
+
+def _checked(devices: Sequence[Any]) -> list[Any]:
+    if not (chosen := list(devices)) or not all(isinstance(each, jax.Device) for each in chosen):
+        raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
+    return chosen
+
+
 def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
-    """A mesh over ``devices``, or over all of them; ``None`` for the default device alone."""
-    chosen = jax.devices() if devices is None else list(devices)
-    if devices is None and jax.default_backend() == "cpu" and jax.process_count() == 1:
+    """A mesh over ``devices``, or over all like the default; ``None`` for that one alone."""
+    chosen = jax.devices(default_device().platform) if devices is None else _checked(devices)
+    on_cpu = chosen[0].platform == "cpu"
+    if devices is None and on_cpu and jax.process_count() == 1:
         # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
         chosen = chosen[: min(usable_cores(), _MAX_CPU_DEVICES)]
     is_cached = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
-    if is_cached and jax.process_count() > 1 and jax.default_backend() == "cpu":
+    if is_cached and jax.process_count() > 1 and on_cpu:
         warnings.warn(
             "JAX can hang when several CPU processes use its persistent compilation cache. Set "
             "JAX_ENABLE_COMPILATION_CACHE=false for this job.",
             stacklevel=2,
         )
-    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
-        raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}")
-    if len(chosen) == 1 and (devices is None or chosen == jax.devices()[:1]):
+    if len(chosen) == 1 and (devices is None or chosen == [default_device()]):
         return None
     return Mesh(chosen, (_AXIS,))
 
 
 def has_few_cores(mesh: Mesh | None) -> bool:
     """Whether each device is a CPU with too few cores to gain by sharing out a batch of points."""
-    if mesh is None:
-        return jax.default_backend() == "cpu" and usable_cores() <= _FEW_CORES
-    local = mesh.local_devices
-    return local[0].platform == "cpu" and usable_cores() <= _FEW_CORES * len(local)
+    return is_cpu(mesh) and usable_cores() <= _FEW_CORES * len(local(mesh))
 
 
 def padded(num_chains: int, mesh: Mesh | None) -> int:

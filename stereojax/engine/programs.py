@@ -76,16 +76,14 @@ class Programs(NamedTuple):
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The log densities and scores at points (n, d); the scores are zero with no gradient."""
         xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
-        rows = max(1, min(256, _POINTS_BUFFER // (width * dimension)))
-        rows = rows if xp is np else -(-count // width)
+        rows = _block_rows(width, dimension) if xp is np else -(-count // width)
         parts, sizes, points = [], [], xp.asarray(x, self.density.dtype)
         for first in range(0, count, rows * width):
             some = points[first : first + rows * width]
             used = -(-len(some) // width)
             block = _padded(_padded(some, used * width, 0).reshape(width, used, -1), rows, 1)
-            arguments = self.density, block, np.int32(used)
-            program = self._compiled(_evaluate, ("mesh", "with_score"), arguments)
-            parts.append(program(*arguments, self.mesh, self.has_gradient))
+            program, arguments = self._evaluation(block, used)
+            parts.append(program(*arguments))
             sizes.append(used)
 
         def joined(*blocks: Array) -> Array:
@@ -93,6 +91,24 @@ class Programs(NamedTuple):
             return namespace(blocks).concatenate(flat, dtype=x.dtype)[:count]
 
         return jax.tree.map(joined, *to_host(parts))
+
+    @users_code()
+    def evaluation_bytes(self, dimension: int) -> float:
+        """What `evaluate` needs on each device. It compiles that program, and runs nothing."""
+        shape = self.num_chains, _block_rows(self.num_chains, dimension), dimension
+        program, arguments = self._evaluation(np.zeros(shape, self.density.dtype), 0)
+        try:
+            use = program.lower(*arguments).compile().memory_analysis()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):  # a GPU's compiler tries its products out
+                raise
+            return math.inf
+        return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+
+    def _evaluation(self, block: Any, num_rows: int) -> tuple[Any, tuple[Any, ...]]:
+        arguments = self.density, block, np.int32(num_rows)
+        program = self._compiled(_evaluate, ("mesh", "with_score"), arguments)
+        return program, (*arguments, self.mesh, self.has_gradient)
 
     def state_at(
         self, setting: Setting, x: Array, logdensity: Array, score: Array | None = None
@@ -179,7 +195,7 @@ class Programs(NamedTuple):
     def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
-        on_cpu = not is_traced((self.key, arguments)) and jax.default_backend() == "cpu"
+        on_cpu = not is_traced((self.key, arguments)) and devices.is_cpu(self.mesh)
         is_small = self.is_small or self.density.is_serial
         return _jitted(function, static, on_cpu, self.density.dtype == np.float64, is_small)
 
@@ -203,6 +219,10 @@ def _padded(array: Array, size: int, axis: int) -> Array:
     """``array``, with its last entry along the axis repeated up to this size."""
     length = array.shape[axis]
     return array if length == size else array.take(np.arange(size).clip(max=length - 1), axis)
+
+
+def _block_rows(num_chains: int, dimension: int) -> int:
+    return max(1, min(256, _POINTS_BUFFER // (num_chains * dimension)))
 
 
 def buffer_rows(num_chains: int, dimension: int) -> int:

@@ -50,7 +50,8 @@ def _count(program: Any) -> Workload:
             is_harmless = False
         elif parts := [p for p in jax.tree.leaves(list(parameters.values())) if hasattr(p, "eqns")]:
             turns = _LOOP_TURNS if name == "while" else parameters.get("length", 1)
-            for part in map(_count, parts):
+            # Only one platform's branch is compiled.
+            for part in map(_count, parts[:1] if parameters.get("branches_platforms") else parts):
                 work, count = work + turns * part.work, count + part.num_equations
                 largest, unbatched = max(largest, part.largest), unbatched + turns * part.unbatched
                 is_harmless &= part.is_harmless and name != "while"

@@ -19,6 +19,7 @@ from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
 from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.engine.devices import as_default
 from stereojax.geometry.layer import Layer
 from stereojax.inference.bar import progress_bar
 from stereojax.inference.described import Described
@@ -129,10 +130,11 @@ def sample_quietly(model: Described, **options: Any) -> Result:
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
     length = Length.of(*(given[name] for name in ("num_draws", "thin", "min_ess", "max_seconds")))
     arguments |= {"earlier": _earlier(given["warm_start"], given["layers"]), "prior": model.prior}
-    problem = make_problem(Request(**arguments, labels=model.labels, logits=model.logits))
-    keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")
-    recorder = Recorder(problem, length.first(problem.num_chains), keep, model)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(as_default(given["devices"]))
+        problem = make_problem(Request(**arguments, labels=model.labels, logits=model.logits))
+        keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")
+        recorder = Recorder(problem, length.first(problem.num_chains), keep, model)
         store = None
         if (folder := given["checkpoint"]) is not None:
             no_draws = jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw)

@@ -52,10 +52,12 @@ class _InPlace(_Callback):
 def _call(callback: _Callback, x: Array) -> Array:
     words = jnp.asarray(x).view(np.uint32)
     shape = jax.ShapeDtypeStruct((callback.width * callback.dtype.itemsize // 4,), np.uint32)
-    if jax.default_backend() == "cpu":  # where nothing need be copied, for a tenth of the overhead
-        words = buffer_callback(_InPlace(**vars(callback)), shape, vmap_method="expand_dims")(words)
-    else:
-        words = jax.pure_callback(callback, shape, words, vmap_method="expand_dims")
+    words = jax.lax.platform_dependent(
+        words,
+        # On a CPU nothing need be copied, for a tenth of the overhead.
+        cpu=buffer_callback(_InPlace(**vars(callback)), shape, vmap_method="expand_dims"),
+        default=functools.partial(jax.pure_callback, callback, shape, vmap_method="expand_dims"),
+    )
     return words.view(callback.dtype)
 
 

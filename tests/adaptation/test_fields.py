@@ -8,7 +8,7 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import fields, yardstick
-from benchmarks.runner import ours
+from benchmarks.ours import ours
 from stereojax.adaptation import arrival
 from stereojax.adaptation.field_start import start_in_field
 from stereojax.geometry.field import Field

@@ -10,7 +10,7 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, simulated, yardstick
-from benchmarks.runner import ours
+from benchmarks.ours import ours
 from tests.helpers import assert_same, quietly
 from tests.interop import schools
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, yardstick
+from benchmarks.ours import ours
 from benchmarks.posteriors import POSTERIORS
-from benchmarks.runner import ours
 from stereojax.adaptation.climb import climb
 from tests.helpers import MAX_Z, family, family_error
 

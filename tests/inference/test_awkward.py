@@ -10,7 +10,7 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from benchmarks.runner import ours
+from benchmarks.ours import ours
 from tests.helpers import MAX_Z, family, family_error, quietly
 
 ZEROS = np.zeros(3)

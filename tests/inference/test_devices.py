@@ -84,7 +84,6 @@ def test_two_processes_on_loopback(tmp_path):
 
 def test_several_cpu_processes_are_warned_off_the_compilation_cache(monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     with pytest.warns(UserWarning, match="JAX_ENABLE_COMPILATION_CACHE=false"):
         chain_mesh(jax.devices("cpu")[:1])
 
