@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -32,18 +33,38 @@ _MODULES = {
         "thinning",
         "scaling",
     ),
+    "accelerator": ("gpu",),
 }
 
 
+def _experiments(group: str, module: str) -> list[Experiment]:
+    return importlib.import_module(f"benchmarks.{group}.{module}").EXPERIMENTS
+
+
+def _group(name: str) -> list[Experiment]:
+    return [each for module in _MODULES[name] for each in _experiments(name, module)]
+
+
 def groups() -> dict[str, list[Experiment]]:
-    return {
-        group: [
-            found
-            for module in modules
-            for found in importlib.import_module(f"benchmarks.{group}.{module}").EXPERIMENTS
-        ]
-        for group, modules in _MODULES.items()
-    }
+    return {name: _group(name) for name in _MODULES}
+
+
+def _named(name: str) -> list[Experiment]:
+    """A group, or one experiment. Its own module is tried first, so no other's imports matter."""
+    if name in _MODULES:
+        return _group(name)
+    places = [(group, module) for group, modules in _MODULES.items() for module in modules]
+    for place in sorted(places, key=lambda place: place[1] != name):
+        if found := [each for each in _experiments(*place) if each.name == name]:
+            return found
+    return []
+
+
+def _setup(options: argparse.Namespace, each: Experiment) -> Setup:
+    preset = options.preset or each.preset
+    defaults = Setup(preset, each.precision, minutes=each.minutes[PRESETS.index(preset)])
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Setup)}
+    return dataclasses.replace(defaults, **{k: v for k, v in given.items() if v is not None})
 
 
 def _positive(text: str) -> int:
@@ -86,8 +107,13 @@ def main(arguments: list[str] | None = None) -> None:
         help="show redraws from the saved numbers; compare takes two of those files, older first",
     )
     add("names", nargs="*", default=["paper"], help="experiments, or paper (default), performance")
-    add("--preset", choices=PRESETS, default="quick", help="tiny only checks that the code runs")
-    add("--precision", choices=("float32", "float64"), default="float64")
+    add("--preset", choices=PRESETS, help="quick, but full for gpu; tiny only checks the code")
+    add("--precision", choices=("float32", "float64"), help="float64, but float32 for gpu")
+    add(
+        "--minutes",
+        type=_positive,
+        help="of wall time; sweep and gpu have a default",
+    )
     add("--seed", type=int, default=0)
     add("--out", type=Path, help="the folder for numbers and figures; results/PRESET by default")
     add("--posteriordb", type=Path, help="a clone of posteriordb, for the real posteriors")
@@ -98,30 +124,30 @@ def main(arguments: list[str] | None = None) -> None:
     add("--redo", action="store_true", help="run finished parts again")
     options = parser.parse_intermixed_args(arguments)
 
-    known = groups()
     if options.command == "list":
-        for group, members in known.items():
+        for group, members in groups().items():
             print(group, *(f"  {each.name:20} {each.about}" for each in members), sep="\n")
         return
     if options.command == "compare":
         try:
-            print(_compared(options.names, known["performance"]))
+            print(_compared(options.names, _group("performance")))
         except ValueError as error:
             parser.error(str(error))
         return
-    known |= {each.name: [each] for members in known.values() for each in members}
-    if unknown := [name for name in options.names if name not in known]:
+    named = {name: _named(name) for name in options.names}
+    if unknown := [name for name, found in named.items() if not found]:
         parser.error(f"there is no experiment {unknown[0]!r}; see `python -m benchmarks list`")
     if options.posteriordb and not (options.posteriordb / "posterior_database").is_dir():
         parser.error(f"--posteriordb {options.posteriordb} has no posterior_database folder")
 
-    jax.config.update("jax_enable_x64", options.precision == "float64")
-    setup = Setup(
-        **{field.name: getattr(options, field.name) for field in dataclasses.fields(Setup)}
-    )
-    folder = options.out or Path("results") / options.preset
-    print(f"Device: {jax.devices()[0].device_kind}. Files go to {folder}.")
-    for each in (each for name in options.names for each in known[name]):
+    # Parts run in processes of their own, for which this one must leave a GPU's memory free.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(f"Device: {jax.devices()[0].device_kind}.")
+    for each in (each for found in named.values() for each in found):
+        setup = _setup(options, each)
+        jax.config.update("jax_enable_x64", setup.precision == "float64")
+        folder = options.out or Path("results") / setup.preset
+        print(f"The files of {each.name} are in {folder}.")
         if options.command == "run":
             experiment.run(each, setup, folder, options.only, options.redo)
         elif (folder / f"{each.name}.json").exists():

@@ -3,7 +3,9 @@
 import dataclasses
 import hashlib
 import importlib.metadata
+import importlib.util
 import json
+import math
 import os
 import platform
 import queue
@@ -34,6 +36,7 @@ class Setup:
     keys: int | None = None  # for each outside model or generated target
     targets: range | None = None  # the seeds of the generated ones
     jobs: int | None = None  # calls of those at once; by default one on each core
+    minutes: float = math.inf  # of wall time, after which no part is begun
 
     def pick(self, tiny: T, quick: T, full: T) -> T:
         return (tiny, quick, full)[PRESETS.index(self.preset)]
@@ -48,6 +51,8 @@ class Experiment:
 
     One with ``outcomes`` can be compared with another run. Each of its parts must work in a
     process of its own, since they run side by side, on one core each.
+
+    ``draw`` gives a figure, or a dict of them by the suffix of their files.
     """
 
     name: str
@@ -57,6 +62,9 @@ class Experiment:
     draw: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None  # (results, settings)
     table: Callable[[dict[str, Any], dict[str, Any]], str] | None = None
     outcomes: Callable[[dict[str, Any]], list[Any]] | None = None  # of the results
+    preset: str = "quick"  # this and the next two hold unless the command line says otherwise
+    precision: str = "float64"
+    minutes: tuple[float, float, float] = (math.inf,) * 3  # for each preset
 
 
 def source_digest() -> str:
@@ -129,6 +137,7 @@ def run(
     experiment: Experiment, setup: Setup, folder: Path, only: str = "", redo: bool = False
 ) -> None:
     """Compute the missing parts whose names match ``only``, saving after each."""
+    deadline = time.monotonic() + 60 * setup.minutes
     path, settings = folder / f"{experiment.name}.json", experiment.settings(setup)
     header = {"experiment": experiment.name, "preset": setup.preset, "precision": setup.precision}
     header |= {"seed": setup.seed, "settings": _plain(settings)} | _machine()
@@ -144,7 +153,7 @@ def run(
     parts = dict(experiment.parts(setup, settings))
     done = finished()
     todo = {n: work for n, work in parts.items() if re.search(only, n) and (redo or n not in done)}
-    in_turn = ((name, work()) for name, work in todo.items())
+    in_turn = ((name, work()) for name, work in todo.items() if time.monotonic() < deadline)
     computed = _side_by_side(todo, setup.jobs) if experiment.outcomes else in_turn
     folder.mkdir(parents=True, exist_ok=True)
     for name, numbers in tqdm(computed, experiment.name, len(todo), unit="part", disable=None):
@@ -154,23 +163,30 @@ def run(
         partial.write_text(json.dumps(header | {"results": ordered}, allow_nan=False) + "\n")
         partial.replace(path)
     if missing := parts.keys() - finished().keys():
-        print(f"{experiment.name}: {len(missing)} parts are still to run")
-    if finished() and (experiment.outcomes or not missing):
+        why = f"its {setup.minutes:g} minutes are up, and " * (time.monotonic() >= deadline)
+        print(f"{experiment.name}: {why}{len(missing)} parts are still to run")
+    # An experiment that may be cut short can show whatever it has.
+    if finished() and (not missing or experiment.outcomes or experiment.minutes[-1] < math.inf):
         show(experiment, folder)
 
 
 def show(experiment: Experiment, folder: Path) -> None:
-    """Draw the figure and print the table, from the file alone."""
-    from benchmarks import style
-
+    """Print the table and draw the figures, from the file alone."""
     stored = json.loads((folder / f"{experiment.name}.json").read_text())
-    if experiment.draw is not None:
-        figure = experiment.draw(stored["results"], stored["settings"])
-        style.save(figure, folder / f"{experiment.name}.png")
     if experiment.table is not None:
         print(
             f"\n## {experiment.name}\n\n{experiment.table(stored['results'], stored['settings'])}\n"
         )
+    if experiment.draw is None:
+        return
+    if not importlib.util.find_spec("matplotlib"):
+        print(f"Where Matplotlib is installed, `show {experiment.name}` draws the figures.")
+        return
+    from benchmarks import style
+
+    drawn = experiment.draw(stored["results"], stored["settings"])
+    for suffix, figure in (drawn if isinstance(drawn, dict) else {"": drawn}).items():
+        style.save(figure, folder / f"{experiment.name}{suffix}.png")
 
 
 def markdown(header: list[str], rows: list[list[Any]]) -> str:

@@ -1,13 +1,13 @@
 """Run work in a process of its own: it starts cold, and a cap can stop even compiled code."""
 
 import contextlib
-import multiprocessing
 import time
-import traceback
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import psutil
+
+from benchmarks.process import CrashedError, received, started
 
 _START_SECONDS = 120  # for imports and for loading a target, which no sampler is charged for
 _POLL_SECONDS = 0.2
@@ -21,18 +21,6 @@ class Cap(NamedTuple):
 
 class CappedError(Exception):
     """The work ran out of what the message names: time or memory."""
-
-
-class CrashedError(Exception):
-    """The work raised, or its process died. The message has the traceback."""
-
-
-def _send_all(pipe: Any, work: Callable[..., Iterator[Any]], arguments: tuple[Any, ...]) -> None:
-    try:
-        for item in work(*arguments):
-            pipe.send(item)
-    except Exception:
-        pipe.send(CrashedError(traceback.format_exc(limit=-8)))
 
 
 def _usage(process: psutil.Process) -> tuple[float, float]:
@@ -52,36 +40,24 @@ def isolated(
 
     Closing the generator ends the process.
     """
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_send_all, args=(sender, work, arguments))
-    process.start()
-    sender.close()
-    watched, allowed = psutil.Process(process.pid), _START_SECONDS + cap.seconds
-    try:
-        while True:
-            started, used = time.monotonic(), _usage(watched)[0]
-            while not receiver.poll(_POLL_SECONDS):
-                seconds, gibibytes = _usage(watched)
-                if gibibytes > cap.gibibytes:
-                    raise CappedError("memory")
-                if max(seconds - used, (time.monotonic() - started) / _PATIENCE) > allowed:
-                    raise CappedError("time")
-            item, allowed = receiver.recv(), cap.seconds
-            if isinstance(item, CrashedError):
-                raise item
-            if item is not None:
-                yield item
-    except EOFError:
-        process.join(_START_SECONDS)
-        if process.exitcode:
-            raise CrashedError(f"The process ended with code {process.exitcode}.") from None
-    finally:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            for child in watched.children(recursive=True):
-                child.kill()
-        process.kill()
-        process.join()
+    with started(work, *arguments) as (pid, pipe):
+        watched, allowed = psutil.Process(pid), _START_SECONDS + cap.seconds
+        try:
+            while True:
+                since, used = time.monotonic(), _usage(watched)[0]
+                while not pipe.poll(_POLL_SECONDS):
+                    seconds, gibibytes = _usage(watched)
+                    if gibibytes > cap.gibibytes:
+                        raise CappedError("memory")
+                    if max(seconds - used, (time.monotonic() - since) / _PATIENCE) > allowed:
+                        raise CappedError("time")
+                item, allowed = received(pipe), cap.seconds
+                if item is not None:
+                    yield item
+        finally:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for child in watched.children(recursive=True):
+                    child.kill()
 
 
 def isolated_row(

@@ -2,42 +2,16 @@
 
 import contextlib
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-import stereojax as sj
 from benchmarks import cases, peers, pymc_models, yardstick
 from benchmarks.experiment import Setup, timed
 from benchmarks.isolation import Cap, CappedError, isolated
-
-
-def _scored(case: yardstick.Case, draws: Any, **numbers: Any) -> dict[str, Any]:
-    score = yardstick.score(case, draws)
-    return {"ess": score.ess, "error": score.error, "right": score.is_right} | numbers
-
-
-def ours(case: yardstick.Case, seed: int, start: float = 0.0, **options: Any) -> dict[str, Any]:
-    """One call of `sample`, scored."""
-    started = time.perf_counter()
-    with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
-        position = np.full(case.dimension, start, options.pop("dtype", float))
-        result = sj.sample(
-            jax.random.key(seed), case.logdensity, position, progress=False, **options
-        )
-    return _scored(
-        case,
-        result.draws,
-        whole_seconds=time.perf_counter() - started,
-        seconds=result.sampling_seconds,
-        evaluations=int(result.info.num_evaluations.sum()),
-        warmup_evaluations=result.num_warmup_evaluations,
-        warned=bool(result.warnings),
-        how=result.method,
-    )
+from benchmarks.ours import ours
 
 
 def _peer_runs(case: yardstick.Case, name: str, seeds: list[int], steps: int) -> Iterator[Any]:
@@ -60,7 +34,7 @@ def _peer_runs(case: yardstick.Case, name: str, seeds: list[int], steps: int) ->
         whole_seconds = time.perf_counter() - started
         numbers = {"whole_seconds": whole_seconds, "evaluations": int(evaluations.sum())}
         numbers["warmup_evaluations"] = int(warmup_evaluations.sum())
-        yield (run := _scored(case, draws, seconds=seconds, how=how, seed=seed, **numbers))
+        yield (run := yardstick.scored(case, draws, seconds=seconds, how=how, seed=seed, **numbers))
         if seed == seeds[0] and peer.draw_vectorised is not None and run["right"]:
             other = peer.draw_vectorised.lower(keys[1], chains).compile()  # type: ignore[attr-defined]
             if (other_seconds := timed(other, keys[1], chains)[1]) < seconds:
@@ -75,7 +49,7 @@ def _nutpie_runs(case: yardstick.Case, model: Any, seeds: list[int], steps: int)
     compiled = nutpie.compile_pymc_model(model)
     for seed in seeds:
         run = pymc_models.nutpie_run(compiled, seed, time.perf_counter, draws=steps, tune=steps)
-        yield _scored(
+        yield yardstick.scored(
             case,
             pymc_models.flattened(model, run.draws),
             whole_seconds=time.perf_counter() - started,

@@ -67,6 +67,12 @@ def score(case: Case, draws: Any) -> Score:
     return Score(ess, float(np.max(np.abs(indicators.mean(axis=(2, 3)) - levels) / variance**0.5)))
 
 
+def scored(case: Case, draws: Any, **numbers: Any) -> dict[str, Any]:
+    """A run's row: its score, and these further numbers."""
+    found = score(case, draws)
+    return {"ess": found.ess, "error": found.error, "right": found.is_right} | numbers
+
+
 class Marginals(NamedTuple):
     """What a run says of itself, where no truth is known. Each is (level, column)."""
 

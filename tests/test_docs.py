@@ -4,6 +4,7 @@ import doctest
 import importlib.util
 import re
 import runpy
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,8 @@ def test_a_notebook_runs_away_from_the_checkout(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
+    if "benchmarks" in str([cell.source for cell in notebook.cells if cell.cell_type == "code"]):
+        shutil.copytree(ROOT / "benchmarks", tmp_path / "clone" / "benchmarks")
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -14,6 +14,7 @@ from benchmarks.paper.common import start, step_for_acceptance, student_t_draws,
 TARGETS = ("Gaussian", "t, ν = d", "t, ν = 3", "product of t, ν = 5")
 SAMPLERS = ("SPS", "GSPS", "SBPS", "default", "RWM", "BPS", "NUTS")
 _KEPT = 16
+_MOST_CHAINS = 1024  # more would measure the same, and only fill the memory
 
 
 def _logdensity(index: Any, x: Any) -> Any:
@@ -37,17 +38,17 @@ def kept(x: Any) -> Any:
     )
 
 
-def num_chains(dimension: int) -> int:
-    """A power of two that fills about a third of an accelerator; 8 on a CPU, which gains little."""
-    limit = (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None:
+def num_chains(dimension: int, memory: float) -> int:
+    """A power of two that fills up to a third of an accelerator; 8 on a CPU, which gains little."""
+    if np.isinf(memory):
         return 8
     each = 8 * (64 * dimension + 256 * (_KEPT + 8))  # NUTS's tree of vectors, and a chunk of draws
-    return int(2 ** np.clip(np.floor(np.log2(limit / 3 / each)), 3, 15))
+    return int(np.clip(2 ** np.floor(np.log2(memory / 3 / each)), 8, _MOST_CHAINS))
 
 
 def _chunk(dimension: int) -> int:
-    return int(np.clip(100_000 // dimension, 16, 256))
+    """Steps between two readings of the clock."""
+    return int(np.clip(80_000 // dimension, 8, 256))
 
 
 class Chains(NamedTuple):
@@ -57,7 +58,7 @@ class Chains(NamedTuple):
 
 def tuned_chains(sampler: str, target: str, d: int, key: Any, num_warmup: int) -> Chains:
     logdensity = Partial(_logdensity, np.int32(TARGETS.index(target)))
-    exact = exact_draws(target, 0, (int(np.clip(400_000 // d, 100, 2000)), d))
+    exact = jnp.asarray(exact_draws(target, 0, (int(np.clip(400_000 // d, 100, 2000)), d)))
     kernel: Any
     if sampler == "NUTS":
         parameters = _tune_nuts(key, logdensity, exact[0], num_warmup)
@@ -75,15 +76,20 @@ def tuned_chains(sampler: str, target: str, d: int, key: Any, num_warmup: int) -
         kernel = sj.sbps(logdensity, 0.5)
     elif sampler == "BPS":
         kernel = sj.bps(logdensity, 1 / np.sqrt(d), min(np.sqrt(d), 5.0))
+    elif sampler == "GSPS":
+        kernel = sj.warmup(key, logdensity, np.zeros(d), "gsps", num_warmup=num_warmup).kernel
     else:
-        method = "gsps" if sampler == "GSPS" else "auto"
-        kernel = sj.warmup(key, logdensity, np.zeros(d), method, num_warmup=num_warmup).kernel
+        kernel = sj.warmup(key, logdensity, np.zeros(d)).kernel
+    kernel = jax.device_put(kernel)
+    return Chains(
+        lambda key, x: start(key, kernel, x), lambda key, states: _advance(key, kernel, states)
+    )
 
-    def advance(key: Any, states: Any) -> tuple[Any, Any, Any]:
-        states, trace = sj.run(key, kernel, states, _chunk(d), keep=kept)
-        return states, trace.draws, trace.info.num_evaluations
 
-    return Chains(lambda key, x: start(key, kernel, x), advance)
+@jax.jit  # or each call would trace the density again, which takes longer than a GPU's steps
+def _advance(key: Any, kernel: Any, states: Any) -> tuple[Any, Any, Any]:
+    states, trace = sj.run(key, kernel, states, _chunk(states.position.shape[1]), keep=kept)
+    return states, trace.draws, trace.info.num_evaluations
 
 
 @jax.jit

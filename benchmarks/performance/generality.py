@@ -5,10 +5,10 @@ from typing import Any
 
 from benchmarks import cases
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.ours import ours
 from benchmarks.performance.contest import median_rate
 from benchmarks.performance.hierarchies import tally
 from benchmarks.posteriors import POSTERIORS
-from benchmarks.runner import ours
 
 _CONDITIONS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "default": (list(cases.EXTRA), {}),

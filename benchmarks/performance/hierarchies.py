@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks import cases, simulated
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.ours import ours
 from benchmarks.performance.contest import median_rate
-from benchmarks.runner import ours
 from benchmarks.yardstick import VERDICTS, verdict
 from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Request, make_problem

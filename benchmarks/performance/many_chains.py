@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import cases, peers, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, timed
-from benchmarks.runner import ours
+from benchmarks.ours import ours
 
 _PEER_WARMUP = 200
 

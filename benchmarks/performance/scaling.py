@@ -17,8 +17,8 @@ import numpy as np
 import stereojax as sj
 from benchmarks import cases
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.ours import ours
 from benchmarks.posteriors import POSTERIORS
-from benchmarks.runner import ours
 
 
 def _in_new_process(function: Any, *arguments: Any) -> Any:

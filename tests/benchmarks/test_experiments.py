@@ -1,4 +1,5 @@
 import json
+import types
 import zipfile
 
 import pytest
@@ -11,8 +12,8 @@ pytest.importorskip("matplotlib")
 from benchmarks.__main__ import groups, main
 from benchmarks.performance import outside
 
-NEED_DATA = "outside", "stan"
-EXPERIMENTS = [x for members in groups().values() for x in members if x.name not in NEED_DATA]
+TESTED_APART = "outside", "stan", "gpu"
+EXPERIMENTS = [x for members in groups().values() for x in members if x.name not in TESTED_APART]
 
 
 @pytest.mark.slow
@@ -114,3 +115,19 @@ def test_finished_parts_survive_an_interruption(tmp_path):
     assert calls == ["a", "b", "b", "c"]
     with pytest.raises(ValueError, match="another seed"):
         experiment.run(toy, Setup(seed=1), tmp_path)
+
+
+@pytest.mark.extras
+def test_no_part_begins_after_the_budget_and_a_rerun_goes_on(tmp_path, monkeypatch, capsys):
+    clock = [0.0]
+    monkeypatch.setattr(experiment, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+
+    def part():
+        clock[0] += 40
+        return 1
+
+    toy = Experiment("toy", "", lambda setup: {}, lambda *_: ((name, part) for name in "abc"))
+    for done in ("ab", "abc"):
+        experiment.run(toy, Setup(minutes=1), tmp_path)
+        assert "".join(json.loads((tmp_path / "toy.json").read_text())["results"]) == done
+    assert capsys.readouterr().out == "toy: its 1 minutes are up, and 1 parts are still to run\n"

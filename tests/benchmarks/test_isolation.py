@@ -12,6 +12,7 @@ import pytest
 import stereojax as sj
 from benchmarks import stages
 from benchmarks.isolation import Cap, isolated_row
+from benchmarks.process import within
 
 
 def misbehave(how):
@@ -43,6 +44,17 @@ def test_a_row_says_how_its_process_ended(how, seconds, failure):
     assert row["failure"] == failure and ("size" in row) == (failure is None)
     assert ("the cause" in row.get("traceback", "")) == (how == "raise")
     assert not psutil.pid_exists(row["process"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("how", "seconds", "failure"),
+    [("finish", 120, "None"), ("spin", 15, "stopped after 15 s"), ("raise", 120, "the cause")],
+)
+def test_a_budget_of_wall_time_keeps_the_rows_so_far(how, seconds, failure):
+    found = within(seconds, misbehave, how)
+    assert failure in str(found["failure"]) and ("size" in found["rows"]) == (how == "finish")
+    assert not psutil.pid_exists(found["rows"]["process"])
 
 
 def test_every_stage_names_files_that_exist():

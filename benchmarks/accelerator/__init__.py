@@ -1,0 +1,1 @@
+"""The benchmark for a GPU. It imports only the core dependencies and BlackJAX."""
