@@ -27,10 +27,11 @@ def _settings(setup: Setup) -> dict[str, Any]:
     chains["regression"] = setup.pick([16], [16], [128, 1024, 16])
     return {
         "checked_chains": setup.pick(512, 4096, 4096),
+        # Each sampler compiles for each dimension, which takes longer than its measurements.
         "sweep": sweep_runs.settings(
-            setup.pick([2], [10, 100, 1000], [10, 100, 1000, 10_000]),
+            setup.pick([2], [10, 100, 1000], [100, 1000, 10_000]),
             sweep_chains.TARGETS[1 : setup.pick(2, 3, 3)],
-            ("default", "SPS", "NUTS", "RWM", "SBPS")[: setup.pick(1, 4, 5)],
+            ("default", "SPS", "NUTS", "RWM")[: setup.pick(1, 4, 4)],
             seeds=1,
             num_warmup=setup.pick(30, 300, 300),
             seconds=setup.pick(0.05, 0.5, 0.7),

@@ -45,7 +45,7 @@ def sps(
     >>> kernel = sj.sps(lambda x: -0.5 * jnp.sum(x**2), step_size=1.0)
     >>> state = kernel.init(jax.random.key(0), jnp.full(100, 1e6))
     >>> state, info = kernel.step(jax.random.key(1), state)
-    >>> bool(jnp.linalg.norm(state.position) < 20)  # home in one step
+    >>> bool(jnp.linalg.norm(state.position) < 20)  # in the bulk after one step
     True
     """
     return SPS(
