@@ -145,10 +145,10 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"Device: {jax.devices()[0].device_kind}.")
     for each in (each for found in named.values() for each in found):
         setup = _setup(options, each)
-        jax.config.update("jax_enable_x64", setup.precision == "float64")
         folder = options.out or Path("results") / setup.preset
         print(f"The files of {each.name} are in {folder}.")
         if options.command == "run":
+            jax.config.update("jax_enable_x64", setup.precision == "float64")
             experiment.run(each, setup, folder, options.only, options.redo)
         elif (folder / f"{each.name}.json").exists():
             experiment.show(each, folder)

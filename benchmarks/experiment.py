@@ -1,6 +1,7 @@
 """An experiment is a set of parts whose numbers go to one JSON file, and a view of that file."""
 
 import dataclasses
+import functools
 import hashlib
 import importlib.metadata
 import importlib.util
@@ -24,6 +25,7 @@ import stereojax
 
 T = TypeVar("T")
 PRESETS = ("tiny", "quick", "full")
+_TOO_LATE = object()
 Parts = Iterator[tuple[str, Callable[[], Any]]]
 
 
@@ -133,6 +135,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def _before(deadline: float, work: Callable[[], Any]) -> Any:
+    return work() if time.monotonic() < deadline else _TOO_LATE
+
+
 def run(
     experiment: Experiment, setup: Setup, folder: Path, only: str = "", redo: bool = False
 ) -> None:
@@ -152,18 +158,24 @@ def run(
 
     parts = dict(experiment.parts(setup, settings))
     done = finished()
-    todo = {n: work for n, work in parts.items() if re.search(only, n) and (redo or n not in done)}
-    in_turn = ((name, work()) for name, work in todo.items() if time.monotonic() < deadline)
+    todo = {
+        name: functools.partial(_before, deadline, work)
+        for name, work in parts.items()
+        if re.search(only, name) and (redo or name not in done)
+    }
+    in_turn = ((name, work()) for name, work in todo.items())
     computed = _side_by_side(todo, setup.jobs) if experiment.outcomes else in_turn
     folder.mkdir(parents=True, exist_ok=True)
     for name, numbers in tqdm(computed, experiment.name, len(todo), unit="part", disable=None):
+        if numbers is _TOO_LATE:
+            continue
         results = finished() | {name: _plain(numbers)}
         ordered = {part: results[part] for part in (*parts, *results) if part in results}
         partial = path.with_suffix(f".{os.getpid()}.partial")
         partial.write_text(json.dumps(header | {"results": ordered}, allow_nan=False) + "\n")
         partial.replace(path)
     if missing := parts.keys() - finished().keys():
-        why = f"its {setup.minutes:g} minutes are up, and " * (time.monotonic() >= deadline)
+        why = "its time is up, and " * (time.monotonic() >= deadline)
         print(f"{experiment.name}: {why}{len(missing)} parts are still to run")
     # An experiment that may be cut short can show whatever it has.
     if finished() and (not missing or experiment.outcomes or experiment.minutes[-1] < math.inf):

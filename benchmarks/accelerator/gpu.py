@@ -83,7 +83,13 @@ def _checks_table(found: dict[str, Any]) -> str:
         return verdict if error is None else f"{verdict} ({error:.2g}, limit {row['limit']:g})"
 
     rows = [[n, *(cell(part["rows"].get(n)) for part in found.values())] for n in checks.NAMES]
-    return markdown(["check", *found], rows)
+    raised = [
+        f"{name} in {precision}: {row['traceback']}"
+        for precision, part in found.items()
+        for name, row in part["rows"].items()
+        if "traceback" in row
+    ]
+    return "\n\n".join([markdown(["check", *found], rows), *raised])
 
 
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:

@@ -27,6 +27,12 @@ def _settings(setup: Setup) -> dict[str, Any]:
     )
 
 
+def _measured(results: dict[str, Any]) -> dict[int, str]:
+    """The samplers that have a result, by the numbers that give them their colours."""
+    names = {part.split("/")[1] for part in results}
+    return {index: name for index, name in enumerate(SAMPLERS) if name in names}
+
+
 def _curve(results: Any, settings: Any, sampler: str, target: str, measure: str) -> Any:
     """The dimensions where most seeds gave a value, its least, median and most, and a slope."""
     rows = []
@@ -52,8 +58,7 @@ def draw(results: dict[str, Any], settings: dict[str, Any]) -> Any:
     )
     for row, (measure, label) in zip(axes, _MEASURES.items(), strict=True):
         for ax, target in zip(row, settings["targets"], strict=True):
-            for index in sorted(map(SAMPLERS.index, settings["samplers"])):
-                sampler = SAMPLERS[index]
+            for index, sampler in _measured(results).items():
                 d, low, middle, high, slope = _curve(results, settings, sampler, target, measure)
                 colour, line = style.COLOURS[index], "-" if index < 4 else "--"
                 ax.plot(d, middle, line, marker=style.MARKERS[index], color=colour, label=sampler)
@@ -77,7 +82,7 @@ def _signed(slope: float | None) -> str | None:
 def table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     """The slopes, and then the values at the largest dimension."""
     slopes, values, largest = [], [], settings["dimensions"][-1]
-    samplers = [name for name in SAMPLERS if name in settings["samplers"]]
+    samplers = list(_measured(results).values())
     for target in settings["targets"]:
         for measure in ("burn_in", "ess_per_evaluation", "ess_per_second"):
             curves = [_curve(results, settings, name, target, measure) for name in samplers]

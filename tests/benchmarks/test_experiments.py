@@ -130,4 +130,4 @@ def test_no_part_begins_after_the_budget_and_a_rerun_goes_on(tmp_path, monkeypat
     for done in ("ab", "abc"):
         experiment.run(toy, Setup(minutes=1), tmp_path)
         assert "".join(json.loads((tmp_path / "toy.json").read_text())["results"]) == done
-    assert capsys.readouterr().out == "toy: its 1 minutes are up, and 1 parts are still to run\n"
+    assert capsys.readouterr().out == "toy: its time is up, and 1 parts are still to run\n"
