@@ -109,11 +109,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("names", nargs="*", default=["paper"], help="experiments, or paper (default), performance")
     add("--preset", choices=PRESETS, help="quick, but full for gpu; tiny only checks the code")
     add("--precision", choices=("float32", "float64"), help="float64, but float32 for gpu")
-    add(
-        "--minutes",
-        type=_positive,
-        help="of wall time; sweep and gpu have a default",
-    )
+    add("--minutes", type=_positive, help="of wall time; sweep and gpu have a default")
     add("--seed", type=int, default=0)
     add("--out", type=Path, help="the folder for numbers and figures; results/PRESET by default")
     add("--posteriordb", type=Path, help="a clone of posteriordb, for the real posteriors")

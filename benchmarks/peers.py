@@ -1,4 +1,4 @@
-"""Other libraries' samplers behind one interface, each as its authors advise."""
+"""Other libraries' samplers behind one interface."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -125,8 +125,8 @@ def _vectorised(transition: Any, num_draws: int, thin: int = 1) -> Any:
 def near_the_bulk(logdensity: Any, keys: Any, starts: Any, num_steps: int) -> Any:
     """Positions after short trajectories, with each chain's own step size.
 
-    ChEES and MEADS pool their step size, which one distant chain can freeze. Their papers start
-    from an optimiser, but that would run down a funnel's neck.
+    ChEES and MEADS pool their step size, which one distant chain can freeze. An optimiser would
+    bring the chains in too, but it runs down a funnel's neck.
     """
     import blackjax
 
