@@ -12,13 +12,14 @@ from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection, uniform_start
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import LowRankScale
-from stereojax.inference.evidence import Evidence, evidence
+from stereojax.inference.evidence import Evidence
 from stereojax.inference.modes import Modes
 from stereojax.inference.result import Result, load
 from stereojax.inference.run import run
 from stereojax.inference.sample import sample
 from stereojax.inference.summary import Summary
 from stereojax.inference.trust import SamplingWarning
+from stereojax.interop._evidence import evidence
 from stereojax.interop.black_box import black_box
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.bps import bps

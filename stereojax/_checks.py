@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stereojax._forks import check_fork
 from stereojax._staging import is_traced
+
+
+def unmasked(name: str, tree: Any) -> None:
+    """Refuse masked entries, since a conversion would take the numbers under the mask."""
+    if any(map(np.ma.is_masked, jax.tree.leaves(tree))):
+        raise ValueError(
+            f"{name} must have no masked entry, which is no number. Leave it out, or fill it in."
+        )
 
 
 def real_array(name: str, value: Any, *ndims: int, positive: bool = False) -> Any:
@@ -18,6 +27,7 @@ def real_array(name: str, value: Any, *ndims: int, positive: bool = False) -> An
         array = jnp.asarray(value)
         array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     else:
+        unmasked(name, value)
         try:
             array = np.asarray(value)
         except ValueError as error:
@@ -107,6 +117,7 @@ def given_key(key: Any) -> jax.Array:
 
 def typed_key(key: Any) -> jax.Array:
     """`given_key`, hashed into a Threefry key unless its own generator is as sound."""
+    check_fork()  # every call that would hang takes a key
     key = given_key(key)
     if str(jax.random.key_impl(key)) in _SOUND_GENERATORS:
         return key

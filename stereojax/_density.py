@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from stereojax._checks import unmasked
 from stereojax._identity import Identified, identified
 from stereojax._position import Layout, Position
 from stereojax._precision import full_precision
@@ -29,6 +30,7 @@ def as_pytree(function: Any, name: str = "logdensity") -> Any:
     """``function`` as a pytree, so that data bound with ``Partial`` stay leaves."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
+    unmasked(f"The data of {name}", function)
     numbers = jax.Array | np.ndarray | np.generic | int | float
     if all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(function)):
         return function

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import hashlib
 import importlib.metadata
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stereojax._pickling import dumps, loads
+from stereojax._pickling import Lost, dumps, loads
 from stereojax._precision import full_precision
 from stereojax._pytree import Pytree, static
 from stereojax._staging import is_traced
@@ -22,6 +23,8 @@ from stereojax._tracing import split
 from stereojax._version import __version__
 
 _TRACING_LIBRARIES = ("jax", "numpyro", "pymc", "pytensor")
+_NUM_SEEN = 4  # positions
+HARMLESS = 0.01  # a change in a log density, in nats
 
 Call = Callable[[Any, Any], Any]  # (function, position) -> its checked value
 
@@ -51,6 +54,7 @@ class _Origin:
     function: Any = dataclasses.field(compare=False)
     position: Any = dataclasses.field(compare=False)  # shapes and dtypes
     call: Call = dataclasses.field(compare=False)
+    seen: Any = dataclasses.field(default=None, compare=False)  # some positions, and its values
 
 
 class Identified(Pytree):
@@ -70,22 +74,48 @@ class Identified(Pytree):
             raise ValueError("position must have the shape {}, got {}".format(*shapes))
         return self.outputs.unflatten(self.program(*self.data, *leaves))
 
+    def seen_at(self, positions: Any, values: Any) -> "Identified":
+        """With its values at a few stacked positions, which tell a pickle if a callback changed."""
+        seen = jax.tree.map(lambda leaf: np.array(leaf[:_NUM_SEEN]), (positions, values))
+        return self.replace(origin=dataclasses.replace(self.origin, seen=seen))
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A traced program has no pickle, so the function stands for it, if it is unchanged."""
+        origin, is_double = self.origin, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         with contextlib.suppress(Exception):  # whatever the user's objects raise
-            if pickled := dumps(self.origin.function):
-                now = identified(self.origin.function, self.origin.position, self.origin.call)
-                if now.program == self.program and _all_numbers(now.data) == _all_numbers(
-                    self.data
-                ):
-                    return loads, (pickled,)
-        return loads, (None,)
+            if pickled := dumps(origin):
+                now = identified(origin.function, origin.position, origin.call)
+                if (now.program, _all_numbers(now.data)) == (self.program, _all_numbers(self.data)):
+                    return _unpickled, (pickled, signature(now), is_double)
+        return Lost, ()
 
     def __deepcopy__(self, memo: Any) -> "Identified":
         return self
 
 
-def identified(function: Any, position: Any, call: Call = lambda f, x: f(x)) -> Identified:
+def _unpickled(pickled: bytes, stored: dict[str, str], is_double: bool) -> Any:
+    """A function pickles by its name, and what it reads may have changed since."""
+    with contextlib.suppress(Exception):  # as when this process lacks the function's module
+        origin = loads(pickled)
+        with jax.enable_x64(is_double):
+            then = identified(origin.function, origin.position, origin.call)
+            now = signature(then)
+            is_known = now == stored and not then.program.identity.opaque
+            if has_changed(stored, now) or not (is_known or _agrees(then, origin.seen)):
+                return Lost()
+        again = identified(origin.function, origin.position, origin.call)
+        return again.seen_at(*origin.seen) if origin.seen else again
+    return Lost()
+
+
+def _agrees(function: Identified, seen: Any) -> bool:
+    if seen is None:
+        return True
+    rounding = 64 * np.finfo(seen[1].dtype).eps
+    return np.allclose(jax.vmap(function)(seen[0]), seen[1], rounding, HARMLESS)
+
+
+def identified(function: Any, position: Any, call: Call = operator.call) -> Identified:
     """``function``, tied to what ``call(function, position)`` computes now."""
     like = jax.tree.map(_shape_and_dtype, position)
     if isinstance(function, Identified):

@@ -13,7 +13,7 @@ class Lost(Pytree):
 
     def __call__(self, position: Any) -> Any:
         raise ValueError(
-            "This kernel was pickled without its logdensity, which has no pickle or had changed. "
+            "This kernel was pickled without its logdensity, which has no pickle or has changed. "
             "Give it one with kernel.replace(logdensity=...), or use it before pickling."
         )
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stereojax._checks import unmasked
 from stereojax._staging import is_traced
 
 Position = Any
@@ -36,6 +37,7 @@ def check_pytree(tree: Any, name: str) -> None:
 def as_position(position: Any, name: str = "position") -> Position:
     """The same tree with array leaves of one float dtype. A list of numbers is one array."""
     check_pytree(position, name)
+    unmasked(name, position)
     leaves, structure = jax.tree.flatten(position, is_leaf=is_number_list)
     try:
         arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]

@@ -78,6 +78,11 @@ class _Flat:
         return list(map(renamed, program.outvars))
 
     def datum(self, atom: Any, value: Any) -> Any:
+        if isinstance(value, jax.Ref):
+            raise TypeError(
+                "The function reads a mutable array from jax.new_ref, which could change while the "
+                "chains run. Read it first, as ref[...], and use that value."
+            )
         self.data[variable := Var(atom.aval)] = (
             value if isinstance(value, jax.Array) else np.array(value, atom.aval.dtype)
         )

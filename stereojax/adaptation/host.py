@@ -33,12 +33,23 @@ def drive(
     at: Progress,
     after_stage: Callable[[Progress], None] = lambda at: None,
     deadline: float = math.inf,
+    ends_a_stage: bool = False,
 ) -> None:
-    """Take warm-up from wherever it is to its end, or to a time of `time.monotonic`."""
+    """Take warm-up from wherever it is to its end, or to a time of `time.monotonic`.
+
+    With ``ends_a_stage`` the first stage has no deadline, so that a saved run always gets further.
+    """
     problem = at.problem
-    at.problem = problem._replace(programs=problem.programs._replace(deadline=deadline))
+    timed = problem._replace(programs=problem.programs._replace(deadline=deadline))
+
+    def between_stages(at: Progress) -> None:
+        at.problem = problem
+        after_stage(at)
+        at.problem = timed
+
+    at.problem = problem if ends_a_stage else timed
     try:
-        _run_stages(at, after_stage)
+        _run_stages(at, between_stages)
     except OutOfTimeError:
         at.is_cut_short = at.has_arrived = at.is_learned = True
     at.problem = problem
@@ -60,6 +71,7 @@ def _run_stages(at: Progress, after_stage: Callable[[Progress], None]) -> None:
             _learn(at)
             after_stage(at)
         next_mode(at)
+        after_stage(at)
     if at.kernel is None:
         choose_kernel(at)
         after_stage(at)

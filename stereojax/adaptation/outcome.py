@@ -45,7 +45,9 @@ def conclude(at: Progress) -> tuple[Tuned, Setting, State]:
         projection = settle(widen(projection, at.tuning.width))
     setting = at.setting(at.chosen, at.tuning)
     states = problem.programs.state_at(setting, *at.chains[:2])
-    kernel = setting._replace(projection=projection).build(problem.programs.density.logdensity)
+    density: Any = problem.programs.density
+    logdensity = density.logdensity.seen_at(density.layout.unflatten(at.chains.x), at.chains[1])
+    kernel = setting._replace(projection=projection).build(logdensity)
     name = method_name(problem.request.method, setting.move)
     cost = at.chains.num_evaluations + found.evaluations + found.earlier_evaluations
     tuned = Tuned(kernel, _for_user(problem, states), cost, name, explain(at))

@@ -100,6 +100,10 @@ class Problem(NamedTuple):
     def is_harmless(self) -> bool:
         return self.prices.density.is_harmless
 
+    @property
+    def calls_host(self) -> bool:
+        return self.prices.density.calls_host
+
     def values(self, x: Any) -> tuple[Any, Any]:
         """`Programs.evaluate`, which is never asked for a point outside the bounds."""
         evaluate, bounds = self.programs.evaluate, self.bounds
@@ -146,17 +150,19 @@ def make_problem(request: Request) -> Problem:
     prices = Prices(workload(density, point), point.size)
     # Under a transformation the caller decides where arrays live.
     is_hidden = is_traced((key, logdensity, starts, family.own))
-    mesh = None if is_hidden else devices.chain_mesh(request.devices)
+    mesh = None if is_hidden else devices.chain_mesh(request.devices, prices.density.calls_host)
     is_serial = not is_hidden and prices.density.suits_a_loop and devices.has_few_cores(mesh)
     density = density.replace(is_serial=is_serial)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
     if not is_hidden:
         capacity.check_chains(density, point, num_running, mesh)
+    if scale == "dense" and not is_hidden:
+        capacity.check_dense(point.size)
     small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)
     programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
     if not is_hidden:
-        capacity.check_density(programs, point)
+        capacity.check_density(programs, point, prices.density.largest)
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
     if is_hidden or not has_gradient:

@@ -1,5 +1,6 @@
 """Give each chain a start where the density is finite."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ from stereojax._position import listed
 from stereojax._pytree import cast, select
 from stereojax._staging import is_traced, namespace, to_host, while_loop
 from stereojax._warn import warn_caller
+from stereojax.adaptation.climb import climb
 from stereojax.adaptation.plan import GRADIENT_METHODS, MANY_CHAINS, num_superchains
 from stereojax.adaptation.problem import Problem
+from stereojax.engine import differences
 from stereojax.engine.programs import Chains
 from stereojax.fitting.cloud import Evaluate, inside
 from stereojax.fitting.curvature import first_sizes, measure_scales
@@ -24,6 +27,7 @@ from stereojax.geometry.layer import Layer, image_of, preimage_of
 _RADII = (1, 1, 0.5, 0.25, 0.05, 5e-3, 5e-4, 5e-6, 5e-9, 0) + (0.5, 1, 1, 5, 50) * 40
 _USUAL_DISTANCE = 2.0
 _MOST_SCALES = 30.0  # of the density's own, beyond which it may be flat or overflow
+_UNUSABLE = 0.25  # a share of points with no gradient
 
 
 class NoStartError(ValueError):
@@ -38,7 +42,7 @@ def outer_layers(problem: Problem) -> tuple[Layer, ...]:
 
 @host_numerics()
 def start(problem: Problem) -> tuple[Problem, Chains]:
-    """The chains at their starts; and the problem, without its gradient if that is NaN."""
+    """The chains at their starts; and the problem, without its gradient if that is of no use."""
     x, evaluate, is_given = (
         problem.centres,
         problem.values,
@@ -64,16 +68,28 @@ def start(problem: Problem) -> tuple[Problem, Chains]:
     chains = Chains(
         x[source], logdensity[source], xp.zeros((), int), xp.asarray(cost + len(x), int)
     )
-    return problem if is_traced(found) else _checked(problem, chains.x, scores[source]), chains
+    return (problem, chains) if is_traced(found) else _checked(problem, chains, scores[source])
 
 
-def _checked(problem: Problem, x: Array, scores: Array) -> Problem:
+def _checked(problem: Problem, chains: Chains, scores: Array) -> tuple[Problem, Chains]:
+    """The gradient is judged in the bulk, to which chains that lack it are taken first."""
     is_bad = ~np.isfinite(scores)
     if is_bad.any():  # a start may sit right on a kink, such as the origin of a norm
-        beside, scores = problem.values(x + first_sizes(x) * np.linspace(0.5, 1, x.shape[1]))
-        is_bad &= ~np.isfinite(scores) & np.isfinite(beside)[:, None]
-    if is_bad.any(axis=1).mean() < 0.25:
-        return problem
+        is_bad &= _lacks_gradient(problem, chains.x, first_sizes(chains.x))
+    if is_bad.any(axis=1).mean() < _UNUSABLE:
+        return problem, chains
+    if len(columns := np.flatnonzero(is_bad.any(axis=0))) <= differences.MAX_DIMENSION:
+        layers = outer_layers(problem)
+        scored = functools.partial(
+            differences.with_differences, inside(layers, problem.values), columns=columns
+        )
+        w, sizes, cost = climb(scored, preimage_of(layers, chains.x))
+        x, nearby = image_of(layers, w).x, image_of(layers, w + sizes).x
+        x = x if problem.bounds is None else problem.bounds.inside(x)
+        chains = chains.charged(cost * (2 * len(columns) + 1) + 2 * len(x))
+        if _lacks_gradient(problem, x, nearby - x).any(axis=1).mean() < _UNUSABLE:
+            x = select(is_bad.any(axis=1), x, chains.x)
+            return problem, chains._replace(x=x, logdensity=problem.values(x)[0])
     names = listed(
         [name for name, flag in zip(problem.names, is_bad.any(axis=0), strict=True) if flag]
     )
@@ -83,7 +99,15 @@ def _checked(problem: Problem, x: Array, scores: Array) -> Problem:
         raise ValueError(f"{cause} Or use method='auto', which can do without it.")
     note = f"{cause} Meanwhile the run went on without gradients, which is right but can be slow."
     warn_caller(note)
-    return problem.without_gradient(note)
+    return problem.without_gradient(note), chains
+
+
+def _lacks_gradient(problem: Problem, x: Array, sizes: Array) -> np.ndarray:
+    """For each coordinate, at a point about so far from each of these."""
+    offsets = np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype)
+    logdensity, scores = problem.values(x + sizes * offsets)
+    # Beyond a wall there is nothing to see, so the point itself must answer.
+    return ~np.isfinite(select(np.isfinite(logdensity), scores, problem.values(x)[1]))
 
 
 NAN_GRADIENT_CURE = (

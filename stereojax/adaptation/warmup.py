@@ -16,6 +16,7 @@ from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import explain
 from stereojax.adaptation.start import start
+from stereojax.engine.callbacks import original_errors
 from stereojax.engine.move import Setting
 from stereojax.geometry.widen import widen
 
@@ -64,6 +65,7 @@ def warmup(
 
 
 @users_code()
+@original_errors()
 def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
     """With ``uniform_structure``, as under a transformation, no choice changes the pytree's."""
     problem, chains = start(make_problem(request))

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from stereojax._blas import host_numerics
+from stereojax._identity import HARMLESS
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.start import NAN_GRADIENT_CURE
 from stereojax.checks.gaps import modes_of_a_field
@@ -20,6 +21,7 @@ from stereojax.kernels.base import Info
 _MOST_PROBED = 512  # coordinates
 _LEAST_POSITIONS = 100  # to say where the draws are not
 _WALLED = 0.02  # of the evaluations
+_MOST_REPEATED = 128  # evaluations
 
 
 @host_numerics()
@@ -39,6 +41,8 @@ def probe_density(
     def suspects() -> list[str]:
         return [*_walls(problem, x, info), *_nan_gradients(problem, x)]
 
+    if noise := list(_noise(seen)):
+        return noise, list
     findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_POSITIONS and np.isfinite(seen.heights).any():
         # With several modes a spare chain is as likely to be in a rare one as any.
@@ -49,6 +53,21 @@ def probe_density(
         checks = missed_tails, missed_ridges, missed_heavy_tails
         findings += islice((text for part in parts for check in checks for text in check(part)), 1)
     return findings, suspects
+
+
+def _noise(seen: Subsample) -> Iterator[str]:
+    """Only host code can give two values at one point."""
+    if not seen.problem.calls_host:
+        return
+    rows = slice(None, None, -(-len(seen.x) // _MOST_REPEATED))
+    stored, again = seen.logdensity.ravel()[rows], seen.problem.values(seen.x[rows])[0]
+    rounding = 16 * np.finfo(stored.dtype).eps * np.abs(stored)
+    if (gap := np.max(np.abs(again - stored) - rounding)) > HARMLESS:
+        yield (
+            f"The log density gives different values at the same point, by up to {gap:.2g}, so the "
+            "chains have no fixed target. Make it deterministic: fix its random numbers, and let "
+            "no call depend on an earlier one."
+        )
 
 
 def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[str]:

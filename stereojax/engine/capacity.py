@@ -1,4 +1,4 @@
-"""Refuse more chains than an accelerator has memory for."""
+"""Refuse more chains than the devices or the host have memory for."""
 
 import math
 from typing import Any
@@ -8,9 +8,12 @@ from jax.sharding import Mesh
 
 from stereojax._density import FlatDensity
 from stereojax.engine import devices
+from stereojax.engine.host_memory import SHARE, check_room, host_memory
 from stereojax.engine.programs import Programs, buffer_rows
 
 _VECTORS = 8  # that the leanest step holds for each chain: its state, a candidate and their noise
+_HOST_VECTORS = 40, 12  # for each chain in warm-up, in float64; and the least length that counts
+_DENSE_MATRICES = 6  # in float64, while one is fitted
 
 
 def device_memory(mesh: Mesh | None) -> float:
@@ -24,12 +27,32 @@ def check_chains(density: FlatDensity, point: Any, num_chains: int, mesh: Mesh |
     vectors = buffer_rows(num_chains, point.size) + _VECTORS / (mesh.size if mesh else 1)
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(density))
     _check(num_chains * vectors * point.size * point.dtype.itemsize + data, num_chains, mesh)
+    check_room(
+        num_chains * _HOST_VECTORS[0] * (point.size + _HOST_VECTORS[1]) * 8,
+        f"Warm-up with num_chains={num_chains} and {point.size:,} parameters",
+        "Lower num_chains.",
+    )
 
 
-def check_density(programs: Programs, point: Any) -> None:
-    """By the compiler's count, since only it knows which of the density's arrays are stored."""
+def check_dense(dimension: int) -> None:
+    request = f"scale='dense' for {dimension:,} parameters"
+    check_room(_DENSE_MATRICES * 8 * dimension**2, request, "Use 'auto' or 'low_rank'.")
+
+
+def check_density(programs: Programs, point: Any, largest: int) -> None:
+    """By the compiler's count, since only it knows which of the density's arrays are stored.
+
+    ``largest`` is the size of the largest of them, which shows when a CPU need not ask.
+    """
+    count = programs.num_chains
     if device_memory(programs.mesh) < math.inf:
-        _check(programs.evaluation_bytes(point.size), programs.num_chains, programs.mesh)
+        _check(programs.evaluation_bytes(point.size), count, programs.mesh)
+    elif _VECTORS * count * largest * point.dtype.itemsize > SHARE * host_memory():
+        check_room(
+            programs.evaluation_bytes(point.size) * len(devices.local(programs.mesh)),
+            f"An evaluation of this density on {count} chains",
+            "Lower num_chains, use float32, or sum over the data in parts with jax.lax.scan.",
+        )
 
 
 def _check(needed: float, num_chains: int, mesh: Mesh | None) -> None:

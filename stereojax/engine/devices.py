@@ -48,13 +48,20 @@ def _checked(devices: Sequence[Any]) -> list[Any]:
     return chosen
 
 
-def chain_mesh(devices: Sequence[Any] | None) -> Mesh | None:
-    """A mesh over ``devices``, or over all like the default; ``None`` for that one alone."""
+def chain_mesh(devices: Sequence[Any] | None, calls_host: bool = False) -> Mesh | None:
+    """A mesh over ``devices``, or over all like the default; ``None`` for that one alone.
+
+    A density that calls the host gets one device a host. Several would call it from several
+    threads, and XLA aborts the process when one of them raises, or keeps the others waiting.
+    """
     chosen = jax.devices(default_device().platform) if devices is None else _checked(devices)
     on_cpu = chosen[0].platform == "cpu"
     if devices is None and on_cpu and jax.process_count() == 1:
         # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
         chosen = chosen[: min(usable_cores(), _MAX_CPU_DEVICES)]
+    if calls_host:
+        hosts = [each.process_index for each in chosen]
+        chosen = [chosen[hosts.index(host)] for host in dict.fromkeys(hosts)]
     is_cached = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
     if is_cached and jax.process_count() > 1 and on_cpu:
         warnings.warn(

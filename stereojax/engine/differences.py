@@ -1,7 +1,9 @@
 """Scores by central differences, for the fits to a density that has no usable gradient."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 from stereojax._staging import namespace
@@ -11,17 +13,26 @@ _STEP = 0.03  # of the density's own scale: long enough to ride over noise and r
 
 
 def with_differences(
-    evaluate: Callable[[Array], tuple[Array, Array]], scales: Array
+    evaluate: Callable[[Array], tuple[Array, Array]], scales: Array, columns: Any = None
 ) -> Callable[[Array], tuple[Array, Array]]:
-    """``evaluate`` with scores, for 2 d more evaluations a point. ``scales`` has length d."""
+    """``evaluate`` with scores, for 2 d more evaluations a point. ``scales`` has length d.
+
+    On the host, ``columns`` are the only coordinates that need differences.
+    """
 
     def scored(x: Array) -> tuple[Array, Array]:
         xp, (count, dimension) = namespace(x, scales), x.shape
         steps = xp.maximum(_STEP * scales, 16 * xp.finfo(x.dtype).eps * xp.abs(x)).astype(x.dtype)
-        moves = steps[:, None] * xp.eye(dimension, dtype=x.dtype)
+        along = np.arange(dimension) if columns is None else columns
+        moves = steps[:, None] * (along[:, None] == xp.arange(dimension))
         points = xp.concatenate([x[:, None], x[:, None] + moves, x[:, None] - moves], axis=1)
-        values = evaluate(points.reshape(-1, dimension))[0].reshape(count, -1)
-        up, down = values[:, 1 : 1 + dimension], values[:, 1 + dimension :]
-        return values[:, 0], (up - down) / ((x + steps) - (x - steps))
+        values, scores = evaluate(points.reshape(-1, dimension))
+        values, spans = values.reshape(count, -1), (x + steps) - (x - steps)
+        rises = values[:, 1 : 1 + len(along)] - values[:, 1 + len(along) :]
+        if columns is None:
+            return values[:, 0], rises / spans
+        mended: Any = np.array(scores[:: values.shape[1]])
+        mended[:, columns] = rises / spans[:, columns]
+        return values[:, 0], mended
 
     return scored

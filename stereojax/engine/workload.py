@@ -24,6 +24,7 @@ class Workload(NamedTuple):
     largest: int  # array
     unbatched: float = 0  # the further work of an evaluation that is not one of a batch
     is_harmless: bool = True  # it has no outside code and no open loop, to raise or hang far out
+    calls_host: bool = False
 
     @property
     def suits_a_loop(self) -> bool:
@@ -42,12 +43,12 @@ def workload(density: FlatDensity, point: jax.ShapeDtypeStruct) -> Workload:
 def _count(program: Any) -> Workload:
     work, count, largest = 0.0, len(program.eqns), 1
     unbatched: float = _DISPATCH * count
-    is_harmless = True
+    is_harmless, calls_host = True, False
     for equation in program.eqns:
         name, parameters = equation.primitive.name, equation.params
         if "callback" in name or name == "ffi_call":
             work, unbatched = work + _OUTSIDE, math.inf  # it may well have a batched form
-            is_harmless = False
+            is_harmless, calls_host = False, calls_host or "callback" in name
         elif parts := [p for p in jax.tree.leaves(list(parameters.values())) if hasattr(p, "eqns")]:
             turns = _LOOP_TURNS if name == "while" else parameters.get("length", 1)
             # Only one platform's branch is compiled.
@@ -55,10 +56,11 @@ def _count(program: Any) -> Workload:
                 work, count = work + turns * part.work, count + part.num_equations
                 largest, unbatched = max(largest, part.largest), unbatched + turns * part.unbatched
                 is_harmless &= part.is_harmless and name != "while"
+                calls_host |= part.calls_host
         else:
             arrays = (*equation.invars, *equation.outvars)
             size = max((getattr(array.aval, "size", 1) for array in arrays), default=1)
             price = _PRICES.get(name, _PLAIN) * size
             work, largest = work + price, max(largest, size)
             unbatched += _UNSHARED * price * (name in _MATRICES)
-    return Workload(work, count, largest, unbatched, is_harmless)
+    return Workload(work, count, largest, unbatched, is_harmless, calls_host)

@@ -37,14 +37,24 @@ def _variables(draws: Any, dims: dict[str, Any]) -> tuple[dict[str, Any], dict[s
     return posterior, {renamed.get(name, name): axes for name, axes in dims.items()}
 
 
-def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, Any]) -> Any:
+def _stats(trace: Trace) -> dict[str, Any]:
+    """With all that ArviZ's plots look for, whatever the kernel."""
+    stats = {"lp": trace.logdensity, "energy": -trace.logdensity}
+    stats["diverging"] = np.zeros(trace.logdensity.shape, bool)
+    stats["acceptance_rate"] = np.ones_like(trace.logdensity)  # a slice or a particle always moves
+    stats |= {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
+    return stats if trace.mode is None else stats | {"mode": trace.mode}
+
+
+def to_arviz(trace: Trace, attrs: Any, coords: Any, dims: Any, data: dict[str, Any]) -> Any:
     arviz = require("arviz", "arviz")
-    given = {name: [_plain(axis) for axis in axes] for name, axes in (dims or {}).items()}
-    coords = coords and {_plain(axis): labels for axis, labels in coords.items()}
+    given = {
+        name: [_plain(axis) for axis in ([axes] if isinstance(axes, str) else axes)]
+        for name, axes in dims.items()
+    }
+    coords = {_plain(axis): labels for axis, labels in coords.items()}
     posterior, dims = _variables(trace.draws, given)
-    stats = {_CONVENTIONAL.get(k, k): v for k, v in vars(trace.info).items() if v is not None}
-    stats |= {} if trace.mode is None else {"mode": trace.mode}
-    groups = {"posterior": posterior, "sample_stats": {"lp": trace.logdensity, **stats}}
+    groups = {"posterior": posterior, "sample_stats": _stats(trace)}
     for group, values in data.items():
         if values:
             names = distinct([_plain(name) for name in values])
@@ -56,6 +66,6 @@ def to_arviz(trace: Trace, method: str, coords: Any, dims: Any, data: dict[str, 
     else:
         tree = arviz.from_dict(groups, coords=coords, dims=dims)
     tree.posterior.attrs.update(
-        inference_library="stereojax", inference_library_version=__version__, method=method
+        inference_library="stereojax", inference_library_version=__version__, **attrs
     )
     return tree

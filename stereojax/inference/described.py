@@ -20,3 +20,5 @@ class Described(NamedTuple):
     report: Callable[[dict[str, Any]], Any] | None = None  # the values -> the draws, if they differ
     # (seed, count) -> stacked positions from the prior, with NaN where that is improper
     prior: Callable[[int, int], Position] | None = None
+    # Raises what the model's own library would at a position, where a compiled density cannot.
+    verify: Callable[[Position], None] | None = None

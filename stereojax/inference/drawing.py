@@ -1,9 +1,8 @@
-"""Draw until there are enough draws, time is up, or the user interrupts."""
+"""Draw until there are enough draws, or time is up."""
 
-import contextlib
 import functools
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -34,6 +33,7 @@ class Drawing:
         self.rows = buffer_rows(num_running, len(setting.first.loc))  # type: ignore[arg-type]
         self.recorder, self.length, self.store, self.bar = recorder, length, store, bar
         self.num_saved, self.seconds = recorder.reached[0], 0.0
+        self.is_drawing = False  # and not checking
 
     def run(self, check: Callable[[], list[str]], lasting: Collection[Any]) -> list[str]:
         """The warnings, from ``check``. More draws cannot remove the ``lasting`` ones."""
@@ -43,13 +43,9 @@ class Drawing:
             early_end, count = self._fill(), recorder.reached[0]
             if early_end or length.min_ess is None:
                 return early_end + check()
-            try:
-                with interrupts_from_callbacks():
-                    self.bar.set_description_str("checking")
-                    ess = least_ess(recorder.trace().draws)
-                    problems = check() if ess >= length.min_ess or count >= most else []
-            except KeyboardInterrupt:
-                return [self._ended("Interrupted"), *check()]
+            self.bar.set_description_str("checking")
+            ess = least_ess(recorder.trace().draws)
+            problems = check() if ess >= length.min_ess or count >= most else []
             wanted = length.wanted(count, ess, any(text not in lasting for text in problems))
             if wanted == count:
                 return problems
@@ -68,50 +64,34 @@ class Drawing:
         # Afresh, so that the time left comes from the pace of sampling alone.
         bar.set_description_str("sampling", refresh=False)
         bar.reset(planned := (recorder.num_draws - recorder.reached[0]) * length.thin)
-        findings, started = [], time.monotonic()
+        self.is_drawing, started = True, time.monotonic()
 
         def after_chunk(count: int) -> None:
             if self.store and self.store.is_due(self.num_saved, recorder.reached[0]):
-                self._save()
+                self.save()
             steps, elapsed = count * length.thin, max(time.monotonic() - started, 1e-9)
             in_time = (bar.n + steps) * max((length.deadline - started) / elapsed, 1)
             bar.total = int(min(planned, in_time))
             bar.update(steps)
 
         try:
-            with interrupts_from_callbacks():
-                recorder.draw(self.advance, length.thin, self.rows, after_chunk, length.deadline)
-            if recorder.reached[0] < recorder.num_draws:
-                findings.append(self._ended("max_seconds ran out"))
-        except KeyboardInterrupt:
-            if not recorder.reached[0]:
-                raise
-            findings.append(self._ended("Interrupted"))
-        self.seconds += time.monotonic() - started
-        self._save()
-        return findings
+            recorder.draw(self.advance, length.thin, self.rows, after_chunk, length.deadline)
+        finally:
+            self.seconds += time.monotonic() - started
+            self.save()
+        self.is_drawing = False
+        return [self.ended("max_seconds ran out")] * (recorder.reached[0] < recorder.num_draws)
 
-    def _save(self) -> None:
+    def save(self) -> None:
         recorder, first, (count, states) = self.recorder, self.num_saved, self.recorder.reached
         if self.store and count > first:
             subsample = recorder.subsample(first) if recorder.keep else None
             self.store.save_draws(first, recorder.trace(first), subsample, states)
             self.num_saved = count
 
-    def _ended(self, cause: str) -> str:
+    def ended(self, cause: str) -> str:
         of = f" of {self.recorder.num_draws}" * (self.length.min_ess is None)
         return (
             f"{cause} after {self.recorder.reached[0]}{of} draws a chain. With checkpoint=, the "
             "same call goes on from there."
         )
-
-
-@contextlib.contextmanager
-def interrupts_from_callbacks() -> Iterator[None]:
-    """JAX wraps whatever a black box raises, and Ctrl-C as a rule finds the process in there."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        raise

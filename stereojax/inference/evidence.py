@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from stereojax import _checks
-from stereojax._blas import host_numerics, users_code
+from stereojax._blas import host_numerics
 from stereojax._density import (
     FlatDensity,
     LogDensity,
@@ -20,8 +20,9 @@ from stereojax._density import (
     finite_or_impossible,
     identified_density,
 )
-from stereojax._pickling import Lost
+from stereojax._identity import Identified
 from stereojax._position import Layout
+from stereojax.engine.host_memory import check_room
 from stereojax.engine.workload import workload
 from stereojax.fitting.bridge import meeting_point
 from stereojax.geometry import sphere
@@ -36,10 +37,15 @@ _BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
 _LEAST_BATCH = 16  # as in sampling, so that the density's memory is no more
 _MOST_NUMBERS = 2**24  # in the positions that are used
 _LEAST_SHARED = 100  # effective draws in the overlap, below which the error is itself unsure
+_POINT_BYTES = 64  # for a uniform point's key, its value and the bridge's arrays
 _NOT_WHOLE = (
     "evidence needs whole positions, and the draws of this loaded result are not those of "
-    "logdensity: it was made with keep=, by a bridge, or from another density. Call evidence on "
-    "the result that sample returns, before saving it."
+    "logdensity: it was made with keep=, by a bridge before release 0.4, or from another density. "
+    "Call evidence on the result that sample returns, before saving it."
+)
+_ANOTHER = (
+    "logdensity is another density than the one that this result was drawn from: the two differ "
+    "by more than a constant. Sample it, and call evidence on that result."
 )
 
 
@@ -58,51 +64,21 @@ class Evidence:
     warnings: tuple[str, ...] = ()
 
 
-@users_code()
-def evidence(
-    key: Array,
-    result: Result,
-    logdensity: LogDensity | None = None,
-    *,
-    num_draws: int | None = None,
-) -> Evidence:
-    """Estimate the normalising constant of the density that `sample` was given.
-
-    It raises one `SamplingWarning` if the estimate looks unreliable. For a result from a bridge,
-    or one made with ``keep``, it uses the 4096 or so whole positions that `sample` set aside.
-
-    Args:
-        key: a random key.
-        result: from `sample` or a bridge.
-        logdensity: the run's density, or that plus a constant, whose evidence is then given. Only
-            a loaded result needs it, since files hold no code. Any other density is refused.
-        num_draws: uniform points to evaluate; by default as many as ``result`` has draws.
-
-    >>> result = sj.sample(jax.random.key(0), lambda x: -jnp.sum(jnp.abs(x)), jnp.zeros(2))
-    >>> round(sj.evidence(jax.random.key(1), result).log_evidence, 1)  # log 4
-    1.4
-    """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be what sample returned, got {type(result).__name__}")
-    if result.kernel and isinstance(result.kernel.logdensity, Lost):
-        result = dataclasses.replace(result, kernel=None)
-    with jax.enable_x64(jax.config.jax_enable_x64 or result.logdensity.dtype == np.float64):
-        return _estimate(key, result, logdensity, num_draws)
-
-
-def _estimate(
+def estimate(
     key: Array, result: Result, logdensity: LogDensity | None, num_draws: int | None
 ) -> Evidence:
+    """`stereojax.evidence`, for a density of the positions that were sampled."""
     if logdensity is None and result.kernel is None:
         raise ValueError(
             "result was loaded, and files hold no code, so evidence needs the run's density: call "
-            "evidence(key, result, logdensity). For a result from a bridge, call it before saving."
+            "evidence(key, result, logdensity), or for a bridge evidence(key, result, model)."
         )
     count = (
         result.logdensity.size if num_draws is None else _checks.count("num_draws", num_draws, 2)
     )
+    check_room(count * _POINT_BYTES, f"Evidence from num_draws={count}", "Lower num_draws.")
     for_chains, for_points = jax.random.split(_checks.typed_key(key))
-    layout, x, values = _positions(for_chains, result)
+    layout, x, values = _positions(for_chains, result, logdensity)
     own = result.kernel and FlatDensity(result.kernel.logdensity, layout)
     density: Any = own
     if logdensity is not None:
@@ -121,7 +97,7 @@ def _estimate(
     on_spheres = _at_uniform_points(for_points, count, projection, x[0, 0], in_batches)
     at_points = on_spheres(density).astype(float) - shift
     log_area = sphere.log_area(dimension)
-    estimate, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
+    log_mass, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
     if own and logdensity is not None:  # the two may differ where there is no draw
         of_run = on_spheres(own)
         matters = np.maximum(of_run, at_points) > at_draws.min()
@@ -139,17 +115,21 @@ def _estimate(
             f"effective draws, and {_LEAST_SHARED} are needed. Raise num_draws here and in sample."
         )
     warn("This evidence", problems)
-    return Evidence(estimate + shift, error, tuple(problems))
+    return Evidence(log_mass + shift, error, tuple(problems))
 
 
-def _positions(key: Array, result: Result) -> tuple[Layout, Any, Any]:
+def _positions(key: Array, result: Result, logdensity: Any) -> tuple[Layout, Any, Any]:
     """Whole, flat positions (chain, draw, d), with their layout and their log densities."""
     dimension, num_draws = len(result.projection.loc), result.logdensity.shape[1]  # type: ignore[arg-type]
     stride = -(-result.logdensity.size * dimension // _MOST_NUMBERS)
+    if result._bridge and result._subsample and isinstance(logdensity, Identified):
+        if len((layout := Layout.of(logdensity.origin.position)).names()) != dimension:
+            raise ValueError(_ANOTHER)
+        return layout, result._subsample[0], result._subsample[1]
     layout = Layout.of(result.draws, leading=2)
     # What keep= stored may still be the positions. In a file the density's values must show it.
     is_whole = len(layout.names()) == dimension and (result._has_positions or not result.kernel)
-    if is_whole:
+    if is_whole and not result._bridge:
         x = layout.flatten(jax.tree.map(lambda leaf: leaf[:, ::stride], result.draws))
         return layout, x.astype(result.logdensity.dtype), result.logdensity[:, ::stride]
     if result.kernel is None or result.states is None:
@@ -172,15 +152,11 @@ def _constant_shift(of_run: np.ndarray, given: np.ndarray, result: Result) -> fl
         eps = np.finfo(result.logdensity.dtype).eps
         tolerance = np.maximum(10 * eps**0.5, 32 * eps * sizes)
         # Without whole positions for certain, a constant may come from a shift of the draws.
-        shift = np.median(differences) if result._has_positions is not False or result.kernel else 0
+        is_certain = result.kernel or result._subsample
+        shift = np.median(differences) if result._has_positions is not False or is_certain else 0
         if np.isfinite(differences).all() and np.all(np.abs(differences - shift) <= tolerance):
             return float(shift)
-    if not result._has_positions and not result.kernel:
-        raise ValueError(_NOT_WHOLE)
-    raise ValueError(
-        "logdensity is another density than the one that this result was drawn from: the two "
-        "differ by more than a constant. Sample it, and call evidence on that result."
-    )
+    raise ValueError(_ANOTHER if result._has_positions or is_certain else _NOT_WHOLE)
 
 
 def _at_position(density: FlatDensity, x: Array) -> Array:
@@ -229,11 +205,11 @@ def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, 
         return math.nan, math.inf, 0.0
     centred = np.clip(finite - middle, -1e3, 1e3)
     num_effective = _ess(np.tanh(centred / (centred.std() + 1e-300)))
-    estimate, of_draws, of_points = meeting_point(at_draws, at_points, num_effective)
+    log_mass, of_draws, of_points = meeting_point(at_draws, at_points, num_effective)
     with np.errstate(all="ignore"):
         variance = of_draws.var() / of_draws.mean() ** 2 / _ess(of_draws)
         variance += of_points.var() / of_points.mean() ** 2 / len(of_points)
-    return estimate, float(np.sqrt(np.nan_to_num(variance, nan=np.inf))), of_points.sum()
+    return log_mass, float(np.sqrt(np.nan_to_num(variance, nan=np.inf))), of_points.sum()
 
 
 def _ess(series: np.ndarray) -> float:

@@ -8,13 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from stereojax import _checks
-from stereojax._identity import Identified, has_changed, identified, signature
+from stereojax._identity import HARMLESS, Identified, has_changed, identified, signature
 from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
 from stereojax.geometry.bounds import Bounds
 from stereojax.inference.recorder import Recorder
-
-_HARMLESS = 0.01  # a change in the log density, in nats
 
 
 class Fingerprint:
@@ -43,7 +41,7 @@ class Fingerprint:
             saved["signatures"] == self.signatures and not self._density.program.identity.opaque
         )
         values = self._problem.programs.evaluate(saved["positions"])[0]
-        if not _close(saved["logdensity"], values, np.inf if is_known else _HARMLESS):
+        if not _close(saved["logdensity"], values, np.inf if is_known else HARMLESS):
             return "a different logdensity: its values at the stored positions have changed"
         if last_draws is not None and not self._keeps_the_same(saved["states"], last_draws):
             return "a different keep"

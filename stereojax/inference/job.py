@@ -1,11 +1,12 @@
 """One call of `sample`: warm up, draw and check, from wherever its checkpoint left off."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from stereojax._blas import host_numerics
+from stereojax._identity import Identified
 from stereojax._warn import warn_caller
 from stereojax.adaptation.host import drive
 from stereojax.adaptation.modes import unheld_positions
@@ -14,14 +15,9 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import CUT_SHORT, describe_search, left_out
 from stereojax.adaptation.settings import MIN_CHAINS
-from stereojax.adaptation.start import start
-from stereojax.checks.convergence import as_columns
-from stereojax.checks.findings import Run, find_problems, frozen_apart
-from stereojax.checks.missed_tails import is_entered
-from stereojax.checks.probes import probe_density
-from stereojax.checks.subsample import Subsample
 from stereojax.checks.tail_index import measure_tails
 from stereojax.engine import devices
+from stereojax.engine.callbacks import original_errors
 from stereojax.engine.move import Setting
 from stereojax.fitting.tails import NUM_RAYS
 from stereojax.geometry.switch import settle
@@ -29,12 +25,15 @@ from stereojax.inference.drawing import Drawing
 from stereojax.inference.length import Length
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
+from stereojax.inference.verdict import Verdict
+from stereojax.inference.verifying import verified_start, verify_around
 from stereojax.kernels.base import State
-from stereojax.kernels.chains import Trace
-from stereojax.storage.checkpoint import Checkpoint, read_chunks, spheres
+from stereojax.storage.checkpoint import PROVISIONAL, Checkpoint, read_chunks, spheres
 
 _MOST_VISITED = 2**21  # numbers, in the places of warm-up's chains that are kept for the checks
 _VISITORS = 256  # chains whose places those are
+_CHECKS_CUT = "Interrupted before the checks that ask the density, which look for missing mass."
+_UNCHECKED = "Interrupted before any check of these draws."
 
 
 class Job:
@@ -54,7 +53,10 @@ class Job:
 
     def run(self) -> Result:
         setting, states, about, last = self._warm_up()
-        store, recorder, problem = self.store, self.recorder, self.problem
+        recorder, folder = self.recorder, self.store
+        verify_around(recorder.model, self.problem, last)
+        # Draws from a warm-up that the next call goes on with are no part of the stored run.
+        store = self.store = folder if folder and folder.saved["kernel"] else None
         recorder.reached, num_stored = (0, _with_rows(states, self.num_running)), 0
         for chunk in read_chunks(store.folder, store.saved) if store else ():
             num_stored += chunk["trace"].logdensity.shape[1]
@@ -62,77 +64,63 @@ class Job:
                 recorder.extend(num_stored)
             recorder.restore(chunk, recorder.reached[1])
 
-        def check() -> list[str]:
-            return self._check(recorder.trace(), about, last[problem.num_chains :], num_stored)
+        length = self.length.with_time_to_draw() if store else self.length
+        drawing = Drawing(self.problem.programs, setting, recorder, length, store, self.bar)
+        spare = last[self.problem.num_chains :]
+        verdict = Verdict(self.problem, recorder, store, about, self.visited, spare, num_stored)
 
-        lasting = CUT_SHORT, (about.get("_search") or {}).get("left_out")
-        drawing = Drawing(problem.programs, setting, recorder, self.length, store, self.bar)
-        problems = drawing.run(check, lasting)
-        trace = recorder.trace()
-        states = _with_rows(jax.device_get(recorder.reached[1]), problem.num_chains)
-        density, (rows, positions) = problem.programs.density, recorder.subsample()
+        def whole() -> list[str]:
+            lasting = CUT_SHORT, (about.get("_search") or {}).get("left_out")
+            return drawing.run(verdict.findings, lasting)
+
+        def after_an_interrupt() -> list[str]:
+            if not drawing.is_drawing:
+                return [_CHECKS_CUT, *verdict.of_the_draws_alone()]
+            if self.problem.calls_host:  # the signal may have ended the workers of its pool
+                return [drawing.ended("Interrupted"), _CHECKS_CUT, *verdict.of_the_draws_alone()]
+            return [drawing.ended("Interrupted"), *verdict.findings()]
+
+        # Each Ctrl-C gives up more of the checks, and none gives up the draws.
+        for findings in (whole, after_an_interrupt, lambda: [_UNCHECKED]):
+            try:
+                with original_errors():
+                    result = self._result(findings(), setting, about, drawing.seconds)
+                    drawing.save()
+                    if folder and not store:
+                        result.save(folder.folder / PROVISIONAL)
+                    return result
+            except KeyboardInterrupt:
+                if not recorder.reached[0]:
+                    raise
+        raise KeyboardInterrupt
+
+    def _result(
+        self, problems: list[str], setting: Setting, about: dict[str, Any], seconds: float
+    ) -> Result:
+        recorder, density = self.recorder, self.problem.programs.density
+        trace, (rows, positions) = recorder.trace(), recorder.subsample()
+        states = _with_rows(jax.device_get(recorder.reached[1]), self.problem.num_chains)
+        states = states.replace(position=density.layout.unflatten(states.position))
         is_needed = recorder.keep is not None and len(rows) > 0
+        logdensity = cast(Identified, density.logdensity).seen_at(
+            states.position, states.logdensity
+        )
         return Result(
             **vars(trace),
             **about | self._fields(),
             warnings=tuple(dict.fromkeys(problems)),
-            sampling_seconds=drawing.seconds,
+            sampling_seconds=seconds,
             _subsample=(positions, trace.logdensity[:, rows]) if is_needed else None,
-            kernel=setting._replace(projection=spheres(about)).build(density.logdensity),
-            states=states.replace(position=density.layout.unflatten(states.position)),
+            kernel=setting._replace(projection=spheres(about)).build(logdensity),
+            states=states,
         )
 
     def _fields(self) -> dict[str, Any]:
         return {**self.recorder.model.fields, "_has_positions": self.recorder.keep is None}
 
-    def _check(
-        self, trace: Trace, about: dict[str, Any], spare: np.ndarray, num_stored: int
-    ) -> list[str]:
-        """Every finding. Those that need the density are stored, unless the file has more draws."""
-        store, recorder = self.store, self.recorder
-        (rows, positions), entered = recorder.subsample(), list[list[int]]()
-        seen = Subsample(
-            self.problem,
-            positions,
-            trace.logdensity[:, rows],
-            trace.logdensity.size,
-            about.get("fitted_projection") or spheres(about),
-            recorder.on_users_scale,
-        )
-        labels = None if trace.mode is None else trace.mode[:, rows]
-        findings, suspects = probe_density(seen, trace.info, self.visited, spare, labels)
-        findings = [CUT_SHORT] * (CUT_SHORT in about["reason"]) + findings
-        if recorder.hides_parameters:
-            findings += frozen_apart(self.problem.names, positions)
-
-        def check_edge(column: int, side: int) -> bool:
-            values = as_columns(jax.tree.map(lambda leaf: leaf[:, rows], trace.draws))[1]
-            if (
-                len(rows)
-                and labels is None
-                and is_entered(seen, side * values[..., column].ravel())
-            ):
-                entered.append([column, side])
-            return bool(entered)
-
-        every = [*(store.saved["earlier_findings"] if store else ()), *findings]
-        run = Run(
-            trace,
-            about["tails"],
-            recorder.names(),
-            every,
-            suspects,
-            check_edge,
-            about.get("_search"),
-        )
-        problems = find_problems(run)
-        if store and recorder.reached[0] >= num_stored:
-            store.save_findings(findings, entered)
-        return problems
-
     def _warm_up(self) -> tuple[Setting, State, dict[str, Any], np.ndarray]:
         """The kernel, its states, the result's fields so far, and where warm-up's chains ended."""
-        self.problem, chains = start(self.problem)
+        self.problem, chains = verified_start(self.recorder.model, self.problem)
         store, has_kernel = self.store, bool(self.store and self.store.saved["kernel"])
         if store and has_kernel and self.problem.bounds and not store.has_bounds():
             # Version 1 left a model's angles unwrapped. The draws to come must match the stored.
@@ -155,7 +143,7 @@ class Job:
         at = resumed or Progress.first(problem, chains)
         if not resumed:
             self._after_stage(at)
-        drive(at, self._after_stage, self.length.warmup_deadline)
+        drive(at, self._after_stage, self.length.warmup_deadline, ends_a_stage=bool(store))
 
         tuned, setting, states = conclude(at)
         projection: Any = tuned.kernel.projection
@@ -175,7 +163,7 @@ class Job:
             "_warmup": _for_a_warm_start(at),
         }
         states = _with_rows(states, self.num_running)
-        if store:
+        if store and not at.is_cut_short:
             store.save_kernel(setting, states, about)
         return setting, states, about, np.asarray(at.chains.x)
 
@@ -198,7 +186,7 @@ class Job:
         self.visited = np.concatenate([self.visited, at.chains.x[: min(room, _VISITORS)]])
         if at.kernel is not None and at.found.held:
             self.visited = np.concatenate([self.visited, unheld_positions(at)[:_VISITORS]])
-        if self.store:
+        if self.store and not at.is_cut_short:
             self.store.save_warmup(at, self.visited)
         if at.has_arrived:
             self.bar.set_description_str("warm-up", refresh=False)

@@ -42,6 +42,11 @@ class Length(NamedTuple):
         now, seconds = time.monotonic(), max_seconds or math.inf
         return cls(num_draws, thin, min_ess, now + _WARMUP_SHARE * seconds, now + seconds)
 
+    def with_time_to_draw(self) -> "Length":
+        """With sampling's share of the time still to come, however long the call has taken."""
+        share = 0 if self.deadline == math.inf else self.deadline - self.warmup_deadline
+        return self._replace(deadline=max(self.deadline, time.monotonic() + share))
+
     @property
     def most(self) -> int:
         return self.num_draws * (1 if self.min_ess is None else MOST_TIMES)

@@ -167,13 +167,14 @@ class Recorder:
     ) -> None:
         """Fill the arrays, at most ``most`` draws at a time. The chunks do not affect the draws.
 
-        It stops at a time of `time.monotonic`, once it has a few.
+        It stops at a time of `time.monotonic`, once it has added a few.
         """
         # Hosts must agree on every chunk, so they cannot each go by their own clock.
         by_clock = jax.process_count() == 1
         size = min(16 if deadline == math.inf else 4, most) if by_clock else most
+        before = self.reached[0]
         while (first := self.reached[0]) < self.num_draws:
-            if first and time.monotonic() > deadline:
+            if first > before and time.monotonic() > deadline:
                 return
             count, started = min(size, self.num_draws - first), time.perf_counter()
             states, chunk = advance(self.reached[1], Span(first * thin, count, thin))

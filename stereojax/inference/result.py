@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ from stereojax.kernels.chains import Trace
 from stereojax.storage import checkpoint, files
 from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
 
-_NOT_SAVED = ("kernel", "states", "_subsample")  # they are of the user's function and classes
+_NOT_SAVED = ("kernel", "states")  # they are of the user's function and classes
 _FINDINGS = {
     Marginal: "skews",
     Conditional: "hierarchy",
@@ -91,6 +91,7 @@ class Result:
     _has_positions: bool | None = None
     _unnormalised: tuple[str, ...] = ()
     _subsample: Any = None  # otherwise some flat positions, with their log densities
+    _bridge: dict[str, Any] | None = None  # which one made the density from a model, and how
     _search: dict[str, Any] | None = None  # for `modes`
     _warmup: dict[str, Any] | None = None  # for a later call's ``warm_start``
 
@@ -118,19 +119,38 @@ class Result:
         """Quantiles, R-hat and ESS of every scalar quantity."""
         return summary(self.draws)
 
-    def to_arviz(self, **groups: dict[str, Any]) -> Any:
+    def to_arviz(
+        self,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        **groups: dict[str, Any],
+    ) -> Any:
         """The draws and sample stats for ArviZ: a ``DataTree``, or ``InferenceData`` before 1.0.
 
-        Keywords add groups, such as ``log_likelihood=``, each a dict of arrays (chain, draw, ...).
+        Any warnings are in ``posterior.attrs["warnings"]``, one to a line.
+
+        Args:
+            coords: the labels along each named axis, added to the model's own.
+            dims: the names of each variable's axes, likewise.
+            **groups: more groups, such as ``log_likelihood=``, each a dict of arrays
+                (chain, draw, ...).
         """
         is_several = len(self.modes) > 1
         trace = Trace(self.draws, self.logdensity, self.info, self.mode if is_several else None)
-        data = {"observed_data": self.observed_data, "constant_data": self.constant_data}
-        return arviz_export.to_arviz(trace, self.method, self.coords, self.dims, data | groups)
+        return arviz_export.to_arviz(
+            trace,
+            {"method": self.method, "warnings": "\n".join(self.warnings)},
+            {**(self.coords or {}), **(coords or {})},
+            {**(self.dims or {}), **(dims or {})},
+            {"observed_data": self.observed_data, "constant_data": self.constant_data} | groups,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""
-        saved = {name: value for name, value in vars(self).items() if name not in _NOT_SAVED}
+        # Whole positions would undo what ``keep`` saves, but a model's evidence needs them.
+        left_out = _NOT_SAVED if self._bridge else (*_NOT_SAVED, "_subsample")
+        saved = {name: value for name, value in vars(self).items() if name not in left_out}
         files.write(Path(path), "result", saved)
 
     def _lines(self) -> list[str]:
@@ -200,9 +220,12 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     if not path.is_dir():
         return Result(**with_layers(files.read(path, "result"), layers))
     saved = checkpoint.read_state(path)
+    if not saved["files"] and (path / checkpoint.PROVISIONAL).exists():
+        return load(path / checkpoint.PROVISIONAL, layers)
     if not saved["files"]:
         raise ValueError(f"checkpoint {path} has no draws yet; repeat the call to finish warm-up")
-    chunks = [chunk["trace"] for chunk in checkpoint.read_chunks(path, saved)]
+    stored = list(checkpoint.read_chunks(path, saved))
+    chunks = [chunk["trace"] for chunk in stored]
     parts = zip(*map(stored_leaves, chunks), strict=True)
     # The last chunk has the structure in its newest form.
     trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
@@ -213,4 +236,8 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
     about = with_layers(saved["about"], layers)
+    if about.get("_bridge"):
+        rows, positions = zip(*(chunk["witnesses"] for chunk in stored), strict=True)
+        values = trace.logdensity[:, np.concatenate(rows)]
+        about["_subsample"] = np.concatenate(positions, axis=1), values
     return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)

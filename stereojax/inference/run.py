@@ -9,6 +9,9 @@ from jax import Array
 from stereojax import _checks
 from stereojax._density import as_pytree
 from stereojax._identity import identified
+from stereojax._staging import is_traced
+from stereojax.engine.devices import is_cpu
+from stereojax.inference import memory
 from stereojax.kernels.base import Kernel, State
 from stereojax.kernels.chains import Keep, Span, Trace, advance
 
@@ -54,6 +57,9 @@ def run(
     kernel = kernel._identified(like)
     keep = None if keep is None else identified(as_pytree(keep, "keep"), like)
     num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
+    if not is_traced(states) and is_cpu(None):
+        one_draw = like if keep is None else jax.eval_shape(lambda f, x: f(x), keep, like)
+        memory.check_fits(one_draw, len(states.logdensity), num_draws)
     return _run(_checks.typed_key(key), kernel, states, keep, num_draws, thin)
 
 

@@ -6,24 +6,26 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from stereojax import _checks
 from stereojax._blas import users_code
 from stereojax._density import LogDensity, as_pytree
 from stereojax._position import Position, check_pytree
 from stereojax._staging import is_traced
 from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.engine.callbacks import original_errors
 from stereojax.engine.devices import as_default
 from stereojax.geometry.layer import Layer
+from stereojax.inference import memory
 from stereojax.inference.bar import progress_bar
 from stereojax.inference.described import Described
-from stereojax.inference.drawing import interrupts_from_callbacks
 from stereojax.inference.fingerprint import Fingerprint
 from stereojax.inference.job import Job
 from stereojax.inference.length import Length
@@ -34,6 +36,8 @@ from stereojax.kernels.chains import Keep
 from stereojax.storage import checkpoint as checkpoints
 from stereojax.storage.encoding import encode, with_layers
 
+NUM_DRAWS = 1000
+
 
 def sample(
     key: Array,
@@ -42,7 +46,7 @@ def sample(
     method: str = "auto",
     num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_draws: int = 1000,
+    num_draws: int = NUM_DRAWS,
     thin: int = 1,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -101,7 +105,8 @@ def sample(
             then has from 100 draws a chain to 32 times ``num_draws``, as memory allows.
         max_seconds: stop after about so long, and return the draws so far with their warnings.
             Warm-up gets three quarters of it. A compilation or a fit that has begun is finished,
-            and the checks come on top. The draws then depend on the clock.
+            and the checks come on top. The draws then depend on the clock. With ``checkpoint``,
+            the same call goes on each time, until it has the draws of a call with no limit.
 
     >>> cauchy = lambda x: -5.5 * jnp.log1p(jnp.sum(x**2))
     >>> result = sj.sample(jax.random.key(0), cauchy, jnp.zeros(10))
@@ -115,6 +120,7 @@ def sample(
 
 
 @users_code()
+@original_errors()
 def sample_quietly(model: Described, **options: Any) -> Result:
     """`sample`, with its arguments by name, for a caller that raises the warning itself."""
     call = inspect.signature(sample).bind(logdensity=model.logdensity, **options)
@@ -129,6 +135,7 @@ def sample_quietly(model: Described, **options: Any) -> Result:
     if not isinstance(search := given["search"], numbers.Real) or not 0 <= float(search) < math.inf:
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
     length = Length.of(*(given[name] for name in ("num_draws", "thin", "min_ess", "max_seconds")))
+    check_counts(given)
     arguments |= {"earlier": _earlier(given["warm_start"], given["layers"]), "prior": model.prior}
     with contextlib.ExitStack() as stack:
         stack.enter_context(as_default(given["devices"]))
@@ -143,8 +150,15 @@ def sample_quietly(model: Described, **options: Any) -> Result:
             store = stack.enter_context(checkpoints.opened(folder, problem, fingerprint))
         total = problem.plan.usual_steps + recorder.num_draws * length.thin
         bar = stack.enter_context(progress_bar(given["progress"], total))
-        with interrupts_from_callbacks():
-            return Job(problem, recorder, length, store, bar).run()
+        return Job(problem, recorder, length, store, bar).run()
+
+
+def check_counts(options: Mapping[str, Any]) -> None:
+    """Refuse more chains or draws than any model could have, before a chain gets its start."""
+    if options.get("num_chains") is not None:
+        count = _checks.count("num_chains", options["num_chains"])
+        length = Length.of(options.get("num_draws", NUM_DRAWS), 1, options.get("min_ess"), None)
+        memory.check_fits((), count, length.first(count))
 
 
 def _earlier(result: Any, layers: Any) -> Earlier | None:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
+from stereojax.engine.callbacks import noting_errors
+
 Rows = Callable[[np.ndarray], np.ndarray]  # float64 (n, d) -> (n, width)
 
 
@@ -30,6 +32,10 @@ class _Callback:
     width: int
 
     def __call__(self, words: Any) -> np.ndarray:
+        with noting_errors():
+            return self._words(words)
+
+    def _words(self, words: Any) -> np.ndarray:
         points = np.ascontiguousarray(words).view(self.dtype)
         rows = points.astype(float).reshape(-1, points.shape[-1])
         if (is_finite := np.isfinite(rows).all(axis=1)).all():
@@ -68,17 +74,20 @@ def _refuse_derivative(*_: Any) -> Any:
 
 def density_on_host(values: Rows, with_gradients: Rows | None, x: Array) -> Array:
     """A log density. Each row of ``with_gradients`` has the value, and then the gradient."""
-    if with_gradients is None:
+
+    def value(x: Array) -> Array:
         return on_host(values, x, 1)[0]
-    return _differentiable(values, with_gradients, x)
+
+    return value(x) if with_gradients is None else gradient_on_host(value, with_gradients, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(values: Rows, with_gradients: Rows, x: Array) -> Array:
-    return on_host(values, x, 1)[0]
+def gradient_on_host(value: Callable[[Array], Array], with_gradients: Rows, x: Array) -> Array:
+    """``value(x)``, whose derivative comes from the host."""
+    return value(x)
 
 
-@_differentiable.defjvp
-def _derivative(values: Rows, with_gradients: Rows, primals: Any, tangents: Any) -> Any:
+@gradient_on_host.defjvp
+def _derivative(value: Any, with_gradients: Rows, primals: Any, tangents: Any) -> Any:
     both = on_host(with_gradients, primals[0], 1 + len(primals[0]))
     return both[0], jnp.sum(both[1:] * tangents[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stereojax import _checks
 from stereojax._extras import require
 from stereojax.inference.described import Described
 from stereojax.interop._models import refuse_discrete
@@ -143,10 +144,14 @@ def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any =
             "init_strategy must be one of NumPyro's, such as init_to_value(values={...}); got "
             f"{init_strategy!r}"
         )
+    for name, value in (*enumerate(args), *kwargs.items()):
+        _checks.unmasked(f"The model's argument {name!r}", value)
     handlers, infer = numpyro.handlers, numpyro.infer
     seeded = handlers.seed(model, key.ravel()[0])
     feasible = handlers.substitute(seeded, substitute_fn=infer.init_to_feasible)
     sites = handlers.trace(feasible).get_trace(*args, **kwargs)
+    for name, site in sites.items():
+        _checks.unmasked(f"The site {name}", site.get("value"))
     latent = {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
     if not latent:
         raise ValueError("model has no latent variable to sample")

@@ -13,17 +13,19 @@ import numpy as np
 
 from stereojax._extras import require
 from stereojax._position import Layout
-from stereojax.interop._host import density_on_host, on_host
+from stereojax.interop._host import density_on_host, gradient_on_host, on_host
+from stereojax.interop._pymc_rewrites import jaxified, nan_for_errors, with_checks
 
 _pymc = require("pymc", "pymc")
-_pymc_jax = require("pymc.sampling.jax", "pymc")
 _pytensor = require("pytensor", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
-_rewriting = require("pytensor.graph.rewriting.basic", "pymc")
-_Scan = require("pytensor.scan.op", "pymc").Scan
 _Shared = require("pytensor.compile.sharedvalue", "pymc").SharedVariable
 _RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
+
+PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
+_OPTIMISED = _pytensor.compile.mode.Mode(linker="py", optimizer="fast_run")
+_RAISED_BY_CHECKS = AssertionError, IndexError, _pymc.logprob.utils.ParameterValueError
 
 T = TypeVar("T")
 Function = Callable[[Sequence[Any]], list[Any]]  # the inputs' values -> the outputs'
@@ -54,49 +56,118 @@ def generators(function: Any) -> list[Any]:
     return [each for each in function.get_shared() if isinstance(each.type, _RandomType)]
 
 
+def without_a_compiler() -> Any:
+    """A context for a graph that runs once. PyTensor would build its C loop first, for a second."""
+    return _pytensor.config.change_flags(cxx="")
+
+
 class Graph:
     """Outputs of some inputs and of the model's data."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], check_bounds: bool) -> None:
-        self.inputs = list(inputs)
-        self.outputs = _with_checks(outputs) if check_bounds else list(outputs)
+    def __init__(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        check_bounds: bool,
+        is_density: bool = False,
+    ) -> None:
+        self.inputs, self._given, self._is_density = list(inputs), list(outputs), is_density
+        self._checked = with_checks(outputs, check_bounds)
+        self.outputs = nan_for_errors(inputs, self._checked)
         leaves = list(_traversal.graph_inputs(self.outputs))
         self.shared = [each for each in leaves if isinstance(each, _Shared)]
         # These may be the user's own arrays, which can change in place.
         self._constants = [x.data for x in leaves if isinstance(getattr(x, "data", 0), np.ndarray)]
         self._built_for: Any = None
         self._with_arguments: Any = None
+        self._interpreters: dict[Any, Any] = {}
 
-    def now(self, like: Sequence[Any], is_density: bool = False) -> Function:
+    def now(self, like: Sequence[Any]) -> Function:
         """The function for the present data. ``like`` is an example of the inputs."""
         values = {each: each.get_value() for each in self.shared}
         data = {each: value for each, value in values.items() if _is_datum(value)}
         sizes = [np.shape(v) if each in data else pickle.dumps(v) for each, v in values.items()]
         built_for = sizes, [hash(each.tobytes()) for each in self._constants]
         if built_for != self._built_for:
-            self._built_for, self._with_arguments = built_for, None
-            # That fails where the data decide a shape, or an Op has no JAX form.
+            self._built_for, self._with_arguments, self._interpreters = built_for, None, {}
+            # That fails where the data decide a shape, or JAX lacks an Op or its derivative.
             with contextlib.suppress(Exception):
-                self._with_arguments = self._in_jax(like, data)
+                self._with_arguments = self._in_jax(like, values, data, self._is_density)
         if function := self._with_arguments:
             return lambda inputs: function(*inputs, *map(jnp.asarray, data.values()))
         try:
-            frozen = self._in_jax(like, {})
-        except NotImplementedError:
-            constants = {each: _pytensor.tensor.constant(value) for each, value in values.items()}
-            outputs = _graph.clone_replace(self.outputs, constants)
-            return _compiled(self.inputs, outputs, like, is_density)
+            frozen = self._in_jax(like, values, {}, False)
+        except Exception:
+            return _on_host(self.inputs, self._frozen(values), like, self._is_density)
+        if self._is_density and not _is_differentiable(frozen, like):
+            layout, outputs = Layout.of(list(like)), self._frozen(values)
+            if both := _with_gradient(self.inputs, outputs, like):
+
+                def value(x: Any) -> Any:
+                    return frozen(*layout.unflatten(x))[0]
+
+                return lambda x: [gradient_on_host(value, both, layout.flatten(list(x)))]
         return lambda inputs: frozen(*inputs)
 
-    def _in_jax(self, like: Sequence[Any], data: dict[Any, Any]) -> Any:
-        """With these data as further arguments, and the others as constants."""
+    def verify(self, inputs: Sequence[Any]) -> None:
+        """Raise what PyMC would. Its rewrites take long, but may remove the node that fails."""
+        typed = [np.asarray(x, each.dtype) for x, each in zip(inputs, self.inputs, strict=True)]
+        try:
+            self._interpret(PLAIN, typed)
+        except Exception:
+            try:
+                self._interpret(_OPTIMISED, typed)
+            except Exception as error:
+                if not _is_rejection(error):
+                    raise error from None
+
+    def _interpret(self, mode: Any, inputs: list[Any]) -> None:
+        with without_a_compiler(), _pytensor.config.change_flags(mode="FAST_COMPILE"):
+            if mode not in self._interpreters:
+                self._interpreters[mode] = _pytensor.function(
+                    self.inputs, self._checked, mode=mode, on_unused_input="ignore"
+                )
+            with np.errstate(all="ignore"):
+                self._interpreters[mode](*inputs)
+
+    def _frozen(self, values: dict[Any, Any]) -> list[Any]:
+        """For PyMC's own compiler, which keeps the rules for gradients that an Op may have."""
+        return _graph.clone_replace(self._given, _as_constants(values))
+
+    def _in_jax(
+        self, like: Sequence[Any], values: dict[Any, Any], data: dict[Any, Any], has_gradient: bool
+    ) -> Any:
+        """With these data as further arguments, and the other values as constants."""
         arguments = {each: each.type.clone(shape=value.shape)() for each, value in data.items()}
         typed = {each: each.type.filter_variable(new) for each, new in arguments.items()}
-        outputs = _graph.clone_replace(self.outputs, typed) if data else self.outputs
-        function = _pymc_jax.get_jaxified_graph([*self.inputs, *arguments.values()], outputs)
-        if data:
-            jax.eval_shape(function, *like, *data.values())
+        constants = _as_constants({k: v for k, v in values.items() if k not in data})
+        outputs = _graph.clone_replace(self.outputs, typed | constants)
+        function = jaxified([*self.inputs, *arguments.values()], outputs, self._is_density)
+        (_gradient_shapes if has_gradient else _shapes)(function, like, list(data.values()))
         return function
+
+
+def _as_constants(values: dict[Any, Any]) -> dict[Any, Any]:
+    return {each: each.type.make_constant(value) for each, value in values.items()}
+
+
+def _shapes(function: Any, inputs: Sequence[Any], data: Sequence[Any]) -> Any:
+    return jax.eval_shape(function, *inputs, *data)
+
+
+def _gradient_shapes(function: Any, inputs: Sequence[Any], data: Sequence[Any]) -> Any:
+    return jax.eval_shape(jax.grad(lambda x, data: function(*x, *data)[0]), list(inputs), data)
+
+
+def _is_differentiable(function: Any, inputs: Sequence[Any]) -> bool:
+    with contextlib.suppress(ValueError, NotImplementedError, TypeError):
+        return _gradient_shapes(function, inputs, ()) is not None
+    return False
+
+
+def _is_rejection(error: Exception) -> bool:
+    """Whether PyMC's NUTS would take it for a density of zero."""
+    return isinstance(error, np.linalg.LinAlgError) or "must not contain infs" in str(error)
 
 
 def _is_datum(value: Any) -> bool:
@@ -104,37 +175,31 @@ def _is_datum(value: Any) -> bool:
     return isinstance(value, np.ndarray) and (value.ndim > 0 or value.dtype.kind == "f")
 
 
-def _with_checks(outputs: Sequence[Any]) -> list[Any]:
-    """With -inf where a parameter is invalid, as PyMC compiles it. Its JAX backend drops that."""
-    graph = _graph.FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-    for node in graph.toposort():
-        if isinstance(op := node.op, _Scan):  # whose steps are a graph of their own
-            steps = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
-            op = _Scan(steps.inputs, _with_checks(steps.outputs), op.info, mode=op.mode)
-            graph.replace_all(zip(node.outputs, op.make_node(*node.inputs).outputs, strict=True))
-    rule = _pymc.logprob.utils.local_check_parameter_to_ninf_switch
-    _rewriting.in2out(rule).rewrite(graph)
-    return graph.outputs
+def _on_host(inputs: list[Any], outputs: list[Any], like: Any, is_density: bool) -> Function:
+    """Through PyMC's own compiler; a density with its gradient, if it has one."""
+    layout = Layout.of(list(like))
+    if is_density:
+        values, both = _OnRows(inputs, outputs, like, 1), _with_gradient(inputs, outputs, like)
+        return lambda x: [density_on_host(values, both, layout.flatten(list(x)))]
+    # An Op may fail at the start, which need not be a point of any density.
+    sizes = [each.shape for each in outputs]
+    found = _pymc.pytensorf.compile(inputs, sizes, mode=_OPTIMISED, on_unused_input="ignore")(*like)
+    shapes = Layout.of([np.empty(shape) for shape in found])
+    values = _OnRows(inputs, outputs, like, len(shapes.names()))
+    return lambda x: shapes.unflatten(on_host(values, layout.flatten(list(x)), values.width))
 
 
-def _compiled(inputs: list[Any], outputs: list[Any], like: Any, is_density: bool) -> Function:
-    """Through PyMC's own compiler, on the host; a density with its gradient, if it has one."""
-    layout, values = Layout.of(list(like)), _OnRows(inputs, outputs, like)
-    if not is_density:
-        shapes = Layout.of(values.function(*like))
-        width = len(shapes.names())
-        return lambda x: shapes.unflatten(on_host(values, layout.flatten(list(x)), width))
+def _with_gradient(inputs: list[Any], outputs: list[Any], like: Any) -> "_OnRows | None":
     try:
         gradients = _pytensor.grad(outputs[0], inputs, disconnected_inputs="ignore")
     except (NotImplementedError, _pytensor.gradient.NullTypeGradError):
-        both = None
-    else:
-        both = _OnRows(inputs, outputs + gradients, like)
-    return lambda x: [density_on_host(values, both, layout.flatten(list(x)))]
+        return None
+    return _OnRows(inputs, outputs + gradients, like, 1 + sum(map(np.size, like)))
 
 
 class _OnRows:
-    def __init__(self, inputs: list[Any], outputs: list[Any], like: Any) -> None:
+    def __init__(self, inputs: list[Any], outputs: list[Any], like: Any, width: int) -> None:
+        self.width = width
         self.function = _pymc.pytensorf.compile(inputs, outputs, on_unused_input="ignore")
         self.layout, self.dtypes = Layout.of(list(like)), [each.dtype for each in inputs]
         self._lock = threading.Lock()  # the function has one set of buffers
@@ -144,5 +209,11 @@ class _OnRows:
             return np.array([self._at(row) for row in rows])
 
     def _at(self, row: np.ndarray) -> np.ndarray:
-        outputs = self.function(*map(np.array, self.layout.unflatten(row), self.dtypes))
+        try:
+            outputs = self.function(*map(np.array, self.layout.unflatten(row), self.dtypes))
+        except Exception as error:
+            # As in JAX, a failed check is NaN until `Graph.verify` finds it where the chains go.
+            if _is_rejection(error) or isinstance(error, _RAISED_BY_CHECKS):
+                return np.full(self.width, np.nan)
+            raise
         return np.concatenate([np.ravel(each) for each in outputs])

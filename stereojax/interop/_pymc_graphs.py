@@ -6,23 +6,28 @@ from typing import Any
 import numpy as np
 
 from stereojax._extras import require
-from stereojax.interop._pymc_functions import Graph, generators, is_random, remembered
+from stereojax.interop._pymc_functions import (
+    PLAIN,
+    Graph,
+    generators,
+    is_random,
+    remembered,
+    without_a_compiler,
+)
 
 _pymc = require("pymc", "pymc")
-_pytensor = require("pytensor", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
 
 _ENTRYWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")
 
-_PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
 Function = Callable[[dict[str, Any]], Any]
 
 
 def in_jax(
     model: Any, start: dict[str, Any], direct: frozenset[str], hidden: frozenset[str]
-) -> tuple[Function, Function]:
-    """The log density of a position, and the values of all variables but the hidden deterministics.
+) -> tuple[Function, Function, Function]:
+    """A position's log density, the values of all but the hidden deterministics, and its errors.
 
     The ``direct`` variables are on their own scale.
     """
@@ -37,11 +42,11 @@ def in_jax(
         outputs = [view.logp()], view.replace_rvs_by_values(reported)
         if any(map(is_random, outputs)):
             _refuse_random(model)
-        return [Graph(inputs, each, model.check_bounds) for each in outputs]
+        return [Graph(inputs, each, model.check_bounds, each is outputs[0]) for each in outputs]
 
     like = [start[each.name] for each in inputs]
     of_density, of_values = remembered(model, ("density", direct, hidden), build)
-    logp, values = of_density.now(like, is_density=True), of_values.now(like)
+    logp, values = of_density.now(like), of_values.now(like)
 
     def logdensity(position: dict[str, Any]) -> Any:
         return logp([position[each.name] for each in inputs])[0]
@@ -50,7 +55,11 @@ def in_jax(
         outputs = values([position[each.name] for each in inputs])
         return {each.name: value for each, value in zip(reported, outputs, strict=True)}
 
-    return logdensity, constrain
+    def verify(position: dict[str, Any]) -> None:
+        for graph in (of_density, of_values):
+            graph.verify([position[each.name] for each in inputs])
+
+    return logdensity, constrain, verify
 
 
 def _refuse_random(model: Any) -> None:
@@ -63,11 +72,6 @@ def _refuse_random(model: Any) -> None:
         f"{name} is computed from random numbers, as with pm.Minibatch, so the model has no fixed "
         "density to sample. Give it all the data, without total_size."
     )
-
-
-def without_a_compiler() -> Any:
-    """A context for a graph that runs once. PyTensor would build its C loop first, for a second."""
-    return _pytensor.config.change_flags(cxx="")
 
 
 def initial_point(model: Any) -> dict[str, Any]:
@@ -115,7 +119,7 @@ def prior(model: Any, direct: frozenset[str]) -> Callable[[int, int], dict[str, 
         drawn = _graph.graph_replace(
             outputs, {rv: centre(rv) for rv in model.free_RVs if _is_flat(rv)}, strict=False
         )
-        return _pymc.pytensorf.compile([], drawn, random_seed=0, mode=_PLAIN)
+        return _pymc.pytensorf.compile([], drawn, random_seed=0, mode=PLAIN)
 
     def draw(seed: int, count: int) -> dict[str, Any]:
         with without_a_compiler():
@@ -130,9 +134,12 @@ def prior(model: Any, direct: frozenset[str]) -> Callable[[int, int], dict[str, 
     return draw
 
 
+def _law(node: Any) -> str | None:
+    return getattr(getattr(node.op, "core_op", node.op), "name", None)
+
+
 def _is_flat(rv: Any) -> bool:
-    op = rv.owner.op
-    return getattr(getattr(op, "core_op", op), "name", None) in ("flat", "half_flat")
+    return _law(rv.owner) in ("flat", "half_flat")
 
 
 def kind(model: Any, rv: Any) -> str | None:
@@ -169,4 +176,10 @@ def unnormalised(model: Any) -> tuple[str, ...]:
                 f"the {kind(model, rv)} transform of {rv.name} may cut its prior, which is not "
                 "normalised again. Ordering K exchangeable entries takes log K! off."
             )
+    for rv in model.basic_RVs:
+        parts = _traversal.applys_between(
+            [each for each in model.basic_RVs if each is not rv], [rv]
+        )
+        if any(_law(node) in ("car", "icar") for node in parts):
+            notes.append(f"PyMC's conditional autoregression for {rv.name} is not normalised.")
     return tuple(notes)

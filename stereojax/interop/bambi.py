@@ -8,7 +8,8 @@ from jax import Array
 
 from stereojax._extras import require
 from stereojax.inference.result import Result
-from stereojax.interop.pymc import sample_reporting
+from stereojax.interop import pymc
+from stereojax.interop._models import Bridge
 
 __all__ = ["sample"]
 
@@ -25,13 +26,16 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
         **options: those of `stereojax.interop.pymc.sample`. Starts and bounds are for the model
             that Bambi builds, whose intercept is that at the predictors' means.
     """
-    if not isinstance(model, _bambi.Model):
-        raise TypeError(f"model must be a bambi.Model, got {model!r}")
-    if not model.built:
-        model.build()
-    centred = list(_centred_intercepts(model))
+    built = _built(model)
+    centred, dims = list(_centred_intercepts(model)), built.named_vars_to_dims
+    # Its `predict` takes the axes by their places: as the model lists them, but with groups last.
+    order = sorted(built.coords, key=lambda dim: dim.endswith("__factor_dim"))
+    moved = {
+        name: sorted(axes, key=order.index) for name, axes in dims.items() if set(axes) <= {*order}
+    }
+    moved = {name: axes for name, axes in moved.items() if built[name] not in built.observed_RVs}
 
-    def report(values: dict[str, Array]) -> dict[str, Array]:
+    def change(values: dict[str, Array]) -> dict[str, Array]:
         shown = {n: v for n, v in values.items() if not (omit_offsets and n.endswith("_offset"))}
         for intercept, terms, means in centred:
             shape = -1, *values[intercept].shape
@@ -39,11 +43,26 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
             shown[intercept] = values[intercept] - jnp.tensordot(
                 means, slopes, 1, precision="highest"
             )
+        for name in shown.keys() & moved.keys():
+            shown[name] = jnp.transpose(shown[name], list(map(dims[name].index, moved[name])))
         return shown
 
     # These have a value for every row of the data, and `predict` computes them again.
     hidden = frozenset(model.family.likelihood.params)
-    return sample_reporting(key, model.backend.model, hidden, report, **options)
+    return pymc.sample_reporting(key, built, pymc.Report("bambi", hidden, change, moved), **options)
+
+
+def bridge_again(result: Result, model: Any) -> Bridge:
+    return pymc.bridge_again(result, _built(model))
+
+
+def _built(model: Any) -> Any:
+    """Its PyMC model."""
+    if not isinstance(model, _bambi.Model):
+        raise TypeError(f"model must be a bambi.Model, got {model!r}")
+    if not model.built:
+        model.build()
+    return model.backend.model
 
 
 def _centred_intercepts(model: Any) -> Iterator[tuple[str, list[str], Any]]:

@@ -1,6 +1,7 @@
 """Sample a plain Python function that JAX cannot trace."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,8 @@ def black_box(
 
     Args:
         function: position -> scalar. It gets float64 NumPy arrays in the position's structure,
-            and must always give the same value for the same point.
+            and must always give the same value for the same point. Without a ``pool``, no two
+            calls overlap. NaN and a masked value are a density of zero.
         batched: ``function`` takes leaves with one more leading axis, and returns a value for each
             row. That saves a Python call for every chain. ``gradient`` is then batched too.
         gradient: position -> the gradient, in the position's structure; or ``True``, if
@@ -49,15 +51,26 @@ def black_box(
         raise TypeError(
             f"pool must have a map method, as a multiprocessing.Pool does; got {pool!r}"
         )
+    lock = _Lock()
 
     def logdensity(position: Position) -> Array:
         layout = Layout.of(position)
-        values = _Outside(function, gradient or None, pool, bool(batched), layout, False)
+        values = _Outside(function, gradient or None, pool, bool(batched), layout, False, lock)
         both = dataclasses.replace(values, with_gradient=True) if gradient else None
         value = density_on_host(values, both, layout.flatten(position))
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     return logdensity
+
+
+class _Lock:
+    """JAX may run two callbacks at once, even on one device. A pickled copy has its own lock."""
+
+    def __init__(self) -> None:
+        self.held = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lock, ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,6 +83,7 @@ class _Outside:
     batched: bool
     layout: Layout
     with_gradient: bool
+    lock: _Lock
 
     def _key(self) -> tuple[Any, ...]:
         objects = map(id, (self.function, self.gradient, self.pool))
@@ -82,6 +96,10 @@ class _Outside:
         return isinstance(other, _Outside) and self._key() == other._key()
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
+        with self.lock.held:
+            return self._rows(rows)
+
+    def _rows(self, rows: np.ndarray) -> np.ndarray:
         count = len(rows) if not self.batched else 1 if self.pool is None else usable_cores()
         blocks = (
             np.array_split(rows, min(count, len(rows))) if self.batched else list(rows[:, None])
@@ -143,7 +161,7 @@ class _Outside:
             raise ValueError(
                 "function returned a pair; if that has the gradient, say gradient=True"
             )
-        if (values := np.asarray(returned, float)).size != len(block):
+        if (values := _numbers(returned)).size != len(block):
             wanted = f"one value for each of {len(block)} rows" if self.batched else "a scalar"
             raise ValueError(f"function must return {wanted}, got shape {values.shape}")
         return values.ravel()
@@ -159,7 +177,13 @@ class _Outside:
                 f"gradient must be shaped as the position, {self.layout.structure} with shapes "
                 f"{wanted}; got {structure} with {shapes}"
             )
-        return np.hstack([np.reshape(leaf, (len(block), -1)) for leaf in leaves])
+        return np.hstack([_numbers(leaf).reshape(len(block), -1) for leaf in leaves])
+
+
+def _numbers(returned: Any) -> np.ndarray:
+    if isinstance(returned, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(returned), np.nan, returned.data)
+    return np.asarray(returned, float)
 
 
 def _as_pair(returned: Any) -> tuple[Any, Any]:

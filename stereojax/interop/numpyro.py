@@ -15,6 +15,7 @@ from stereojax._staging import is_traced
 from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
+from stereojax.inference.sample import check_counts
 from stereojax.interop._models import Bridge, sample_model
 from stereojax.interop._numpyro_model import entrywise, is_logit, prepare, unconstrained
 from stereojax.interop._numpyro_model import numpyro as _numpyro
@@ -47,9 +48,8 @@ def sample(
         **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
             ``initial_positions`` are by the sites' names and on their own scales.
     """
-    if not isinstance(model_args, tuple | list):
-        raise TypeError("model_args must be a tuple; write (data,) for one argument")
-    kwargs, init_keys = dict(model_kwargs or {}), _checks.typed_key(key)
+    check_counts(options)
+    init_keys = _checks.typed_key(key)
     if init_strategy is not None:
         if options.get("initial_positions") is not None:
             raise ValueError("give init_strategy or initial_positions, not both")
@@ -57,7 +57,28 @@ def sample(
         init_keys = jax.random.split(
             init_keys, MIN_CHAINS if count is None else _checks.count("num_chains", count)
         )
-    prepared = prepare(init_keys, model, model_args, kwargs, init_strategy)
+    bridge, starts = _of_model(init_keys, init_strategy, model, model_args, model_kwargs)
+    return sample_model(key, bridge, options, starts)
+
+
+def bridge_again(result: Result, *arguments: Any, is_model: bool) -> Bridge:
+    if is_model:
+        return _of_model(jax.random.key(0), None, *arguments)[0]
+    if len(arguments) != 3:
+        raise TypeError(
+            "for sample_constrained, pass the tuple (logdensity, position, constraints)"
+        )
+    return _of_density(*arguments)
+
+
+def _of_model(
+    keys: Array, init_strategy: Any, model: Any, model_args: Any = (), model_kwargs: Any = None
+) -> tuple[Bridge, Any]:
+    """With the strategy's stacked starts, if there is one."""
+    if not isinstance(model_args, tuple | list):
+        raise TypeError("model_args must be a tuple; write (data,) for one argument")
+    kwargs = dict(model_kwargs or {})
+    prepared = prepare(keys, model, model_args, kwargs, init_strategy)
     leaves, starts = prepared.leaves, None if init_strategy is None else prepared.start
     start = prepared.start if starts is None else jax.tree.map(lambda leaf: leaf[0], starts)
 
@@ -86,9 +107,8 @@ def sample(
         jax.vmap(look)(jax.tree.map(lambda leaf: leaf[None], start))
         return found
 
-    angles = prepared.angles.values()
-    bridge = Bridge(leaves, start, describe, unconstrain, lambda name: name in intervals(), angles)
-    return sample_model(key, bridge, options, starts)
+    parts = leaves, start, describe, unconstrain, lambda name: name in intervals()
+    return Bridge("numpyro", *parts, prepared.angles.values(), settings={"is_model": True}), starts
 
 
 def sample_constrained(
@@ -110,6 +130,10 @@ def sample_constrained(
         constraints: for some of its names, one of ``numpyro.distributions.constraints``.
         **options: those of `stereojax.sample`.
     """
+    return sample_model(key, _of_density(logdensity, position, constraints), options, None)
+
+
+def _of_density(logdensity: LogDensity, position: Any, constraints: Mapping[str, Any]) -> Bridge:
     if not isinstance(position, Mapping):
         raise TypeError("position must be a dict, so that constraints can name its entries")
     if unknown := constraints.keys() - position.keys():
@@ -141,6 +165,5 @@ def sample_constrained(
     def has_interval(name: str) -> bool:
         return name not in constraints or entrywise(constraints[name]) is not None
 
-    leaves = {name: name for name in start}
-    bridge = Bridge(leaves, start, describe, unconstrain, has_interval, is_model=False)
-    return sample_model(key, bridge, options, None)
+    parts = {name: name for name in start}, start, describe, unconstrain, has_interval
+    return Bridge("numpyro", *parts, is_model=False, settings={"is_model": False})

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,8 +13,10 @@ from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.start import NoStartError
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
+from stereojax.inference.sample import check_counts
 from stereojax.interop import _pymc_graphs as graphs
 from stereojax.interop._models import Bridge, refuse_discrete, sample_model
+from stereojax.interop._pymc_functions import without_a_compiler
 
 __all__ = ["sample"]
 
@@ -35,35 +37,65 @@ def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: An
         **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
             ``initial_positions`` are by the variables' names and on their own scales.
     """
-    return sample_reporting(key, _pymc.modelcontext(model), initvals=initvals, **options)
+    return sample_reporting(key, _pymc.modelcontext(model), Report(), initvals, **options)
+
+
+class Report(NamedTuple):
+    """How the draws differ from the model's own variables."""
+
+    library: str = "pymc"
+    hidden: frozenset[str] = frozenset()  # deterministics
+    change: Callable[[dict[str, Any]], dict[str, Any]] | None = None
+    dims: Mapping[str, list[str]] = {}  # where it changes them
 
 
 def sample_reporting(
-    key: Array,
-    model: Any,
-    hidden: frozenset[str] = frozenset(),
-    report: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
-    initvals: Any = None,
-    **options: Any,
+    key: Array, model: Any, report: Report, initvals: Any = None, **options: Any
 ) -> Result:
-    """`sample` without some deterministics, and with the draws as ``report`` makes them."""
+    check_counts(options)
+    _check_variables(model)
+    starts = None if initvals is None else _starts(model, initvals, options)
+    start = (
+        _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()}
+    )
+    try:
+        return sample_model(key, _bridge(model, start, report), options, starts)
+    except NoStartError as error:
+        logps = model.point_logps(start)
+        if not (names := [name for name, value in logps.items() if not np.isfinite(value)]):
+            raise
+        raise ValueError(
+            f"The log density of {listed(names)} is not finite at the model's initial point, nor "
+            "was any near it. Check the data against its support, or give initvals."
+        ) from error
+
+
+def bridge_again(result: Result, model: Any) -> Bridge:
+    if not isinstance(model, _pymc.Model):
+        raise TypeError(f"result is of a PyMC model, so pass that pm.Model; got {model!r}")
+    _check_variables(model)
+    point = graphs.initial_point(model)
+    return _bridge(model, {name: np.zeros_like(x) for name, x in point.items()}, Report())
+
+
+def _check_variables(model: Any) -> None:
     refuse_discrete(
         [variable.name for variable in model.discrete_value_vars],
         "with pm.Mixture, or with pymc_extras.marginalize.",
     )
     if not model.value_vars:
         raise ValueError("model has no free variable to sample")
+
+
+def _bridge(model: Any, start: dict[str, Any], report: Report) -> Bridge:
     variables = {rv.name: rv for rv in model.free_RVs}
     leaves = {name: model.rvs_to_values[rv].name for name, rv in variables.items()}
-    fields = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
-    starts = None if initvals is None else _starts(model, initvals, options)
-    start = (
-        _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()}
-    )
+    fields: dict[str, Any] = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
+    fields["dims"] |= report.dims
 
     @functools.cache
     def describe(direct: frozenset[str]) -> Described:
-        logdensity, constrain = graphs.in_jax(model, start, direct, hidden)
+        logdensity, constrain, verify = graphs.in_jax(model, start, direct, report.hidden)
         logits = (n for n in variables.keys() - direct if graphs.is_logit(model, variables[n]))
         labels = {leaf: name for name, leaf in leaves.items()}
         return Described(
@@ -74,10 +106,12 @@ def sample_reporting(
             tuple(leaves[n] for n in logits),
             fields,
             prior=graphs.prior(model, direct),
-            report=report,
+            report=report.change,
+            verify=verify,
         )
 
-    bridge = Bridge(
+    return Bridge(
+        report.library,
         leaves,
         start,
         lambda direct: describe(frozenset(direct)),
@@ -85,16 +119,6 @@ def sample_reporting(
         lambda name: graphs.has_interval(model, variables[name]),
         [name for name, rv in variables.items() if graphs.kind(model, rv) == "circular"],
     )
-    try:
-        return sample_model(key, bridge, options, starts)
-    except NoStartError as error:
-        logps = model.point_logps(bridge.start)
-        if not (names := [name for name, value in logps.items() if not np.isfinite(value)]):
-            raise
-        raise ValueError(
-            f"The log density of {listed(names)} is not finite at the model's initial point, nor "
-            "was any near it. Check the data against its support, or give initvals."
-        ) from error
 
 
 def _initial_point(model: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -133,7 +157,7 @@ def _starts(model: Any, initvals: Any, options: dict[str, Any]) -> dict[str, Any
             raise ValueError(
                 f"initvals names {unknown[0]!r}, which is not a free variable of the model"
             )
-    with graphs.without_a_compiler():
+    with without_a_compiler():
         makers = _pymc.initial_point.make_initial_point_fns_per_chain(
             model=model, overrides=initvals if is_shared else list(initvals), chains=int(count)
         )
@@ -170,8 +194,8 @@ def _for_arviz(model: Any) -> dict[str, Any]:
 
 
 def _labels(values: Any) -> np.ndarray:
-    """Coordinates in a dtype that can be saved without pickle."""
+    """As PyMC's own tools compare them with the model's. They take no tuples, so those are text."""
     import pandas  # PyMC depends on it
 
-    labels = pandas.Index(values, tupleize_cols=False).to_numpy()
-    return np.array([str(label) for label in labels]) if labels.dtype == object else labels
+    labels = np.array([str(each) if isinstance(each, tuple) else each for each in values])
+    return pandas.Index(labels).to_numpy() if labels.dtype == object else labels

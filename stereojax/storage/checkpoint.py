@@ -33,6 +33,7 @@ from stereojax.storage.encoding import stored_leaves, with_layers
 from stereojax.storage.lock import exclusive
 
 _STATE = "state.npz"
+PROVISIONAL = "provisional.npz"
 _LISTS = "defaulted", "files", "earlier_findings", "entered"
 _TO_COME = "positions", "logdensity", "visited", "kernel", "about", "states", "findings", "private"
 _SAVE_SECONDS = 2.0
@@ -114,7 +115,9 @@ class Checkpoint:
         name, key = f"draws-{first:09d}.npz", self.saved["settings"]["key"]
         chunk = {"first": first, "key": key, "trace": trace, "witnesses": subsample}
         self._write(name, "chunk", chunk)
-        self._commit(files=[*self.saved["files"], name], states=states)
+        # Ctrl-C may have come between an earlier commit and the caller's note of it.
+        self._commit(files=list(dict.fromkeys([*self.saved["files"], name])), states=states)
+        (self.folder / PROVISIONAL).unlink(missing_ok=True)
 
     def save_findings(self, findings: list[str], entered: list[list[int]]) -> None:
         """Keep what only the density could show, for `load`."""

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import datetime
 import enum
 import re
 import sys
@@ -58,6 +59,8 @@ def encode(node: Any, arrays: dict[str, Any]) -> Any:
     def fields(mapping: dict[str, Any]) -> dict[str, Any]:
         return {name: encode(child, arrays) for name, child in mapping.items()}
 
+    if isinstance(node, np.ndarray) and node.dtype == object and node.ndim == 1:
+        return {"labels": list(map(_encode_label, node))}
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         return _encode_array(node, arrays)
     if node is None or isinstance(node, str | int | float):
@@ -91,6 +94,13 @@ def _encode_array(node: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     return {"array": name, "dtype": array.dtype.name}
 
 
+def _encode_label(label: Any) -> Any:
+    """One along an axis, for ArviZ. A kind that JSON cannot stand for becomes text."""
+    if isinstance(label, datetime.date):
+        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    return label if label is None or type(label) in (int, float, bool) else str(label)
+
+
 def _encode_key(key: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(key, enum.Enum):
         kind = type(key)
@@ -120,6 +130,10 @@ def decode(node: Any, arrays: Any) -> Any:
         if array.dtype == "V2":  # version 1 left out the name of the only such dtype
             return array.view(jnp.bfloat16)
         return array.view(jnp.dtype(node["dtype"])) if "dtype" in node else array
+    if "labels" in node:
+        return np.array([decode(label, arrays) for label in node["labels"]], object)
+    if kinds := node.keys() & {"date", "datetime"}:
+        return getattr(datetime, min(kinds)).fromisoformat(node[min(kinds)])
     if "scalar" in node:
         return decode(node["scalar"], arrays)[()]
     if "bytes" in node:

@@ -11,7 +11,7 @@ import numpy as np
 from stereojax.storage.encoding import decode, encode
 from stereojax.storage.migrations import migrate_checkpoint
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(path: Path, kind: str, tree: Any) -> None:

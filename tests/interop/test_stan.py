@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import stereojax as sj
-from stereojax.interop._stan_program import has_sampling_statements, places
+from stereojax.interop._stan_names import places
+from stereojax.interop._stan_text import Source
 from tests.helpers import MAX_Z, is_uniform
 from tests.interop import schools
 
@@ -138,7 +139,11 @@ def test_names_of_complex_numbers_and_tuples_give_shapes():
     }
 
 
-def test_a_statement_that_drops_constants_is_told_from_a_comment():
-    assert not has_sampling_statements('/* a ~\n b */ print("~"); // c ~ d')
-    assert has_sampling_statements("/* a */ x ~ b; /* c */")
-    assert has_sampling_statements("target += normal_lupdf(x | 0, 1);")
+def test_a_statement_that_drops_constants_is_told_from_a_comment(tmp_path):
+    def drops(code):
+        return Source.of(f"model {{ {code}\n}}", tmp_path).drops_constants
+
+    (tmp_path / "prior.stan").write_text("x ~ b;")
+    assert not drops('/* a ~\n b */ print("~"); // c ~ d')
+    assert drops("/* a */ x ~ b; /* c */") and drops("#include prior.stan")
+    assert drops("target += normal_lupdf(x | 0, 1);")
