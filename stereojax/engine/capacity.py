@@ -12,7 +12,7 @@ from stereojax.engine.host_memory import SHARE, check_room, host_memory
 from stereojax.engine.programs import Programs, buffer_rows
 
 _VECTORS = 8  # that the leanest step holds for each chain: its state, a candidate and their noise
-_HOST_VECTORS = 40, 12  # for each chain in warm-up, in float64; and the least length that counts
+_COPIES = 4  # of a chain's buffer of draws, in float64, that warm-up was measured to hold at once
 _DENSE_MATRICES = 6  # in float64, while one is fitted
 
 
@@ -24,11 +24,12 @@ def device_memory(mesh: Mesh | None) -> float:
 
 def check_chains(density: FlatDensity, point: Any, num_chains: int, mesh: Mesh | None) -> None:
     """By arithmetic alone, before anything is allocated. Each device gets every chain's draws."""
-    vectors = buffer_rows(num_chains, point.size) + _VECTORS / (mesh.size if mesh else 1)
+    rows = buffer_rows(num_chains, point.size)
+    vectors = rows + _VECTORS / (mesh.size if mesh else 1)
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(density))
     _check(num_chains * vectors * point.size * point.dtype.itemsize + data, num_chains, mesh)
     check_room(
-        num_chains * _HOST_VECTORS[0] * (point.size + _HOST_VECTORS[1]) * 8,
+        8 * _COPIES * num_chains * (rows + 1) * (point.size + 4),  # 4 for a draw's info
         f"Warm-up with num_chains={num_chains} and {point.size:,} parameters",
         "Lower num_chains.",
     )

@@ -22,7 +22,7 @@ from stereojax.storage.encoding import stored_leaves
 
 _MAX_BLOCK = 2**22  # numbers
 _MOST_SUBSAMPLED = 4096  # positions kept beside what ``keep`` makes of them, for the checks
-_CHUNK_SECONDS = 0.5  # so that the bar moves and Ctrl-C is heard, however slow the density
+_CHUNK_SECONDS = 1.0  # at most, so that the bar moves and Ctrl-C is heard, however slow the density
 
 
 class Recorder:
@@ -183,7 +183,8 @@ class Recorder:
             self.add(chunk.replace(draws=kept), count, states)
             if by_clock:
                 pace = count / (time.perf_counter() - started)
-                size = min(math.ceil(pace * _CHUNK_SECONDS), most)
+                # In coarse steps, so that a like call as a rule asks its density the same things.
+                size = min(4 ** int(math.log(max(pace * _CHUNK_SECONDS, 1), 4)), most)
             after_chunk(count)
 
 

@@ -94,7 +94,7 @@ class Graph:
             with contextlib.suppress(Exception):
                 self._with_arguments = self._in_jax(like, values, data, self._is_density)
         if function := self._with_arguments:
-            return lambda inputs: function(*inputs, *map(jnp.asarray, data.values()))
+            return lambda inputs: function(*map(jnp.asarray, (*inputs, *data.values())))
         try:
             frozen = self._in_jax(like, values, {}, False)
         except Exception:
@@ -107,7 +107,7 @@ class Graph:
                     return frozen(*layout.unflatten(x))[0]
 
                 return lambda x: [gradient_on_host(value, both, layout.flatten(list(x)))]
-        return lambda inputs: frozen(*inputs)
+        return lambda inputs: frozen(*map(jnp.asarray, inputs))
 
     def verify(self, inputs: Sequence[Any]) -> None:
         """Raise what PyMC would. Its rewrites take long, but may remove the node that fails."""

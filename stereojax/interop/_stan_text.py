@@ -22,10 +22,9 @@ class Statement(NamedTuple):
 
     @property
     def declared(self) -> dict[str, str]:
-        """The type of each new variable, or of its entries if it is an array."""
-        if not (found := _DECLARATION.match(_outside_brackets(self.text))):
-            return {}
-        return {re.findall(r"\w+", part)[0]: found[1] for part in found[2].split(",")}
+        """A new variable, with its type or that of its entries."""
+        found = _DECLARATION.match(_outside_brackets(self.text))
+        return {re.findall(r"\w+", found[2])[0]: found[1]} if found else {}
 
     @property
     def assigned(self) -> set[str]:
@@ -123,7 +122,17 @@ class Source(NamedTuple):
             while found := _CONTROL.match(piece, at):
                 depth += found[0].count("{") - found[0].count("}")
                 at = _after(piece, found.end() - 1) if found["header"] else found.end()
-            yield Statement(piece[:at], piece[at:], depth)
+            for number, text in enumerate(_one_by_one(piece[at:])):
+                yield Statement("" if number else piece[:at], text, depth)
+
+
+def _one_by_one(text: str) -> list[str]:
+    """A declaration of several variables as one of each. Any other statement is left whole."""
+    if not (found := _DECLARATION.match(_outside_brackets(text))):
+        return [text]
+    first = found.start(2)
+    parts = (part.span() for part in re.finditer("[^,;]+", found[2]))
+    return [f"{text[:first]} {text[first + start : first + end]};" for start, end in parts]
 
 
 def _bare(code: str, folder: Path, levels: int) -> str:
@@ -148,11 +157,11 @@ def _after(text: str, opening: int) -> int:
 
 
 def _outside_brackets(text: str, kinds: str = "([{") -> str:
-    parts, at = [], 0
-    while found := re.compile(f"[{re.escape(kinds)}]").search(text, at):
-        parts.append(text[at : found.start()])
-        at = _after(text, found.start())
-    return " ".join([*parts, text[at:]])
+    """With blanks in their place."""
+    while found := re.search(f"[{re.escape(kinds)}]", text):
+        start, end = found.start(), _after(text, found.start())
+        text = text[:start] + " " * (end - start) + text[end:]
+    return text
 
 
 def _words(text: str) -> set[str]:

@@ -131,6 +131,16 @@ def test_a_nan_gradient_is_named_and_done_without(key):
         sj.sample(key, logdensity, {"b": np.zeros(30)}, "shmc")
 
 
+@pytest.mark.parametrize("dimension", [3, pytest.param(200, marks=pytest.mark.slow)])
+def test_a_gradient_that_is_nan_only_far_from_the_bulk_is_kept(key, dimension):
+    def logdensity(x):
+        return -jnp.sum((x - 20) ** 2) / 2 + jnp.where(x[0] > 5, 0 * jnp.sqrt(x[0] - 5), 0)
+
+    assert np.isnan(jax.grad(logdensity)(np.zeros(dimension))[0])
+    result = sj.sample(key, logdensity, np.zeros(dimension), "shmc", layers=["affine"])
+    assert is_right(result.draws, stats.norm(20))
+
+
 def cube(p):
     return jnp.where(jnp.all((p["u"] > 0) & (p["u"] < 1)), -(p["free"] ** 2) / 2, -jnp.inf)
 

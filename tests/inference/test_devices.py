@@ -9,7 +9,7 @@ import pytest
 
 import stereojax as sj
 from stereojax.engine.devices import chain_mesh
-from stereojax.inference.memory import cgroup_limits
+from stereojax.engine.host_memory import cgroup_limits
 from tests.helpers import MAX_Z, assert_same, family_error, layered, output_of, python
 
 SPREAD = """
@@ -19,7 +19,7 @@ if len(sys.argv) > 2:
     address = sys.argv[2]
     jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 import stereojax as sj
-from stereojax.inference.memory import cgroup_limits
+from stereojax.engine.host_memory import cgroup_limits
 from tests.helpers import family
 options = {"num_chains": 17, "checkpoint": sys.argv[1] + "/checkpoint", "num_warmup": 250}
 options["devices"] = jax.devices()

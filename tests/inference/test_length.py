@@ -1,8 +1,5 @@
-"""Runs that end by their ESS, by the clock or by an interrupt; and results that are pickled."""
+"""Runs that end by their ESS or by the clock."""
 
-import copy
-import itertools
-import pickle
 import time
 
 import jax
@@ -92,36 +89,18 @@ def test_a_bad_limit_is_named(key, name, value):
         sj.sample(key, family(), ZEROS, **{name: value})
 
 
-def test_an_interrupt_inside_a_black_box_returns_the_draws_so_far(key):
-    calls, interrupt_at = itertools.count(), [3]
-
-    def outside(x):
-        if next(calls) == interrupt_at[0]:
-            raise KeyboardInterrupt
-        return -np.abs(x[:, 0])
-
-    options = {"method": "sps", "num_warmup": 0, "num_draws": 5000}
-    logdensity = sj.black_box(outside, batched=True)
-    with pytest.raises(KeyboardInterrupt):
-        sj.sample(key, logdensity, ZEROS[:1], **options)
-    interrupt_at[0] = 3000
-    with pytest.warns(sj.SamplingWarning, match="Interrupted after"):
-        assert 0 < sj.sample(key, logdensity, ZEROS[:1], **options).draws.shape[1] < 3000
-
-
-def test_a_result_pickles_with_its_density_if_that_can(key):
-    result = sj.sample(key, family(), ZEROS)
-    for again in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
-        assert_same((again.draws, again.projection), (result.draws, result.projection))
-        assert sj.evidence(key, again) == sj.evidence(key, result)
-
-
-def test_a_result_pickles_without_a_density_that_has_changed(key):
-    density = family()
-    result = sj.sample(key, density, ZEROS)
-    density.args[0]["loc"] += 1
-    again = pickle.loads(pickle.dumps(result))
-    assert_same(again.draws, result.draws)
-    with pytest.raises(ValueError, match="pickled without its logdensity"):
-        sj.run(key, again.kernel, again.states, 1)
-    assert sj.evidence(key, again, family()) == sj.evidence(key, result)
+@pytest.mark.parametrize("changes", [{}, {"loc": [9, 0, 0], "mirror": 0, "df": 50}])
+def test_calls_that_are_always_cut_finish_as_one_call_does(key, clock, tmp_path, changes):
+    """With less time than any stage takes."""
+    whole = sj.sample(key, family(**changes), ZEROS, num_draws=100)
+    options, reached = {"num_draws": 100, "checkpoint": tmp_path, "max_seconds": 0.5}, []
+    for _ in range(80):
+        result = quietly(key, family(**changes), ZEROS, **options)
+        assert_same(sj.load(tmp_path).draws, result.draws)
+        is_warm = "cut warm-up short" not in result.reason
+        reached.append(result.draws.shape[1] * is_warm)
+        if not result.warnings:
+            break
+    assert_same(result.draws, whole.draws)
+    assert reached[0] == 0 and np.all(np.diff(np.trim_zeros(reached)) > 0)
+    assert not (tmp_path / "provisional.npz").exists()

@@ -57,21 +57,45 @@ def test_group_effects_have_their_closed_form_and_can_predict(bambi, table, key)
     ("formulas", "family", "omit_offsets"),
     [
         (["y ~ x + kind + (x|group)", "sigma ~ x"], "gaussian", False),
+        (["y ~ x + (0 + kind|group)"], "gaussian", True),
         (["kind ~ x + group"], "categorical", True),
+        (["kind ~ x + (y|group)"], "categorical", False),
     ],
 )
 def test_the_report_is_bambis_own(bambi, table, key, formulas, family, omit_offsets):
     model = bambi.Model(bambi.Formula(*formulas), table, family=family)
-    model.set_alias({"x": "slope"} if family == "categorical" else {"sigma": {"x": "slope"}})
+    model.set_alias({"sigma": {"x": "slope"}} if len(formulas) > 1 else {"x": "slope"})
     options = {"method": "sps", "num_warmup": 0, "num_draws": 5}
     ours = sj.interop.bambi.sample(key, model, omit_offsets=omit_offsets, **options).to_arviz()
     raw = sj.interop.pymc.sample(key, model.backend.model, **options)
+    parent = raw.draws[name_of_parent := model.family.likelihood.parent]
     for name in model.family.likelihood.params:
-        del raw.draws[name]
-    theirs = model.backend._clean_results(raw.to_arviz(), omit_offsets, False).posterior
-    assert set(ours.posterior.data_vars) == set(theirs.data_vars)
-    for name, values in theirs.data_vars.items():
-        np.testing.assert_allclose(ours.posterior[name].transpose(*values.dims), values)
+        if model.backend.model[name] in model.backend.model.deterministics:
+            del raw.draws[name]
+    theirs = model.backend._clean_results(raw.to_arviz(), omit_offsets, False)
+    assert set(ours.posterior.data_vars) == set(theirs.posterior.data_vars)
+    for name, values in theirs.posterior.data_vars.items():
+        assert ours.posterior[name].dims == values.dims
+        np.testing.assert_allclose(ours.posterior[name], values)
+    fitted = model.predict(ours, inplace=False).posterior[name_of_parent]
+    np.testing.assert_allclose(fitted, parent, atol=1e-9)
+
+
+def test_a_new_group_borrows_the_effects_of_a_known_one(bambi, table, key, tmp_path):
+    model = bambi.Model("y ~ 0 + (0 + kind|group)", table)
+    with pytest.warns(sj.SamplingWarning):
+        result = sj.interop.bambi.sample(key, model, method="sps", num_warmup=0, num_draws=5)
+    new, tree = table.iloc[:3].assign(kind=list("abc"), group="unseen"), result.to_arviz()
+    found = model.predict(tree, data=new, sample_new_groups=True, inplace=False).posterior["mu"]
+    known = tree.posterior["kind|group"].transpose("group__factor_dim", ...)
+    assert np.isclose(known, found.values).all(axis=-1).any(axis=0).all()
+    result.save(tmp_path / "run.npz")
+    with pytest.warns(sj.SamplingWarning):
+        again, live = (
+            sj.evidence(key, sj.load(tmp_path / "run.npz"), model),
+            sj.evidence(key, result),
+        )
+    assert again.log_evidence == pytest.approx(live.log_evidence)
 
 
 def test_another_model_is_refused(bambi, key):

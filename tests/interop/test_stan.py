@@ -118,7 +118,7 @@ def test_a_runtime_that_can_keep_the_constants_is_asked_to(stanli, key):
     [
         ("missing.stan", None, "model is neither"),
         ("parameters { real x }", None, "Stan refused model or data"),
-        (SCHOOLS, {"J": 8}, "Stan refused model or data"),
+        (SCHOOLS, {"J": 8}, "data lacks 'y'"),
         (SCHOOLS, [8], "data must be a dict"),
         (4, None, "model must be a Stan program"),
         ("generated quantities { real x = 1; }", None, "no parameter"),
