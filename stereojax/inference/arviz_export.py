@@ -1,5 +1,6 @@
 """Hand a trace to ArviZ, before or after its version 1.0."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -68,4 +69,11 @@ def to_arviz(trace: Trace, attrs: Any, coords: Any, dims: Any, data: dict[str, A
     tree.posterior.attrs.update(
         inference_library="stereojax", inference_library_version=__version__, **attrs
     )
+    return tree
+
+
+def in_order(tree: Any, order: Sequence[str]) -> Any:
+    """With these axes of the posterior last, in this order."""
+    for name, values in list(tree.posterior.data_vars.items()) if order else ():
+        tree.posterior[name] = values.transpose(..., *order, missing_dims="ignore")
     return tree

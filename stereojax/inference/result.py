@@ -92,6 +92,7 @@ class Result:
     _unnormalised: tuple[str, ...] = ()
     _subsample: Any = None  # otherwise some flat positions, with their log densities
     _bridge: dict[str, Any] | None = None  # which one made the density from a model, and how
+    _axis_order: Sequence[str] = ()  # of the dims for ArviZ, where the draws have another
     _search: dict[str, Any] | None = None  # for `modes`
     _warmup: dict[str, Any] | None = None  # for a later call's ``warm_start``
 
@@ -138,13 +139,14 @@ class Result:
         """
         is_several = len(self.modes) > 1
         trace = Trace(self.draws, self.logdensity, self.info, self.mode if is_several else None)
-        return arviz_export.to_arviz(
+        tree = arviz_export.to_arviz(
             trace,
             {"method": self.method, "warnings": "\n".join(self.warnings)},
             {**(self.coords or {}), **(coords or {})},
             {**(self.dims or {}), **(dims or {})},
             {"observed_data": self.observed_data, "constant_data": self.constant_data} | groups,
         )
+        return arviz_export.in_order(tree, self._axis_order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""
@@ -236,8 +238,9 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
     about = with_layers(saved["about"], layers)
-    if about.get("_bridge"):
-        rows, positions = zip(*(chunk["witnesses"] for chunk in stored), strict=True)
+    witnesses = [chunk["witnesses"] for chunk in stored if chunk.get("witnesses")]
+    if about.get("_bridge") and witnesses:
+        rows, positions = zip(*witnesses, strict=True)
         values = trace.logdensity[:, np.concatenate(rows)]
         about["_subsample"] = np.concatenate(positions, axis=1), values
     return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)

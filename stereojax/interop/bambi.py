@@ -10,6 +10,7 @@ from stereojax._extras import require
 from stereojax.inference.result import Result
 from stereojax.interop import pymc
 from stereojax.interop._models import Bridge
+from stereojax.storage import checkpoint
 
 __all__ = ["sample"]
 
@@ -30,10 +31,10 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
     centred, dims = list(_centred_intercepts(model)), built.named_vars_to_dims
     # Its `predict` takes the axes by their places: as the model lists them, but with groups last.
     order = sorted(built.coords, key=lambda dim: dim.endswith("__factor_dim"))
-    moved = {
-        name: sorted(axes, key=order.index) for name, axes in dims.items() if set(axes) <= {*order}
-    }
-    moved = {name: axes for name, axes in moved.items() if built[name] not in built.observed_RVs}
+    drawn = {each.name for each in (*built.free_RVs, *built.deterministics)} & dims.keys()
+    moved = {n: sorted(dims[n], key=order.index) for n in drawn if set(dims[n]) <= set(order)}
+    if checkpoint.stored_fields(options.get("checkpoint")).get("_axis_order"):
+        moved = {}  # the draws to come must match the stored
 
     def change(values: dict[str, Array]) -> dict[str, Array]:
         shown = {n: v for n, v in values.items() if not (omit_offsets and n.endswith("_offset"))}

@@ -167,6 +167,13 @@ def read_state(folder: Path) -> dict[str, Any]:
     return files.read(folder / _STATE, "checkpoint")
 
 
+def stored_fields(folder: Any) -> dict[str, Any]:
+    """Those of the result that a checkpoint has so far, if there is one."""
+    if not (isinstance(folder, str | os.PathLike) and (Path(folder) / _STATE).is_file()):
+        return {}
+    return read_state(Path(folder))["about"] or {}
+
+
 def _read_chunk(folder: Path, name: str) -> dict[str, Any]:
     if not (folder / name).exists():
         raise ValueError(f"checkpoint {folder} is damaged: {name} is missing")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.storage.encoding import decode, encode
-from stereojax.storage.migrations import migrate_checkpoint
+from stereojax.storage.migrations import migrate
 
 FORMAT_VERSION = 4
 
@@ -49,7 +49,7 @@ def read(path: Path, kind: str) -> Any:
                 version, found = header["version"], header["kind"]
                 if version <= FORMAT_VERSION and found == kind:
                     tree = decode(header["tree"], archive)
-                    return migrate_checkpoint(tree, version) if kind == "checkpoint" else tree
+                    return migrate(tree, kind, version)
         except MemoryError:
             raise
         except Exception as error:  # each decompressor and parser has errors of its own

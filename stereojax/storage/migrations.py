@@ -1,4 +1,4 @@
-"""Bring a checkpoint of an older format up to date. Results and chunks need no change.
+"""Bring a file of an older format up to date. Chunks need no change.
 
 Version 1 stored warm-up's private state and no kernel, so this file holds the rules by which
 release 0.1.0 made the one from the other. They must never change.
@@ -17,9 +17,19 @@ _VARIANTS = {
 }
 
 
-def migrate_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
-    state = _from_version_1(state) if version == 1 else state
-    return _from_version_2(state) | {"version": version} if version < 3 else state
+def migrate(tree: Any, kind: str, version: int) -> Any:
+    if kind == "checkpoint":
+        tree = _from_version_1(tree) if version == 1 else tree
+        tree = _from_version_2(tree) | {"version": version} if version < 3 else tree
+        return tree | {"about": tree["about"] and migrate(tree["about"], "result", version)}
+    return _with_bambis_order(tree) if kind == "result" and version < 4 else tree
+
+
+def _with_bambis_order(old: dict[str, Any]) -> dict[str, Any]:
+    """The draws had the axes of Bambi's PyMC model, and its ``predict`` needs the groups last."""
+    if "__obs__" not in (coords := old.get("coords") or {}):
+        return old
+    return old | {"_axis_order": sorted(coords, key=lambda dim: dim.endswith("__factor_dim"))}
 
 
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:

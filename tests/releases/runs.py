@@ -178,6 +178,18 @@ def pymc_started(**options):
     return sj.interop.pymc.sample(jax.random.key(0), _pymc_model(), initvals={"rate": 2}, **options)
 
 
+def _bambi_model():
+    bambi, pandas = map(importlib.import_module, ("bambi", "pandas"))
+    table = pandas.DataFrame({"kind": list("ab") * 3, "group": list("uuvvww"), "y": np.zeros(6)})
+    scale = bambi.Prior("LogNormal", mu=0, sigma=1e-4)  # which is as good as known
+    priors = {"kind|group": bambi.Prior("Normal", mu=0, sigma=scale), "sigma": 1}
+    return bambi.Model("y ~ 0 + (0 + kind|group)", table, priors=priors)
+
+
+def bambi_groups(**options):
+    return sj.interop.bambi.sample(jax.random.key(0), _bambi_model(), **options)
+
+
 def _model_shares(draws):
     shares = [stats.gamma(5, scale=0.5).cdf(draws["rate"])]
     if "angle" in draws:
@@ -199,6 +211,7 @@ RUNS = {
     own_layer: lambda x: stats.norm.cdf([x[..., 0], x[..., 1] - 2 * x[..., 0] ** 2]),
     black_box: lambda x: np.moveaxis(stats.laplace(1).cdf(x), -1, 0),
     field: lambda x: stats.norm.cdf([x[..., 0], (x[..., 7] - x[..., 6]) * np.exp(-x[..., 0])]),
+    bambi_groups: lambda p: stats.norm(0, 0.5**0.5).cdf([p["kind|group"][..., 1, 0]]),
     two_modes: lambda x: [0.75 * stats.norm(6).cdf(x[..., 0]) + stats.norm(-6).cdf(x[..., 0]) / 4],
 } | dict.fromkeys(
     [

@@ -13,6 +13,7 @@ from tests.releases import runs
 
 RUNS = {run.__name__: run for run in runs.RUNS}
 LIBRARIES = {"numpyro": "numpyro", "constrained": "numpyro", "pymc": "pymc", "stan": "stanli"}
+LIBRARIES["bambi"] = "bambi"
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("*.*.*/*"))
 
 
@@ -55,6 +56,17 @@ def test_its_checkpoints_finish_rightly(folder, tmp_path):
         assert_same(sj.load(tmp_path / stage).draws, result.draws)
     first = jax.tree.map(lambda leaf: leaf[:, : runs.NUM_STORED], results["sampling"].draws)
     assert_same(first, sj.load(folder / "result.npz").draws)
+
+
+@pytest.mark.extras
+@pytest.mark.versions
+@pytest.mark.parametrize("name", ["result.npz", "sampling"])
+def test_an_earlier_bambi_run_goes_to_arviz_with_its_groups_last(name):
+    pytest.importorskip("arviz")
+    result = sj.load(ROOT / "tests" / "fixtures" / "0.3.0" / "bambi_groups" / name)
+    effects = result.to_arviz().posterior["kind|group"]
+    assert effects.dims[2:] == ("kind__expr_dim", "group__factor_dim")
+    np.testing.assert_array_equal(effects, result.draws["kind|group"].swapaxes(2, 3))
 
 
 @pytest.mark.slow
