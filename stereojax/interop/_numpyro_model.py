@@ -119,20 +119,19 @@ def unconstrained(support: Any, value: Any) -> Array:
     return jnp.where(jnp.all(support(value)), free, jnp.nan)
 
 
-def _dims(name: str, site: dict[str, Any]) -> list[str] | None:
-    """A site's axes, named after its plates where their sizes agree."""
+def _dims(name: str, site: dict[str, Any]) -> list[str]:
+    """A site's axes, by its plates and its ``event_dims``. ArviZ names any after those."""
     shape, frames = np.shape(site["value"]), site.get("cond_indep_stack") or []
-    if not frames:
-        return None
-    is_sample = site["type"] == "sample"
-    num_batch = (
-        len(shape) - site["fn"].event_dim if is_sample else max(-frame.dim for frame in frames)
-    )
-    dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    deepest = max((-frame.dim for frame in frames), default=0)
+    num_batch = len(shape) - site["fn"].event_dim if site["type"] == "sample" else deepest
+    events = list(site.get("infer", {}).get("event_dims", ()))[: len(shape)]
+    # They name the axes of an event, or the last of all where no plate does.
+    first = min(num_batch, len(shape) - len(events))
+    named = dict(enumerate(events, first))
     for frame in frames:
         if 0 <= (axis := num_batch + frame.dim) < len(shape) and shape[axis] == frame.size:
-            dims[axis] = frame.name
-    return dims
+            named[axis] = frame.name
+    return [named.get(axis, f"{name}_dim_{axis}") for axis in range(max(named, default=-1) + 1)]
 
 
 def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any = None) -> Prepared:

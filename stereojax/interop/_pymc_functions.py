@@ -24,7 +24,7 @@ _Shared = require("pytensor.compile.sharedvalue", "pymc").SharedVariable
 _RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
 
 PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
-_OPTIMISED = _pytensor.compile.mode.Mode(linker="py", optimizer="fast_run")
+_OPTIMISED = _pytensor.compile.mode.Mode(linker="py", optimizer="fast_run").excluding("fusion")
 _RAISED_BY_CHECKS = AssertionError, IndexError, _pymc.logprob.utils.ParameterValueError
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class Graph:
     ) -> None:
         self.inputs, self._given, self._is_density = list(inputs), list(outputs), is_density
         self._checked = with_checks(outputs, check_bounds)
-        self.outputs = nan_for_errors(inputs, self._checked)
+        self.outputs = nan_for_errors(self._checked)
         leaves = list(_traversal.graph_inputs(self.outputs))
         self.shared = [each for each in leaves if isinstance(each, _Shared)]
         # These may be the user's own arrays, which can change in place.
@@ -118,7 +118,8 @@ class Graph:
             try:
                 self._interpret(_OPTIMISED, typed)
             except Exception as error:
-                if not _is_rejection(error):
+                # The interpreter cannot run every Op that the compilers can.
+                if not (_is_rejection(error) or isinstance(error, NotImplementedError)):
                     raise error from None
 
     def _interpret(self, mode: Any, inputs: list[Any]) -> None:

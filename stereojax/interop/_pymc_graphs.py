@@ -177,9 +177,8 @@ def unnormalised(model: Any) -> tuple[str, ...]:
                 "normalised again. Ordering K exchangeable entries takes log K! off."
             )
     for rv in model.basic_RVs:
-        parts = _traversal.applys_between(
-            [each for each in model.basic_RVs if each is not rv], [rv]
-        )
-        if any(_law(node) in ("car", "icar") for node in parts):
+        others = set(model.basic_RVs) - {rv}
+        parts = set(_traversal.ancestors([rv], blockers=others)) - others
+        if any(each.owner and _law(each.owner) in ("car", "icar") for each in parts):
             notes.append(f"PyMC's conditional autoregression for {rv.name} is not normalised.")
     return tuple(notes)

@@ -1,6 +1,7 @@
 """Changes to a PyTensor graph, without which its JAX form differs from what PyMC computes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ _traversal = require("pytensor.graph.traversal", "pymc")
 _subtensor = require("pytensor.tensor.subtensor", "pymc")
 _jax_funcify = require("pytensor.link.jax.dispatch", "pymc").jax_funcify
 _JAX = require("pytensor.compile.mode", "pymc").JAX
+_Shared = require("pytensor.compile.sharedvalue", "pymc").SharedVariable
 _Scan = require("pytensor.scan.op", "pymc").Scan
 _OpFromGraph = require("pytensor.compile.builders", "pymc").OpFromGraph
 _Blockwise = require("pytensor.tensor.blockwise", "pymc").Blockwise
@@ -43,33 +45,48 @@ def with_checks(outputs: Sequence[Any], check_bounds: bool) -> list[Any]:
     return _rewritten(outputs, rule)
 
 
-def nan_for_errors(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
+def nan_for_errors(outputs: Sequence[Any]) -> list[Any]:
     """With NaN where an assertion fails or an index is out of range, both of which JAX ignores.
 
-    An index that only the data decide is left alone, since it fails everywhere or nowhere.
+    What only the data decide is left alone, since it fails everywhere or nowhere.
     """
-    fixed = set(_traversal.ancestors(outputs)) - _descendants(inputs, outputs)
+    fixed: set[Any] = set()
+    pending: dict[Any, list[Any]] = {}  # the conditions behind each variable that cannot be NaN
+
+    def is_fixed(variable: Any) -> bool:
+        return variable in fixed or isinstance(variable, _graph.Constant | _Shared)
 
     def rule(node: Any) -> Any:
-        if not getattr(node.outputs[0], "dtype", "").startswith("float"):
-            return None
-        if isinstance(node.op, _CheckAndRaise):
-            return _where(node.inputs[1:], node.inputs[0], np.nan)
-        if type(node.op).__module__ != _subtensor.__name__:
-            return None
-        given = node.inputs[2 if "Inc" in type(node.op).__name__ else 1 :]
-        indices = _subtensor.indices_from_subtensor(given, getattr(node.op, "idx_list", None))
-        conditions, axis = [], 0
-        for index in indices:
-            dtype = getattr(index, "dtype", "")
-            if "int" in dtype and index not in fixed and not isinstance(index, _graph.Constant):
-                length, places = node.inputs[0].shape[axis], _tensor.as_tensor(index)
-                conditions.append((places >= -length) & (places < length))
-            is_new_axis = getattr(index, "data", 0) is None
-            axis += index.ndim if dtype == "bool" else not is_new_axis
-        return _where(conditions, node.op(*node.inputs), np.nan) if conditions else None
+        if type(node.op).__name__ in ("Shape", "Shape_i") or all(map(is_fixed, node.inputs)):
+            return fixed.update(node.outputs)
+        is_check = isinstance(node.op, _CheckAndRaise)
+        conditions = [x for x in node.inputs[1:] if not is_fixed(x)] if is_check else []
+        for index, length in _indices(node):
+            if not is_fixed(index):
+                conditions.append(_tensor.ge(index, -length) & _tensor.lt(index, length))
+        conditions = [*dict.fromkeys(chain(conditions, *(pending.get(x, ()) for x in node.inputs)))]
+        if conditions and len(node.outputs) == 1 and _is_real(node.outputs[0]):
+            return _where(conditions, node.inputs[0] if is_check else node.outputs[0], np.nan)
+        return pending.update(dict.fromkeys(node.outputs, conditions))
 
     return _rewritten(outputs, rule)
+
+
+def _indices(node: Any) -> Iterator[tuple[Any, Any]]:
+    """The whole numbers by which a node reads or writes an array, each with its axis's length."""
+    if type(node.op).__module__ != _subtensor.__name__:
+        return
+    given, axis = node.inputs[2 if "Inc" in type(node.op).__name__ else 1 :], 0
+    for index in _subtensor.indices_from_subtensor(given, getattr(node.op, "idx_list", None)):
+        dtype, is_new_axis = getattr(index, "dtype", ""), getattr(index, "data", 0) is None
+        if "int" in dtype:
+            yield index, node.inputs[0].shape[axis]
+        axis += index.ndim if dtype == "bool" else not is_new_axis
+
+
+def _is_real(variable: Any) -> bool:
+    is_dense = type(variable.type) in (_tensor.TensorType, _scalar.ScalarType)
+    return is_dense and variable.dtype.startswith("float")
 
 
 def jaxified(inputs: Sequence[Any], outputs: Sequence[Any], is_density: bool) -> Any:
@@ -82,7 +99,7 @@ def jaxified(inputs: Sequence[Any], outputs: Sequence[Any], is_density: bool) ->
 
 def _optimised(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     graph = _graph.FunctionGraph(list(inputs), list(outputs), clone=True)
-    _JAX.optimizer.rewrite(graph)
+    _JAX.excluding("fusion").optimizer.rewrite(graph)  # which would hide the switches
     return graph
 
 
@@ -155,7 +172,7 @@ def _guarded(graph: Any, is_chosen: bool = False) -> list[Any]:
             steps = _optimised(*_inner_graph(node.op))
             outputs = _guarded(steps, is_at_risk)
             return None if outputs == steps.outputs else _scan_like(node, steps.inputs, outputs)
-        flags = tuple(x in varying and getattr(x, "dtype", "")[:5] == "float" for x in old.inputs)
+        flags = tuple(x in varying and _is_real(x) for x in old.inputs)
         if (
             is_at_risk
             and any(flags)

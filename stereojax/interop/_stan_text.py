@@ -97,7 +97,8 @@ class Source(NamedTuple):
 
         def guarded(each: Statement) -> str:
             text, (left, sign, right) = each.text, each.text.partition("~")
-            if sign and f"{right.partition('(')[0].strip()}_lpmf" not in own:
+            law = right.partition("(")[0].strip()
+            if sign and own.isdisjoint([f"{law}_lpmf", f"{law}_lpdf"]):
                 return f"{each.control}{{ if (size({left}) > 0) {text} }}"
             for found in reversed(list(_DISTRIBUTION.finditer(text))):
                 call = text[found.start() : _after(text, found.end() - 1)]

@@ -36,7 +36,7 @@ def sample(
     """Constrained, named draws of a model's latent and deterministic sites.
 
     ``Predictive(model, result.draws, batch_ndims=2)`` takes them as they are.
-    ``result.to_arviz()`` has the observed data, and dims from the plates.
+    ``result.to_arviz()`` has the observed data, and dims from plates and ``event_dims``.
 
     Args:
         key: a random key.

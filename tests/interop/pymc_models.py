@@ -63,6 +63,11 @@ def assertion(a, b):
     pm.Normal("y", Assert("a is too low")(b, a > -0.5), 1, observed=1.0)
 
 
+def assertion_on_a_count(a, b):
+    count = Assert("b is too high")(pt.as_tensor(2), b < 1)
+    pm.Normal("y", a, pt.arange(1.0, 9)[count + 1], observed=1.0)
+
+
 def moving_index(a, b):
     table = pt.stack([[a, b], [b, 1], [2, a]])
     pm.Normal("y", table[pt.floor(3 * b).astype(int), np.array([0, -1])], 1, observed=[0.0, 1])
@@ -80,6 +85,7 @@ LIKELIHOODS = [
     check_inside_an_op,
     checks_inside_a_scan,
     assertion,
+    assertion_on_a_count,
     moving_index,
     moving_place,
 ]

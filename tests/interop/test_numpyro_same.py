@@ -104,6 +104,34 @@ def test_points_from_the_prior_pass_through_numpyros_own_transforms(key):
         assert stats.kstest(values[name], law.cdf).pvalue > 1e-4
 
 
+@pytest.mark.versions
+@pytest.mark.filterwarnings("ignore::stereojax.SamplingWarning")
+def test_the_axes_are_those_of_numpyros_own_fit(key):
+    arviz, side = pytest.importorskip("arviz"), {"event_dims": ["side"]}
+
+    def model():
+        numpyro.sample("pair", dist.Normal(np.zeros(2), 1), infer=side)
+        with numpyro.plate("row", 3, dim=-2):
+            mean = numpyro.sample("mean", dist.Normal())
+            with numpyro.plate("column", 4, dim=-1):
+                shares = numpyro.sample("shares", dist.Dirichlet(np.ones(2)), infer=side)
+                numpyro.deterministic("doubled", 2 * shares)
+                numpyro.sample("y", dist.Normal(mean), obs=np.zeros((3, 4)))
+
+    mcmc = numpyro.infer.MCMC(numpyro.infer.HMC(model), num_warmup=0, num_samples=2)
+    mcmc.run(key)
+    result = sj.interop.numpyro.sample(key, model, method="sps", num_warmup=0, num_draws=20)
+    ours, theirs = (
+        {
+            name: x.dims
+            for group in (tree.posterior, tree.observed_data)
+            for name, x in group.items()
+        }
+        for tree in (result.to_arviz(), arviz.from_numpyro(mcmc, log_likelihood=False))
+    )
+    assert ours == theirs
+
+
 def test_masked_data_are_named(key):
     def model(x, y=None):
         numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * jnp.array(x)), obs=y)

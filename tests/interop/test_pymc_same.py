@@ -25,7 +25,7 @@ def pm():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_generated_model_has_pymcs_density_gradient_and_starts(pm, key, seed):
     from tests.interop.pymc_models import generated
 
@@ -41,6 +41,8 @@ def test_a_generated_model_has_pymcs_density_gradient_and_starts(pm, key, seed):
         except (AssertionError, IndexError) as error:
             with pytest.raises(type(error)):
                 ours.verify(point)
+            expected = -np.inf
+        except pm.logprob.utils.ParameterValueError:  # inside a scan, before PyMC 6
             expected = -np.inf
         if not np.isfinite(expected):
             assert not np.isfinite(value)
@@ -146,16 +148,18 @@ def test_pymcs_own_tools_know_every_kind_of_label(pm, key, tmp_path):
     }
     with pm.Model(coords=coords):
         total = sum(pm.Normal(f"by_{dim}", dims=dim) for dim in coords)
+        pm.Deterministic("partly", total[None, :, None], dims=(None, "day", None))
         pm.Normal("y", total, 1e-6, observed=np.zeros(2), dims="day")
         result = sj.interop.pymc.sample(key, **SHORT)
         theirs = pm.sample_prior_predictive(1, random_seed=0).prior
         result.save(tmp_path / "run.npz")
         for tree in (result.to_arviz(), sj.load(tmp_path / "run.npz").to_arviz()):
+            assert tree.posterior["partly"].dims == theirs["partly"].dims
             for dim in coords:
                 assert tree.posterior[f"by_{dim}"].dims == theirs[f"by_{dim}"].dims
                 assert tree.posterior[dim].values.tolist() == theirs[dim].values.tolist()
             new = pm.sample_posterior_predictive(tree, random_seed=0, progressbar=False)
-            expected = sum(result.draws.values())
+            expected = result.draws["partly"][:, :, 0, :, 0]
             np.testing.assert_allclose(new.posterior_predictive["y"], expected, atol=1e-5)
 
 

@@ -122,10 +122,12 @@ def test_declarations_may_be_included_shared_and_computed(tmp_path):
 
 @pytest.mark.parametrize("data", [{"N": 0, "y": np.zeros(0)}, {"N": 0}, {"N": 1, "y": [2]}])
 def test_no_counts_add_nothing(data):
-    code = """data { int N; array[N] int y; } parameters { real m; }
+    code = """functions { real mine_lpdf(array[] real x, real m) { return -square(m); } }
+    data { int N; array[N] int y; } parameters { real m; }
     model {
+      y ~ mine(m);
       if (N < 5) y ~ poisson_log(m); else reject("many; too many");
-      target += 2 * poisson_log_lpmf(y[2:N] | m) - square(m);
+      target += 2 * poisson_log_lpmf(y[2:N] | m);
     }
     generated quantities { real fit = poisson_log_lpmf(y | m); }"""
     model, y = described(code, data)[0], np.array(data.get("y", []))
