@@ -179,10 +179,7 @@ def _for_arviz(model: Any) -> dict[str, Any]:
         dense = {name: np.asarray(value) for name, value in values.items()}
         return {name: array for name, array in dense.items() if array.dtype != object} or None
 
-    dims = {
-        name: [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims)]
-        for name, dims in model.named_vars_to_dims.items()
-    }
+    dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
     return {
         "coords": {
             dim: _labels(values) for dim, values in model.coords.items() if values is not None
