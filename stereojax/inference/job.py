@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from stereojax._blas import host_numerics
-from stereojax._identity import Identified
 from stereojax._warn import warn_caller
 from stereojax.adaptation.host import drive
 from stereojax.adaptation.modes import unheld_positions
@@ -97,14 +96,12 @@ class Job:
     def _result(
         self, problems: list[str], setting: Setting, about: dict[str, Any], seconds: float
     ) -> Result:
-        recorder, density = self.recorder, self.problem.programs.density
+        recorder, density = self.recorder, cast(Any, self.problem.programs.density)
         trace, (rows, positions) = recorder.trace(), recorder.subsample()
         states = _with_rows(jax.device_get(recorder.reached[1]), self.problem.num_chains)
         states = states.replace(position=density.layout.unflatten(states.position))
         is_needed = recorder.keep is not None and len(rows) > 0
-        logdensity = cast(Identified, density.logdensity).seen_at(
-            states.position, states.logdensity
-        )
+        logdensity = density.logdensity.seen_at(states.position, states.logdensity)
         return Result(
             **vars(trace),
             **about | self._fields(),

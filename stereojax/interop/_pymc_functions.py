@@ -2,7 +2,6 @@
 
 import contextlib
 import pickle
-import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -13,10 +12,11 @@ import numpy as np
 
 from stereojax._extras import require
 from stereojax._position import Layout
-from stereojax.interop._host import density_on_host, gradient_on_host, on_host
-from stereojax.interop._pymc_rewrites import jaxified, nan_for_errors, with_checks
+from stereojax.interop._host import gradient_on_host
+from stereojax.interop._pymc_gradients import jaxified
+from stereojax.interop._pymc_host import OPTIMISED, Function, compiled, is_rejection, with_gradient
+from stereojax.interop._pymc_rewrites import nan_for_errors, with_checks
 
-_pymc = require("pymc", "pymc")
 _pytensor = require("pytensor", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
@@ -24,11 +24,8 @@ _Shared = require("pytensor.compile.sharedvalue", "pymc").SharedVariable
 _RandomType = require("pytensor.tensor.random.type", "pymc").RandomType
 
 PLAIN = _pytensor.compile.mode.Mode(linker="py", optimizer=None)
-_OPTIMISED = _pytensor.compile.mode.Mode(linker="py", optimizer="fast_run").excluding("fusion")
-_RAISED_BY_CHECKS = AssertionError, IndexError, _pymc.logprob.utils.ParameterValueError
 
 T = TypeVar("T")
-Function = Callable[[Sequence[Any]], list[Any]]  # the inputs' values -> the outputs'
 
 _BUILT: weakref.WeakKeyDictionary[Any, tuple[Any, dict[Any, Any]]] = weakref.WeakKeyDictionary()
 
@@ -98,10 +95,10 @@ class Graph:
         try:
             frozen = self._in_jax(like, values, {}, False)
         except Exception:
-            return _on_host(self.inputs, self._frozen(values), like, self._is_density)
+            return compiled(self.inputs, self._frozen(values), like, self._is_density)
         if self._is_density and not _is_differentiable(frozen, like):
             layout, outputs = Layout.of(list(like)), self._frozen(values)
-            if both := _with_gradient(self.inputs, outputs, like):
+            if both := with_gradient(self.inputs, outputs, like):
 
                 def value(x: Any) -> Any:
                     return frozen(*layout.unflatten(x))[0]
@@ -116,10 +113,10 @@ class Graph:
             self._interpret(PLAIN, typed)
         except Exception:
             try:
-                self._interpret(_OPTIMISED, typed)
+                self._interpret(OPTIMISED, typed)
             except Exception as error:
                 # The interpreter cannot run every Op that the compilers can.
-                if not (_is_rejection(error) or isinstance(error, NotImplementedError)):
+                if not (is_rejection(error) or isinstance(error, NotImplementedError)):
                     raise error from None
 
     def _interpret(self, mode: Any, inputs: list[Any]) -> None:
@@ -166,55 +163,6 @@ def _is_differentiable(function: Any, inputs: Sequence[Any]) -> bool:
     return False
 
 
-def _is_rejection(error: Exception) -> bool:
-    """Whether PyMC's NUTS would take it for a density of zero."""
-    return isinstance(error, np.linalg.LinAlgError) or "must not contain infs" in str(error)
-
-
 def _is_datum(value: Any) -> bool:
     """Whether a shared value can be an argument. A whole number is as a rule a length."""
     return isinstance(value, np.ndarray) and (value.ndim > 0 or value.dtype.kind == "f")
-
-
-def _on_host(inputs: list[Any], outputs: list[Any], like: Any, is_density: bool) -> Function:
-    """Through PyMC's own compiler; a density with its gradient, if it has one."""
-    layout = Layout.of(list(like))
-    if is_density:
-        values, both = _OnRows(inputs, outputs, like, 1), _with_gradient(inputs, outputs, like)
-        return lambda x: [density_on_host(values, both, layout.flatten(list(x)))]
-    # An Op may fail at the start, which need not be a point of any density.
-    sizes = [each.shape for each in outputs]
-    found = _pymc.pytensorf.compile(inputs, sizes, mode=_OPTIMISED, on_unused_input="ignore")(*like)
-    shapes = Layout.of([np.empty(shape) for shape in found])
-    values = _OnRows(inputs, outputs, like, len(shapes.names()))
-    return lambda x: shapes.unflatten(on_host(values, layout.flatten(list(x)), values.width))
-
-
-def _with_gradient(inputs: list[Any], outputs: list[Any], like: Any) -> "_OnRows | None":
-    try:
-        gradients = _pytensor.grad(outputs[0], inputs, disconnected_inputs="ignore")
-    except (NotImplementedError, _pytensor.gradient.NullTypeGradError):
-        return None
-    return _OnRows(inputs, outputs + gradients, like, 1 + sum(map(np.size, like)))
-
-
-class _OnRows:
-    def __init__(self, inputs: list[Any], outputs: list[Any], like: Any, width: int) -> None:
-        self.width = width
-        self.function = _pymc.pytensorf.compile(inputs, outputs, on_unused_input="ignore")
-        self.layout, self.dtypes = Layout.of(list(like)), [each.dtype for each in inputs]
-        self._lock = threading.Lock()  # the function has one set of buffers
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        with self._lock, np.errstate(all="ignore"):
-            return np.array([self._at(row) for row in rows])
-
-    def _at(self, row: np.ndarray) -> np.ndarray:
-        try:
-            outputs = self.function(*map(np.array, self.layout.unflatten(row), self.dtypes))
-        except Exception as error:
-            # As in JAX, a failed check is NaN until `Graph.verify` finds it where the chains go.
-            if _is_rejection(error) or isinstance(error, _RAISED_BY_CHECKS):
-                return np.full(self.width, np.nan)
-            raise
-        return np.concatenate([np.ravel(each) for each in outputs])

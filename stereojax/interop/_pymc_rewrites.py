@@ -1,25 +1,19 @@
-"""Changes to a PyTensor graph, without which its JAX form differs from what PyMC computes."""
+"""Keep a PyTensor graph's checks, which its JAX form would drop."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from stereojax._extras import require
 
 _pymc = require("pymc", "pymc")
-require("pymc.sampling.jax", "pymc")  # for the JAX forms of its own Ops
 _tensor = require("pytensor.tensor", "pymc")
 _scalar = require("pytensor.scalar", "pymc")
 _graph = require("pytensor.graph", "pymc")
 _traversal = require("pytensor.graph.traversal", "pymc")
 _subtensor = require("pytensor.tensor.subtensor", "pymc")
-_jax_funcify = require("pytensor.link.jax.dispatch", "pymc").jax_funcify
-_JAX = require("pytensor.compile.mode", "pymc").JAX
 _Shared = require("pytensor.compile.sharedvalue", "pymc").SharedVariable
 _Scan = require("pytensor.scan.op", "pymc").Scan
 _OpFromGraph = require("pytensor.compile.builders", "pymc").OpFromGraph
@@ -27,9 +21,6 @@ _Blockwise = require("pytensor.tensor.blockwise", "pymc").Blockwise
 _CheckAndRaise = require("pytensor.raise_op", "pymc").CheckAndRaise
 
 Rule = Callable[[Any], Any]  # a node -> what stands for its only output, or None
-
-_PASSING_ON = _scalar.Add, _scalar.Sub, _scalar.Neg, _scalar.Switch, _scalar.Cast, _scalar.Second
-_GATHERING = "Sum", "MakeVector", "Join", "DimShuffle"
 
 
 def with_checks(outputs: Sequence[Any], check_bounds: bool) -> list[Any]:
@@ -65,7 +56,7 @@ def nan_for_errors(outputs: Sequence[Any]) -> list[Any]:
             if not is_fixed(index):
                 conditions.append(_tensor.ge(index, -length) & _tensor.lt(index, length))
         conditions = [*dict.fromkeys(chain(conditions, *(pending.get(x, ()) for x in node.inputs)))]
-        if conditions and len(node.outputs) == 1 and _is_real(node.outputs[0]):
+        if conditions and len(node.outputs) == 1 and is_real(node.outputs[0]):
             return _where(conditions, node.inputs[0] if is_check else node.outputs[0], np.nan)
         return pending.update(dict.fromkeys(node.outputs, conditions))
 
@@ -84,23 +75,9 @@ def _indices(node: Any) -> Iterator[tuple[Any, Any]]:
         axis += index.ndim if dtype == "bool" else not is_new_axis
 
 
-def _is_real(variable: Any) -> bool:
+def is_real(variable: Any) -> bool:
     is_dense = type(variable.type) in (_tensor.TensorType, _scalar.ScalarType)
     return is_dense and variable.dtype.startswith("float")
-
-
-def jaxified(inputs: Sequence[Any], outputs: Sequence[Any], is_density: bool) -> Any:
-    """A JAX function of the inputs. A density's gradient is finite wherever PyTensor's is."""
-    graph = _optimised(inputs, outputs)
-    if is_density:
-        graph = _graph.FunctionGraph(graph.inputs, _guarded(graph), clone=False)
-    return _jax_funcify(graph)
-
-
-def _optimised(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
-    graph = _graph.FunctionGraph(list(inputs), list(outputs), clone=True)
-    _JAX.excluding("fusion").optimizer.rewrite(graph)  # which would hide the switches
-    return graph
 
 
 def _where(conditions: Sequence[Any], value: Any, otherwise: float) -> Any:
@@ -110,13 +87,6 @@ def _where(conditions: Sequence[Any], value: Any, otherwise: float) -> Any:
     return chosen if is_tensor else _tensor.scalar_from_tensor(chosen)
 
 
-def _descendants(inputs: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
-    found = set(inputs)
-    for node in _traversal.toposort(outputs):
-        found.update(() if found.isdisjoint(node.inputs) else node.outputs)
-    return found
-
-
 def _rewritten(outputs: Sequence[Any], rule: Rule) -> list[Any]:
     """With the rule applied to every node, those in the graph inside an Op too."""
 
@@ -124,18 +94,18 @@ def _rewritten(outputs: Sequence[Any], rule: Rule) -> list[Any]:
         core = node.op.core_op if isinstance(node.op, _Blockwise) else node.op
         if not isinstance(core, _Scan | _OpFromGraph):
             return None if (output := rule(node)) is None else [output]
-        inputs, before = _inner_graph(core)
+        inputs, before = inner_graph(core)
         if (after := _rewritten(before, rule)) == before:
             return None
         if isinstance(node.op, _Scan):
-            return _scan_like(node, inputs, after)
+            return scan_like(node, inputs, after)
         opened = _graph.vectorize_graph if core is not node.op else _graph.clone_replace
         return opened(after, dict(zip(inputs, node.inputs, strict=True)))
 
-    return _replaced(outputs, replacements)
+    return replaced(outputs, replacements)
 
 
-def _replaced(outputs: Sequence[Any], replacements: Callable[[Any], Any]) -> list[Any]:
+def replaced(outputs: Sequence[Any], replacements: Callable[[Any], Any]) -> list[Any]:
     """A new graph, which shares every node that has not changed."""
     new: dict[Any, Any] = {}
     for old in list(_traversal.toposort(outputs)):
@@ -147,89 +117,10 @@ def _replaced(outputs: Sequence[Any], replacements: Callable[[Any], Any]) -> lis
     return [new.get(each, each) for each in outputs]
 
 
-def _inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
     graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
     return list(graph.inputs), list(graph.outputs)
 
 
-def _scan_like(node: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
+def scan_like(node: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
     return _Scan(inputs, outputs, node.op.info, mode=node.op.mode).make_node(*node.inputs).outputs
-
-
-def _guarded(graph: Any, is_chosen: bool = False) -> list[Any]:
-    """The outputs, with no NaN in the gradient from a branch that a switch leaves out.
-
-    PyTensor's own gradient has none, since it moves each product inside the switch.
-    """
-    chosen = set(_traversal.ancestors(graph.outputs if is_chosen else _branches(graph.outputs)))
-    varying = _descendants(graph.inputs, graph.outputs)
-    nodes = iter(list(_traversal.toposort(graph.outputs)))
-
-    def replacements(node: Any) -> Any:
-        old = next(nodes)
-        is_at_risk = not chosen.isdisjoint(old.outputs)
-        if isinstance(node.op, _Scan):
-            steps = _optimised(*_inner_graph(node.op))
-            outputs = _guarded(steps, is_at_risk)
-            return None if outputs == steps.outputs else _scan_like(node, steps.inputs, outputs)
-        flags = tuple(x in varying and _is_real(x) for x in old.inputs)
-        if (
-            is_at_risk
-            and any(flags)
-            and not isinstance(_scalar_op(node), (*_PASSING_ON, type(None)))
-        ):
-            return _Guarded(old, flags).make_node(*node.inputs).outputs
-        return None
-
-    return _replaced(graph.outputs, replacements)
-
-
-def _scalar_op(node: Any) -> Any:
-    return node.op.scalar_op if isinstance(node.op, _tensor.elemwise.Elemwise) else None
-
-
-def _branches(outputs: Sequence[Any]) -> list[Any]:
-    """Those of every switch, unless it only makes a term of the total impossible."""
-    terms, branches = set(outputs), list[Any]()
-    for node in reversed(list(_traversal.toposort(outputs))):
-        is_term, scalar_op = not terms.isdisjoint(node.outputs), _scalar_op(node)
-        if isinstance(scalar_op, _scalar.Switch):
-            constants = (each.data for each in node.inputs[1:] if isinstance(each, _graph.Constant))
-            is_term &= any(not np.isfinite(each).any() for each in constants)
-            branches += [] if is_term else node.inputs[1:]
-        if is_term and (isinstance(scalar_op, _PASSING_ON) or type(node.op).__name__ in _GATHERING):
-            terms.update(node.inputs)
-    return branches
-
-
-class _Guarded(_graph.Op):  # type: ignore[name-defined]
-    """An entrywise operation, whose derivative for the flagged inputs takes 0 times inf for 0."""
-
-    def __init__(self, original: Any, flags: tuple[bool, ...]) -> None:
-        self.original, self.flags = original, flags
-
-    def make_node(self, *inputs: Any) -> Any:
-        return _graph.Apply(self, inputs, [each.type() for each in self.original.outputs])
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        self.original.op.perform(self.original, inputs, outputs)
-
-
-@_jax_funcify.register(_Guarded)
-def _(op: _Guarded, **_: Any) -> Any:
-    function = _jax_funcify(op.original.op, node=op.original)
-
-    def guarded(*inputs: Any) -> Any:
-        shape = jnp.broadcast_shapes(*map(np.shape, inputs))
-        pairs = zip(inputs, op.flags, strict=True)
-        return function(*(_no_nan(jnp.broadcast_to(x, shape)) if flag else x for x, flag in pairs))
-
-    return guarded
-
-
-@jax.custom_vjp
-def _no_nan(x: Array) -> Array:
-    return x
-
-
-_no_nan.defvjp(lambda x: (x, None), lambda _, slope: (jnp.where(jnp.isnan(slope), 0, slope),))
