@@ -14,7 +14,7 @@ import numpy as np
 import stereojax as sj
 from benchmarks import posteriors, pymc_models, yardstick
 from benchmarks.stages import cpu_seconds, profiled
-from stereojax._position import Layout
+from stereojax.core.position import Layout
 
 # The repository's other models are kept unseen, so that they stay a fair test.
 GROUPS = {

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from stereojax._version import __version__
 from stereojax.adaptation.outcome import Tuned
 from stereojax.adaptation.warmup import warmup
-from stereojax.fitting.tails import TailReport
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection, uniform_start
@@ -19,8 +18,8 @@ from stereojax.inference.run import run
 from stereojax.inference.sample import sample
 from stereojax.inference.summary import Summary
 from stereojax.inference.trust import SamplingWarning
-from stereojax.interop._evidence import evidence
 from stereojax.interop.black_box import black_box
+from stereojax.interop.evidence import evidence
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.bps import bps
 from stereojax.kernels.chains import Trace
@@ -33,6 +32,7 @@ from stereojax.kernels.smtm import smtm
 from stereojax.kernels.sps import gsps, sps
 from stereojax.kernels.sss import sss
 from stereojax.kernels.warp_u import warp_u
+from stereojax.probe.tails import TailReport
 
 if TYPE_CHECKING:
     from stereojax import diagnostics, interop, plots, targets, theory  # noqa: F401

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, as_pytree, identified_density
-from stereojax._position import Layout
 from stereojax.checks.convergence import as_columns
 from stereojax.checks.tail_index import measure_tails
-from stereojax.fitting.tails import TailReport
+from stereojax.core import validate
+from stereojax.core.position import Layout
+from stereojax.density.flat import FlatDensity, LogDensity, as_pytree, identified_density
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.geometry.switch import settle
 from stereojax.inference.summary import summary
+from stereojax.probe.tails import TailReport
 
 __all__ = ["autocorrelation", "esjd", "latitude", "summary", "tails"]
 
@@ -43,7 +43,7 @@ def autocorrelation(draws: Any, max_lag: int = 50) -> Any:
     from arviz_stats.base import array_stats
 
     values = as_columns(draws)[1].astype(float)
-    if _checks.count("max_lag", max_lag, 0) >= values.shape[1]:
+    if validate.count("max_lag", max_lag, 0) >= values.shape[1]:
         raise ValueError(f"max_lag must be less than the {values.shape[1]} draws, got {max_lag}")
     covariances = array_stats.autocov(values, axis=1).mean(axis=0)[: max_lag + 1]
     with np.errstate(invalid="ignore"):  # a constant has no autocorrelation

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from stereojax import diagnostics
-from stereojax._extras import require
 from stereojax.checks.convergence import as_columns
+from stereojax.core.extras import require
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.skeleton import Skeleton
 

@@ -17,8 +17,8 @@ from jax.scipy.special import betainc
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._pytree import Pytree, cast, static
+from stereojax.core import validate
+from stereojax.core.pytree import Pytree, cast, static
 from stereojax.geometry.scale import Scale, from_covariance, matmul
 
 __all__ = [
@@ -50,23 +50,23 @@ class Target(Pytree):
         """Exact independent draws, of shape (num_draws, d)."""
         if self._sampler is None:
             raise ValueError("this target has no exact sampler")
-        shape = _checks.count("num_draws", num_draws), self.dimension
-        return self._sampler(_checks.typed_key(key), shape)
+        shape = validate.count("num_draws", num_draws), self.dimension
+        return self._sampler(validate.typed_key(key), shape)
 
 
 def _target(dimension: int, logdensity: Any, sampler: Any, *parameters: Any) -> Target:
     return Target(
         Partial(logdensity, *parameters),
         sampler and Partial(sampler, *parameters),
-        _checks.count("dimension", dimension),
+        validate.count("dimension", dimension),
     )
 
 
 def _affine(dimension: int, loc: ArrayLike | None, cov: ArrayLike | None) -> tuple[Any, Any]:
-    centre = None if loc is None else _checks.real_array("loc", loc, 0, 1)
+    centre = None if loc is None else validate.real_array("loc", loc, 0, 1)
     scale = None if cov is None else from_covariance(cov)
-    _checks.fits_dimension("loc", centre, dimension)
-    _checks.fits_dimension("cov", cov, dimension)
+    validate.fits_dimension("loc", centre, dimension)
+    validate.fits_dimension("cov", cov, dimension)
     return centre, scale
 
 
@@ -113,7 +113,7 @@ def student_t(
     dimension: int, df: ArrayLike, loc: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> Target:
     """The multivariate t with scale matrix ``cov``. ``df=1`` is the multivariate Cauchy."""
-    df = _checks.positive("df", df)
+    df = validate.positive("df", df)
     return _target(dimension, _t_logdensity, _t_draws, df, *_affine(dimension, loc, cov))
 
 
@@ -140,7 +140,7 @@ def _product_t_draws(df: Array, scale: Array, key: Array, shape: tuple[int, int]
 
 def product_t(dimension: int, df: ArrayLike, scale: ArrayLike = 1.0) -> Target:
     """Independent Student t coordinates. ``scale=sqrt((df - 2) / df)`` gives unit variance."""
-    parameters = _checks.positive("df", df), _checks.positive("scale", scale)
+    parameters = validate.positive("df", df), validate.positive("scale", scale)
     return _target(dimension, _product_t_logdensity, _product_t_draws, *parameters)
 
 
@@ -172,8 +172,8 @@ def _banana_draws(curvature: Array, key: Array, shape: tuple[int, int]) -> Array
 
 def banana(dimension: int = 2, curvature: ArrayLike = 1.0) -> Target:
     """N(0, I) with ``curvature * (x[0]² - 1)`` added to the second coordinate."""
-    dimension = _checks.count("dimension", dimension, 2)
-    curvature = _checks.real_array("curvature", curvature, 0)
+    dimension = validate.count("dimension", dimension, 2)
+    curvature = validate.real_array("curvature", curvature, 0)
     return _target(dimension, _banana_logdensity, _banana_draws, curvature)
 
 
@@ -196,8 +196,10 @@ def _skew_t_draws(df: Array, skew: Array, key: Array, shape: tuple[int, int]) ->
 
 def skew_t(skew: ArrayLike, df: ArrayLike) -> Target:
     """Azzalini's skew t with identity scale; ``skew`` is his shape vector α, of length d."""
-    shape = _checks.real_array("skew", skew, 1)
-    return _target(len(shape), _skew_t_logdensity, _skew_t_draws, _checks.positive("df", df), shape)
+    shape = validate.real_array("skew", skew, 1)
+    return _target(
+        len(shape), _skew_t_logdensity, _skew_t_draws, validate.positive("df", df), shape
+    )
 
 
 def _regression_logdensity(design: Array, response: Array, a: Array, b: Array, x: Array) -> Array:
@@ -227,10 +229,10 @@ def cauchy_regression(
         design = generator.standard_normal((15, 9))
         response = -2 + design @ np.arange(-4, 5) + generator.standard_cauchy(15)
     rows, values = (
-        _checks.real_array("design", design, 2),
-        _checks.real_array("response", response, 1),
+        validate.real_array("design", design, 2),
+        validate.real_array("response", response, 1),
     )
     if len(rows) != len(values):
         raise ValueError(f"design has {len(rows)} rows, but response has {len(values)} values")
-    prior = _checks.positive("a", a), _checks.positive("b", b)
+    prior = validate.positive("a", a), validate.positive("b", b)
     return _target(rows.shape[1] + 2, _regression_logdensity, None, rows, values, *prior)

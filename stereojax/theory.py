@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from stereojax import _checks
+from stereojax.core import validate
 
 __all__ = [
     "acceptance",
@@ -40,7 +40,7 @@ _OPTIMAL_SCALE = 2.381202  # maximises x² Φ(-x / 2), at an acceptance of 0.234
 
 
 def _positive(name: str, value: ArrayLike) -> np.ndarray:
-    return _checks.real_array(name, value, positive=True).astype(float)
+    return validate.real_array(name, value, positive=True).astype(float)
 
 
 def _alpha(radius_ratio: ArrayLike) -> np.ndarray:
@@ -52,7 +52,7 @@ def _alpha(radius_ratio: ArrayLike) -> np.ndarray:
 
 
 def _second_moment(mean: ArrayLike, sd: ArrayLike) -> np.ndarray:
-    return _positive("sd", sd) ** 2 + _checks.real_array("mean", mean) ** 2
+    return _positive("sd", sd) ** 2 + validate.real_array("mean", mean) ** 2
 
 
 def _roughness(fisher: ArrayLike, mean: ArrayLike, sd: ArrayLike, ratio: ArrayLike) -> np.ndarray:
@@ -171,7 +171,7 @@ def fisher_information(logpdf: Callable[[Any], Any], loc: float = 0.0, scale: fl
     """
     # The trapezoid rule in asinh(x) converges geometrically, whether tails are light or heavy.
     grid = np.linspace(-30, 30, 200_000)
-    x = _checks.real_array("loc", loc, 0) + _checks.positive("scale", scale) * np.sinh(grid)
+    x = validate.real_array("loc", loc, 0) + validate.positive("scale", scale) * np.sinh(grid)
     values, scores = (np.asarray(a, float) for a in jax.vmap(jax.value_and_grad(logpdf))(x))
     usable = np.isfinite(values) & np.isfinite(scores)
     if not usable.any():
@@ -185,7 +185,7 @@ def g(k: ArrayLike, latitude: ArrayLike) -> Any:
 
     ``k=math.inf`` is the Gaussian, without the constant that diverges.
     """
-    ratio, z = np.asarray(k, float), _checks.real_array("latitude", latitude)
+    ratio, z = np.asarray(k, float), validate.real_array("latitude", latitude)
     if not np.all(ratio > 0):
         raise ValueError(f"k must be positive, got {k!r}")
     finite = np.where(np.isinf(ratio), 1, ratio)
@@ -207,7 +207,7 @@ def proposed_latitude(
     d - 1 degrees of freedom. ``form`` is ``"exact"`` or one of the approximations: ``"general"``,
     ``"transient"`` near a pole, and ``"stationary"`` near the equator.
     """
-    _checks.one_of("form", form, ("exact", "general", "transient", "stationary"))
+    validate.one_of("form", form, ("exact", "general", "transient", "stationary"))
     z, h, u = np.asarray(latitude), _positive("step_size", step_size), np.asarray(normal)
     rise, shrunk = np.sqrt(1 - z**2) * h * u, (1 - h**2 * u**2 / 2) * z
     if form == "exact":

@@ -61,7 +61,7 @@ def test_imports_point_one_way():
 )
 def test_a_missing_extra_says_how_to_get_it(monkeypatch, module, library, extra):
     monkeypatch.delitem(sys.modules, f"stereojax.{module}", raising=False)
-    monkeypatch.delitem(sys.modules, "stereojax.interop._numpyro_model", raising=False)
+    monkeypatch.delitem(sys.modules, "stereojax.interop.numpyro.preparation", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=rf"pip install .*\[{extra}\]"):
         __import__(f"stereojax.{module}")

@@ -14,7 +14,7 @@ from benchmarks.generated.laws import weighted_choice
 from benchmarks.generated.maps import centres_and_sizes
 from benchmarks.generated.targets import Target, make_target, streams
 from benchmarks.stages import profiled
-from stereojax._position import Layout
+from stereojax.core.position import Layout
 
 _SIZES = {(16, 1000): 7, (4, 2000): 1, (1, 4000): 0.5, (64, 250): 0.75, (256, 60): 0.75}
 _STARTS = {"default": 5, "typical": 2, "far": 1.5, "spread": 1.5}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 
 
 class Law(NamedTuple):

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy import stats
 
 from benchmarks.generated.laws import Law, log_uniform, weighted_choice
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 
 _PILOT = 2000  # draws that show each coordinate's size
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.generated.laws import Law, log_t, log_uniform
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 
 _NUM_NORMALISING = 100_000  # draws that give the mass inside the box
 

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy import special
 
 from benchmarks.generated.laws import log_uniform
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 
 _MOST_TRIES = 10_000
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

@@ -11,10 +11,10 @@ from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.ours import ours
 from benchmarks.performance.contest import median_rate
 from benchmarks.yardstick import VERDICTS, verdict
-from stereojax._blas import host_numerics
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.core.blas import host_numerics
+from stereojax.density.cloud import Cloud
 from stereojax.fitting import conditional
-from stereojax.fitting.cloud import Cloud
 
 _OPEN = ("funnel_10", "schools_centered", "seeds", "radon_noncentered", "radon_slopes", "irt_2pl")
 _CONDITIONS: dict[str, dict[str, Any]] = {

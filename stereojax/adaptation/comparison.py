@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from stereojax._staging import namespace
 from stereojax.adaptation.settings import ESCAPE, LARGEST_LOSS, LEAP, VERY_ROUGH
-from stereojax.fitting.cloud import Cloud
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud
 from stereojax.geometry.projection import Projection
 
 _BATCHES = 8  # two for each of four chains

@@ -4,11 +4,12 @@ import functools
 
 import jax
 
-from stereojax.adaptation import efficiency, settings
-from stereojax.adaptation.modes import have_left, in_own_mode
-from stereojax.adaptation.moves import HAMILTONIAN, SLICE, exploring_options
-from stereojax.adaptation.progress import Progress
+from stereojax.adaptation import settings
+from stereojax.adaptation.state import Progress
+from stereojax.adaptation.tuning import efficiency
+from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.window import Window, make_window
+from stereojax.modes.decisions import have_left, in_own_mode
 
 _KEPT, _KEPT_NUMBERS = 512, 2**17  # draws that describe a mode to the search, and numbers in them
 

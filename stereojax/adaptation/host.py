@@ -3,13 +3,8 @@
 import math
 from collections.abc import Callable
 
-from stereojax._blas import host_numerics
-from stereojax.adaptation.arrival import arrive, first_fit
 from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
-from stereojax.adaptation.mending import goes_on_from
-from stereojax.adaptation.modes import end_search, next_mode
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
 from stereojax.adaptation.settings import (
     ENOUGH_DRAWS,
@@ -22,10 +17,15 @@ from stereojax.adaptation.settings import (
     ROUGH,
     VERY_ROUGH,
 )
-from stereojax.adaptation.trials import choose_kernel, guess_kernel
+from stereojax.adaptation.starts.cold import arrive, first_fit
+from stereojax.adaptation.starts.warm import goes_on_from
+from stereojax.adaptation.state import Progress
+from stereojax.adaptation.tuning.trials import choose_kernel, guess_kernel
 from stereojax.adaptation.window import Window
+from stereojax.core.blas import host_numerics
 from stereojax.engine.programs import OutOfTimeError
-from stereojax.fitting.tails import NUM_RAYS
+from stereojax.modes.decisions import end_search, next_mode
+from stereojax.probe.tails import NUM_RAYS
 
 
 @host_numerics()

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from stereojax._blas import host_numerics
-from stereojax._pytree import Pytree, static
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import explain, method_name
+from stereojax.adaptation.state import Progress
+from stereojax.core.blas import host_numerics
+from stereojax.core.pytree import Pytree, static
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains
 from stereojax.geometry.projection import Projection

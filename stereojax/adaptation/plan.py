@@ -4,10 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stereojax import _checks
 from stereojax.adaptation import settings
-from stereojax.adaptation.moves import BOUNCY, HAMILTONIAN, MULTIPLE_TRY, SLICE, WALK, Candidate
 from stereojax.adaptation.settings import MIN_CHAINS, MOST_WINDOWS
+from stereojax.adaptation.tuning.moves import (
+    BOUNCY,
+    HAMILTONIAN,
+    MULTIPLE_TRY,
+    SLICE,
+    WALK,
+    Candidate,
+)
+from stereojax.core import validate
 from stereojax.fitting.family import Family
 
 _FINALISTS: dict[str, tuple[Candidate, ...]] = {
@@ -60,7 +67,7 @@ def make_plan(
     # A bouncy particle under a bad projection can spend thousands of evaluations on one step.
     explorer = HAMILTONIAN if finalists[-1].uses_gradient else finalists[0]
     total = settings.STEPS_WITH_HMC if explorer is HAMILTONIAN else settings.STEPS_WITHOUT_HMC
-    total = total if num_warmup is None else _checks.count("num_warmup", num_warmup, 0)
+    total = total if num_warmup is None else validate.count("num_warmup", num_warmup, 0)
 
     num_trials = sum(move.num_trials for move in finalists)
     shortest, longest = settings.TRIAL_STEPS

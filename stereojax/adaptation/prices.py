@@ -7,7 +7,7 @@ The density's is the roughest, since it counts arithmetic and not what the compi
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from stereojax.engine.workload import Workload
+from stereojax.density.workload import Workload
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.field import Field
 from stereojax.geometry.flow import Flow

@@ -8,24 +8,25 @@ import jax
 import numpy as np
 from jax import Array
 
-from stereojax import _checks
-from stereojax._density import (
+from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
+from stereojax.adaptation.prices import Prices
+from stereojax.adaptation.settings import MIN_CHAINS
+from stereojax.adaptation.starts.earlier import Earlier
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position, as_position
+from stereojax.core.staging import is_traced
+from stereojax.density import differences
+from stereojax.density.cloud import Evaluate
+from stereojax.density.flat import (
     FlatDensity,
     LogDensity,
     NotDifferentiableError,
     as_pytree,
     identified_density,
 )
-from stereojax._position import Layout, Position, as_position
-from stereojax._staging import is_traced
-from stereojax.adaptation.earlier import Earlier
-from stereojax.adaptation.plan import GRADIENT_METHODS, METHODS, Plan, make_plan
-from stereojax.adaptation.prices import Prices
-from stereojax.adaptation.settings import MIN_CHAINS
-from stereojax.engine import capacity, devices, differences
+from stereojax.density.workload import workload
+from stereojax.engine import capacity, devices
 from stereojax.engine.programs import Programs, chain_seeds
-from stereojax.engine.workload import workload
-from stereojax.fitting.cloud import Evaluate
 from stereojax.fitting.family import LAYERS, make_family
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.support import make_bounds
@@ -125,10 +126,10 @@ class Problem(NamedTuple):
 
 
 def make_problem(request: Request) -> Problem:
-    key, logdensity = _checks.typed_key(request.key), as_pytree(request.logdensity)
-    method, num_chains = _checks.one_of("method", request.method, METHODS), request.num_chains
+    key, logdensity = validate.typed_key(request.key), as_pytree(request.logdensity)
+    method, num_chains = validate.one_of("method", request.method, METHODS), request.num_chains
     if num_chains is not None:
-        num_chains = _checks.count("num_chains", num_chains)
+        num_chains = validate.count("num_chains", num_chains)
     layout, starts = _starts(request.position, request.initial_positions, num_chains)
     if num_chains is None:
         num_chains = MIN_CHAINS if request.initial_positions is None else len(starts)
@@ -196,7 +197,7 @@ def _starts(
             raise TypeError("give position, or initial_positions with one start for each chain")
         position = as_position(position)
         layout = Layout.of(position)
-        return layout, _checks.real_array("position", layout.flatten(position))[None]
+        return layout, validate.real_array("position", layout.flatten(position))[None]
     stacked = as_position(initial_positions, "initial_positions")
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(stacked)}
     if len(counts) > 1 or counts == {()} or (num_chains and counts != {(num_chains,)}):
@@ -205,7 +206,7 @@ def _starts(
             f"{f' = {num_chains}' if num_chains else ''}, got {jax.tree.map(np.shape, stacked)}"
         )
     layout = Layout.of(stacked, leading=1)
-    starts = _checks.real_array("initial_positions", layout.flatten(stacked))
+    starts = validate.real_array("initial_positions", layout.flatten(stacked))
     if position is None:
         return layout, starts
     position = as_position(position)

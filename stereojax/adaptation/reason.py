@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.modes import is_exhausted, is_too_rough
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.settings import NOTABLE
+from stereojax.adaptation.state import Progress
 from stereojax.engine.move import Move
 from stereojax.geometry.mixture import log_sum
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.geometry.switch import settle
+from stereojax.modes.decisions import is_exhausted, is_too_rough
 
 _TOO_LARGE = "there are too many parameters to climb without a gradient"
 NOTHING_LEARNED = "The projection is the plain one."

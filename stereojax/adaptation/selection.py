@@ -6,20 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax._pytree import cast
 from stereojax.adaptation import settings
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations, misfit
-from stereojax.adaptation.progress import Fit, Progress
 from stereojax.adaptation.settings import LEAP, NOISE, ROUGH
+from stereojax.adaptation.state import Fit, Progress
 from stereojax.adaptation.window import Window
-from stereojax.fitting import affine, horizon, radial
-from stereojax.fitting.cloud import Cloud, inside
+from stereojax.core.pytree import cast
+from stereojax.density.cloud import Cloud, inside
+from stereojax.fitting import radial
 from stereojax.fitting.family import LEARNERS
 from stereojax.fitting.sphere import fit_sphere
 from stereojax.fitting.training import is_trainable, train
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of
 from stereojax.geometry.scale import DiagonalScale
+from stereojax.numerics import affine
+from stereojax.probe import safe_radius as horizon
 
 Choices = frozenset[str]  # of the learned layers, "correlations", "scores", "straight", "training"
 _RIVALS = {"conditional": "field", "field": "conditional"}  # each takes the other's place

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._staging import namespace
 from stereojax.adaptation.settings import NEGLIGIBLE
-from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.laplace import Gaussian, HostEvaluate, fit_gaussian
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud
+from stereojax.probe.gaussian import Gaussian, HostEvaluate, fit_gaussian
 
 _MOST_FITS = 16  # in one window
 

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax._pytree import cast, select
-from stereojax.adaptation.arrival import to_the_bulk
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, misfit
-from stereojax.adaptation.moves import BOUNCY, HAMILTONIAN, exploring_options
 from stereojax.adaptation.outcome import Tuned, conclude_uniformly
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.settings import NOISE, SLICE_ROUGHNESS, STEP_MARGIN
+from stereojax.adaptation.starts.cold import to_the_bulk
+from stereojax.adaptation.tuning.moves import BOUNCY, HAMILTONIAN, exploring_options
 from stereojax.adaptation.window import Window, make_window
+from stereojax.core.pytree import cast, select
+from stereojax.density.cloud import inside
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Chains
-from stereojax.fitting import affine, radial, tails
-from stereojax.fitting.cloud import inside
+from stereojax.fitting import radial
 from stereojax.fitting.family import LEARNERS
 from stereojax.fitting.sphere import around, fit_sphere
 from stereojax.fitting.training import is_trainable, train
@@ -28,6 +28,8 @@ from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.sphere import direction_and_length
 from stereojax.geometry.switch import Switched
 from stereojax.kernels.base import State
+from stereojax.numerics import affine
+from stereojax.probe import tails
 
 
 class Learned(NamedTuple):

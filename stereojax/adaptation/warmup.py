@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._blas import host_numerics, users_code
-from stereojax._density import LogDensity
-from stereojax._position import Position
-from stereojax._staging import is_traced
 from stereojax.adaptation import host, traced
 from stereojax.adaptation.outcome import Tuned, conclude, conclude_uniformly
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import explain
-from stereojax.adaptation.start import start
+from stereojax.adaptation.starts.dispersal import start
+from stereojax.adaptation.state import Progress
+from stereojax.core.blas import host_numerics, users_code
+from stereojax.core.position import Position
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import LogDensity
 from stereojax.engine.callbacks import original_errors
 from stereojax.engine.move import Setting
 from stereojax.geometry.widen import widen

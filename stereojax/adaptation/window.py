@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from stereojax._staging import is_traced, namespace
 from stereojax.adaptation import settings
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.core.staging import is_traced, namespace
+from stereojax.density.cloud import Cloud
 from stereojax.engine.programs import Chains, Steps, buffer_rows
-from stereojax.fitting import laplace
-from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.quantiles import spread
 from stereojax.kernels.base import Info
+from stereojax.numerics.quantiles import spread
+from stereojax.probe import gaussian as laplace
 
 
 class Window(NamedTuple):

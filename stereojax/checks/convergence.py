@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax._position import Layout
+from stereojax.core.position import Layout
 
 
 def as_columns(draws: Any) -> tuple[list[str], np.ndarray]:

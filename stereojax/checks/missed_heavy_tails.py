@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stereojax._position import listed
 from stereojax.checks.subsample import Subsample
+from stereojax.core.position import listed
 
 _HEAVY = 4.0  # times the median radius, which 1 % of a Gaussian's draws exceed in no dimension
 _GROWTH = 4.0  # of the mean square from the inner draws to the outer, along a heavy direction

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.landscape import Landscape
 from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, Subsample
-from stereojax.fitting import laplace
 from stereojax.geometry.layer import image_of
+from stereojax.probe import gaussian as laplace
+from stereojax.probe.landscape import Landscape
 
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from stereojax._blas import host_numerics
-from stereojax.adaptation.start import outer_layers
+from stereojax.adaptation.starts.dispersal import outer_layers
 from stereojax.checks.subsample import LEAST_SHARE, SHORTFALL, Subsample
-from stereojax.fitting import laplace
-from stereojax.fitting.cloud import inside
+from stereojax.core.blas import host_numerics
+from stereojax.density.cloud import inside
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.field import Field
 from stereojax.geometry.layer import Layer, preimage_of
+from stereojax.probe import gaussian as laplace
 
 _EDGE = 0.02  # of the draws, at one end of a coordinate
 _RISE = 0.2  # nats on the sphere, under which a kernel has no reason to shun an edge

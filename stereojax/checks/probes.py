@@ -5,10 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from stereojax._blas import host_numerics
-from stereojax._identity import HARMLESS
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.start import NAN_GRADIENT_CURE
+from stereojax.adaptation.starts.dispersal import NAN_GRADIENT_CURE
 from stereojax.checks.gaps import modes_of_a_field
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
@@ -16,6 +14,8 @@ from stereojax.checks.missed_ridges import missed_ridges
 from stereojax.checks.missed_tails import missed_tails
 from stereojax.checks.rounding import lost_to_rounding
 from stereojax.checks.subsample import Subsample, named
+from stereojax.core.blas import host_numerics
+from stereojax.density.identity import HARMLESS
 from stereojax.kernels.base import Info
 
 _MOST_PROBED = 512  # coordinates

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax._density import finite_or_impossible
-from stereojax._position import listed
 from stereojax.adaptation.problem import Problem
+from stereojax.core.position import listed
+from stereojax.density.flat import finite_or_impossible
 from stereojax.geometry import sphere
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import image_of, preimage_of

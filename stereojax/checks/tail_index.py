@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from stereojax._pytree import cast
-from stereojax.fitting.cloud import Evaluate, inside
-from stereojax.fitting.tails import TailReport, walk
+from stereojax.core.pytree import cast
+from stereojax.density.cloud import Evaluate, inside
 from stereojax.geometry.layer import preimage_of
 from stereojax.geometry.projection import Projection
+from stereojax.probe.tails import TailReport, walk
 
 
 def measure_tails(evaluate: Evaluate, projection: Projection, draws: Any) -> TailReport:

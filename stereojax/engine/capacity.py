@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from stereojax._density import FlatDensity
+from stereojax.density.flat import FlatDensity
 from stereojax.engine import devices
 from stereojax.engine.host_memory import SHARE, check_room, host_memory
 from stereojax.engine.programs import Programs, buffer_rows

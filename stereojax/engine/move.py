@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from stereojax._density import LogDensity
+from stereojax.density.flat import LogDensity
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import Info, Kernel

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from stereojax._blas import users_code
-from stereojax._density import FlatDensity
-from stereojax._staging import is_traced, namespace, to_host
+from stereojax.core.blas import users_code
+from stereojax.core.staging import is_traced, namespace, to_host
+from stereojax.density.flat import FlatDensity
 from stereojax.engine import devices
 from stereojax.engine.cpu_options import cpu_options
 from stereojax.engine.move import Move, Setting, Tuning

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import select
-from stereojax._staging import among, cond, namespace, put, while_loop
-from stereojax.fitting.cloud import Cloud, Evaluate, inside
+from stereojax.core.pytree import select
+from stereojax.core.staging import among, cond, namespace, put, while_loop
+from stereojax.density.cloud import Cloud, Evaluate, inside
 from stereojax.fitting.experts import Children, fit_experts, regress
 from stereojax.fitting.parents import Generation, find_generation, own_parents
-from stereojax.fitting.quantiles import spread
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.switch import Switched
+from stereojax.numerics.quantiles import spread
 
 MAX_HUBS = 12
 _MAX_NEW_HUBS = 9  # of one generation, which leaves room for the next

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from stereojax._pytree import select
-from stereojax._staging import among, cond, namespace, put, repeat, while_loop
-from stereojax.fitting import linear
+from stereojax.core.pytree import select
+from stereojax.core.staging import among, cond, namespace, put, repeat, while_loop
 from stereojax.geometry.conditional import combine
 from stereojax.geometry.scale import matmul
+from stereojax.numerics import linear
 
 _MAX_ITERATIONS = 20  # an unfinished fit goes on in the next window
 _RIDGE = 3e-3  # on the summed cost: it only pins weights that the draws say nothing about

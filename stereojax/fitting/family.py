@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from stereojax import _checks
-from stereojax._staging import namespace
+from stereojax.core import validate
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud, Evaluate
 from stereojax.fitting import conditional, flow, marginal, radial
-from stereojax.fitting.cloud import Cloud, Evaluate
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DiagonalScale
@@ -52,14 +52,14 @@ class Family(NamedTuple):
 
 def make_family(scale: str, layers: Any, default: tuple[str, ...], dimension: int) -> Family:
     """The family for the arguments ``scale`` and ``layers``; ``default`` names the usual layers."""
-    _checks.one_of("scale", scale, SCALES)
+    validate.one_of("scale", scale, SCALES)
     layers = default if layers is None else layers
     if not isinstance(layers, tuple | list | set):
         raise TypeError(f"layers must be a tuple such as {LAYERS}, got {layers!r}")
     own = tuple(layer for layer in layers if isinstance(layer, Layer))
     names = [layer for layer in layers if not isinstance(layer, Layer)]
     for name in names:
-        _checks.one_of("each of layers that is not a sj.Layer", name, LAYERS)
+        validate.one_of("each of layers that is not a sj.Layer", name, LAYERS)
     if own and not names:
         names = list(default)
     if names and "affine" not in names:

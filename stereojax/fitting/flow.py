@@ -17,13 +17,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import cast, select
-from stereojax._staging import cond, namespace
-from stereojax.fitting import affine, linear
-from stereojax.fitting.cloud import Cloud, Evaluate
+from stereojax.core.pytree import cast, select
+from stereojax.core.staging import cond, namespace
+from stereojax.density.cloud import Cloud, Evaluate
 from stereojax.geometry.flow import Flow, activation, stretch
 from stereojax.geometry.scale import matmul
 from stereojax.geometry.sphere import direction_and_length, dot
+from stereojax.numerics import affine, linear
 
 MAX_DIMENSION = 128  # beyond it the flow costs more than the leapfrog steps that it saves
 _NUM_BLOCKS, _MOST_HIDDEN = 4, 32

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import cast
-from stereojax._staging import namespace
+from stereojax.core.pytree import cast
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud, Evaluate
 from stereojax.fitting import spline
-from stereojax.fitting.cloud import Cloud, Evaluate
-from stereojax.fitting.quantiles import normal_cdf, quantiles
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
+from stereojax.numerics.quantiles import normal_cdf, quantiles
 
 _GRID = np.linspace(-2.6, 2.6, 11)
 _TAILS = np.array([0, 0.25, 0.4, 0.52, 0.63, 0.74, 0.85, 0.97, 1.1, 1.25, 1.45, 1.7, 2.0, 2.5])

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import cast
-from stereojax._staging import among, namespace, put
-from stereojax.fitting.cloud import Cloud, Evaluate
-from stereojax.fitting.quantiles import spread
+from stereojax.core.pytree import cast
+from stereojax.core.staging import among, namespace, put
+from stereojax.density.cloud import Cloud, Evaluate
+from stereojax.numerics.quantiles import spread
 
 # An effect is a variance that would be left in the log density on the sphere.
 _WORTH_A_PARENT = 0.02  # half of what the judge asks of a whole layer

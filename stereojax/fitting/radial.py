@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._staging import namespace
-from stereojax.fitting.quantiles import normal_cdf, quantiles
-from stereojax.fitting.tails import Tail
+from stereojax.core.staging import namespace
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
+from stereojax.numerics.quantiles import normal_cdf, quantiles
+from stereojax.probe.tails import Tail
 
 _LEVELS = normal_cdf(np.linspace(-2.4, 2.4, 7))
 _NUM_INNER, _NUM_OUTER = 2, 5  # knots past the draws, toward the South and the North Pole

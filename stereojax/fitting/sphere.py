@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud
 from stereojax.fitting import radial
-from stereojax.fitting.cloud import Cloud
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import Scale
 from stereojax.geometry.sphere import direction_and_length

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import cast
-from stereojax._staging import add_at, namespace, repeat
-from stereojax.fitting import linear
-from stereojax.fitting.cloud import Cloud
+from stereojax.core.pytree import cast
+from stereojax.core.staging import add_at, namespace, repeat
+from stereojax.density.cloud import Cloud
 from stereojax.geometry import spline
 from stereojax.geometry.scale import matmul
+from stereojax.numerics import linear
 
 _BIN = 0.2
 _CENTRES = _BIN * np.arange(-25, 26)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax._blas import users_code
-from stereojax._precision import full_precision
-from stereojax._staging import namespace, to_host
-from stereojax.fitting.cloud import Cloud
+from stereojax.core.blas import users_code
+from stereojax.core.precision import full_precision
+from stereojax.core.staging import namespace, to_host
+from stereojax.density.cloud import Cloud
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 
 _NUM_DRAWS = 512

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from stereojax import _checks
-from stereojax._staging import namespace
+from stereojax.core import validate
+from stereojax.core.staging import namespace
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.scale import Scale
 
@@ -31,6 +31,6 @@ class Affine(ArrayLayer):
         return w if self.scale is None else self.scale.solve(w)
 
     def _check(self, dimension: int) -> None:
-        _checks.fits_dimension("loc", self.loc, dimension)
+        validate.fits_dimension("loc", self.loc, dimension)
         if self.scale is not None:
-            _checks.fits_dimension("scale (or cov)", jax.tree.leaves(self.scale)[0], dimension)
+            validate.fits_dimension("scale (or cov)", jax.tree.leaves(self.scale)[0], dimension)

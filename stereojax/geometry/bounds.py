@@ -8,7 +8,7 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 from stereojax.geometry.layer import ArrayLayer
 
 # While the log of the slope changes by less than this, four nodes integrate it to a double's

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from stereojax import _checks
-from stereojax._position import listed
-from stereojax._staging import add_at, cond, namespace, repeat
+from stereojax.core import validate
+from stereojax.core.position import listed
+from stereojax.core.staging import add_at, cond, namespace, repeat
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.scale import matmul
 
@@ -129,7 +129,7 @@ class Conditional(ArrayLayer):
         return namespace(self, x).where(self.is_child, w, x)
 
     def _check(self, dimension: int) -> None:
-        _checks.fits_dimension("the conditional layer", self.loc, dimension)
+        validate.fits_dimension("the conditional layer", self.loc, dimension)
 
     @property
     def parents(self) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from stereojax._pytree import Pytree
-from stereojax._staging import namespace
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import namespace
 from stereojax.geometry.scale import matmul
 
 

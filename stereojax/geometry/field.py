@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax
 from jax import Array
 
-from stereojax import _checks
-from stereojax._position import listed
-from stereojax._staging import namespace, put
+from stereojax.core import validate
+from stereojax.core.position import listed
+from stereojax.core.staging import namespace, put
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.links import Coefficients, Links, add_rows
@@ -164,7 +164,7 @@ class Field(ArrayLayer):
         return self._with_hubs(w, self.hub_map.preimage(hubs))
 
     def _check(self, dimension: int) -> None:
-        _checks.fits_dimension("the field layer", self.centre, dimension)
+        validate.fits_dimension("the field layer", self.centre, dimension)
 
     def _describe(self, names: Sequence[str]) -> str:
         hubs = [names[hub] for hub in sorted(self.hubs.tolist())]

@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from stereojax import _checks
-from stereojax._staging import namespace, scan
+from stereojax.core import validate
+from stereojax.core.staging import namespace, scan
 from stereojax.geometry.layer import ArrayLayer
 from stereojax.geometry.scale import matmul
 
@@ -89,7 +89,7 @@ class Flow(ArrayLayer):
         return scan(inward, x, self._blocks, reverse=True)[0]
 
     def _check(self, dimension: int) -> None:
-        _checks.fits_dimension("the flow layer", self.offsets[0], dimension)
+        validate.fits_dimension("the flow layer", self.offsets[0], dimension)
 
     def _describe(self, names: Sequence[str]) -> str:
         return "A flow layer straightens their curved dependence."

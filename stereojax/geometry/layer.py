@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stereojax._blas import users_code
-from stereojax._precision import full_precision
-from stereojax._pytree import Pytree, static
-from stereojax._staging import namespace
+from stereojax.core.blas import users_code
+from stereojax.core.precision import full_precision
+from stereojax.core.pytree import Pytree, static
+from stereojax.core.staging import namespace
 
 _BLOCK = 64  # rows that the host sends through a user's layer at once, so that it compiles once
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import Pytree
-from stereojax._staging import namespace, repeat
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import namespace, repeat
 
 Coefficients = Callable[[Any], Array]
 """A chunk's number -> the multiple for each of its links, (link, ...)."""

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._staging import is_traced, namespace
+from stereojax.core import validate
+from stereojax.core.staging import is_traced, namespace
 from stereojax.geometry import spline as splines
 from stereojax.geometry.layer import ArrayLayer
 
@@ -51,11 +51,11 @@ class Marginal(ArrayLayer):
         skew: ArrayLike = 0.0,
     ) -> None:
         self._set(
-            loc=_checks.real_array("loc", loc, 0, 1),
-            scale=_checks.real_array("scale", scale, 0, 1, positive=True),
-            left_tail=_checks.non_negative("left_tail", left_tail, 0, 1),
-            right_tail=_checks.non_negative("right_tail", right_tail, 0, 1),
-            skew=_checks.real_array("skew", skew, 0, 1),
+            loc=validate.real_array("loc", loc, 0, 1),
+            scale=validate.real_array("scale", scale, 0, 1, positive=True),
+            left_tail=validate.non_negative("left_tail", left_tail, 0, 1),
+            right_tail=validate.non_negative("right_tail", right_tail, 0, 1),
+            skew=validate.real_array("skew", skew, 0, 1),
             spline=None,
         )
         if not is_traced(self.skew) and (np.abs(self.skew) >= 1).any():
@@ -90,7 +90,7 @@ class Marginal(ArrayLayer):
 
     def _check(self, dimension: int) -> None:
         for leaf in jax.tree.leaves(self.replace(spline=None)):
-            _checks.fits_dimension("marginal", leaf, dimension)
+            validate.fits_dimension("marginal", leaf, dimension)
 
     def _describe(self, names: Sequence[str]) -> str:
         return "A marginal layer gives each parameter its own skew and tails."

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import Pytree, select, static
-from stereojax._staging import namespace
+from stereojax.core.pytree import Pytree, select, static
+from stereojax.core.staging import namespace
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._position import Layout, Position, as_position
-from stereojax._pytree import Pytree, cast
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position, as_position
+from stereojax.core.pytree import Pytree, cast
 from stereojax.geometry import sphere, stereographic
 from stereojax.geometry.affine import Affine
 from stereojax.geometry.layer import Image, Layer, preimage_of, through
@@ -62,9 +62,9 @@ class Projection(Pytree):
             if layer is not None and not isinstance(layer, kind):
                 raise TypeError(f"{name} must be a {kind.__name__} or None, got {layer!r}")
         self._set(
-            loc=None if loc is None else _checks.real_array("loc", loc, 0, 1),
+            loc=None if loc is None else validate.real_array("loc", loc, 0, 1),
             scale=None if scale is None else as_scale(scale),
-            radius=None if radius is None else _checks.positive("radius", radius),
+            radius=None if radius is None else validate.positive("radius", radius),
             radial=radial,
             marginal=marginal,
             layers=tuple(layers),
@@ -146,5 +146,5 @@ def uniform_start(key: Array, like: Position, projection: Projection | None = No
     like = as_position(like, "like")
     layout = Layout.of(like)
     x = layout.flatten(like)
-    point = sphere.uniform(_checks.typed_key(key), len(x), x.dtype)
+    point = sphere.uniform(validate.typed_key(key), len(x), x.dtype)
     return layout.unflatten(resolve(projection).forward(point))

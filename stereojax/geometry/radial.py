@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._pytree import Pytree
-from stereojax._staging import is_traced, namespace, repeat
+from stereojax.core import validate
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import is_traced, namespace, repeat
 
 _NEWTON_STEPS = 12
 
@@ -32,8 +32,8 @@ class Radial(Pytree):
 
     def __init__(self, knots: ArrayLike, slopes: ArrayLike) -> None:
         self._set(
-            knots=_checks.real_array("knots", knots, 1),
-            slopes=_checks.real_array("slopes", slopes, 1, positive=True),
+            knots=validate.real_array("knots", knots, 1),
+            slopes=validate.real_array("slopes", slopes, 1, positive=True),
         )
         if self.knots.shape != self.slopes.shape or len(self.knots) < 2:
             raise ValueError("knots and slopes must have the same length, of at least 2")

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._pytree import Pytree
-from stereojax._staging import is_traced, namespace
+from stereojax.core import validate
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import is_traced, namespace
 
 SMALL_MATRIX = 256  # entries up to which a fused sum beats a library call, or a branch
 
@@ -100,9 +100,9 @@ class LowRankScale(Scale):
 
     def __init__(self, diagonal: ArrayLike, basis: ArrayLike, stretch: ArrayLike) -> None:
         self._set(
-            diagonal=_checks.real_array("diagonal", diagonal, 1, positive=True),
-            basis=_checks.real_array("basis", basis, 2),
-            stretch=_checks.real_array("stretch", stretch, 1, positive=True),
+            diagonal=validate.real_array("diagonal", diagonal, 1, positive=True),
+            basis=validate.real_array("basis", basis, 2),
+            stretch=validate.real_array("stretch", stretch, 1, positive=True),
         )
         if self.basis.shape != (shape := self.diagonal.shape + self.stretch.shape):
             raise ValueError(f"basis must have shape {shape}, got {self.basis.shape}")
@@ -129,9 +129,9 @@ def as_scale(scale: Scale | ArrayLike) -> Scale:
     """A scalar, a vector of diagonal entries or a square matrix as a ``Scale``."""
     if isinstance(scale, Scale):
         return scale
-    array = _checks.real_array("scale", scale, 0, 1, 2)
+    array = validate.real_array("scale", scale, 0, 1, 2)
     if array.ndim < 2:
-        return DiagonalScale(_checks.real_array("scale", array, positive=True))
+        return DiagonalScale(validate.real_array("scale", array, positive=True))
     _check_square("scale", array)
     linalg = namespace(array).linalg
     sign, log_determinant = linalg.slogdet(array)
@@ -142,9 +142,9 @@ def as_scale(scale: Scale | ArrayLike) -> Scale:
 
 def from_covariance(cov: ArrayLike) -> Scale:
     """A scale with ``L Lᵀ = cov``, from variances or from a matrix."""
-    array = _checks.real_array("cov", cov, 0, 1, 2)
+    array = validate.real_array("cov", cov, 0, 1, 2)
     if array.ndim < 2:
-        return DiagonalScale(_checks.real_array("cov", array, positive=True) ** 0.5)
+        return DiagonalScale(validate.real_array("cov", array, positive=True) ** 0.5)
     _check_square("cov", array)
     if is_traced(array):
         return as_scale(jnp.linalg.cholesky(array))
@@ -159,10 +159,10 @@ def from_covariance(cov: ArrayLike) -> Scale:
 
 def from_eigenpairs(eigvals: ArrayLike, eigvecs: ArrayLike | None) -> Scale:
     """The paper's ``L = Q sqrt(Λ)``."""
-    roots = _checks.real_array("eigvals", eigvals, 1, positive=True) ** 0.5
+    roots = validate.real_array("eigvals", eigvals, 1, positive=True) ** 0.5
     if eigvecs is None:
         return DiagonalScale(roots)
-    rotation = _checks.real_array("eigvecs", eigvecs, 2)
+    rotation = validate.real_array("eigvecs", eigvecs, 2)
     if rotation.shape != 2 * roots.shape:
         raise ValueError(f"eigvecs must have shape {2 * roots.shape}, got {rotation.shape}")
     _check_orthonormal("eigvecs", rotation)

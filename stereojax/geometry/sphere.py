@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 
 
 def dot(a: Array, b: Array) -> Array:

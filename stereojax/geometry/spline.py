@@ -7,7 +7,7 @@ piece's origin. The first and the last piece are straight, and reach to infinity
 import numpy as np
 from jax import Array
 
-from stereojax._staging import namespace, repeat
+from stereojax.core.staging import namespace, repeat
 
 GAP = 0.6  # fine enough for the shoulders of a Cauchy
 EDGES = GAP * np.arange(-8, 9)

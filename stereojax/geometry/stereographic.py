@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from stereojax._staging import namespace
+from stereojax.core.staging import namespace
 from stereojax.geometry import sphere
 from stereojax.geometry.layer import Image
 from stereojax.geometry.radial import Radial

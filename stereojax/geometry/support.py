@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax import _checks
-from stereojax._position import Layout, Position, is_number_list
-from stereojax._staging import is_traced, namespace
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position, is_number_list
+from stereojax.core.staging import is_traced, namespace
 from stereojax.geometry.bounds import Bounds
 
 _FAR = 1e3  # times the start, from where a bound would cost the search for the bulk three digits
@@ -29,7 +29,7 @@ def filled(name: str, given: Any, like: Position, default: float) -> Position:
 def _filled(name: str, given: Any, like: Position, default: float) -> Any:
     given = default if given is None else given
     if isinstance(given, np.ndarray):
-        _checks.unmasked(name, given)
+        validate.unmasked(name, given)
     if isinstance(given, Mapping) and isinstance(like, Mapping):
         if unknown := [key for key in given if key not in like]:
             raise ValueError(f"{name} names {unknown[0]!r}, which position does not have")

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from stereojax._pytree import zeros_like
-from stereojax._staging import cond, is_traced, namespace
+from stereojax.core.pytree import zeros_like
+from stereojax.core.staging import cond, is_traced, namespace
 from stereojax.geometry.layer import ArrayLayer, Layer
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from stereojax._pytree import Pytree
-from stereojax._staging import namespace, repeat
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import namespace, repeat
 from stereojax.geometry.scale import matmul
 
 _END, _GAP = 3.0, 0.75

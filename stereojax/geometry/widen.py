@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax._pytree import cast
+from stereojax.core.pytree import cast
 from stereojax.geometry.projection import Projection
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax._extras import require
-from stereojax._position import distinct, leaf_names
 from stereojax._version import __version__
+from stereojax.core.extras import require
+from stereojax.core.position import distinct, leaf_names
 from stereojax.kernels.chains import Trace
 
 _CONVENTIONAL = {

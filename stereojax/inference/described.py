@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from stereojax._density import LogDensity
-from stereojax._position import Position
+from stereojax.core.position import Position
+from stereojax.density.flat import LogDensity
 
 
 class Described(NamedTuple):

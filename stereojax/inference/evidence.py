@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stereojax import _checks
-from stereojax._blas import host_numerics
-from stereojax._density import (
+from stereojax.core import validate
+from stereojax.core.blas import host_numerics
+from stereojax.core.position import Layout
+from stereojax.density.flat import (
     FlatDensity,
     LogDensity,
     as_pytree,
     finite_or_impossible,
     identified_density,
 )
-from stereojax._identity import Identified
-from stereojax._position import Layout
+from stereojax.density.identity import Identified
+from stereojax.density.workload import workload
 from stereojax.engine.host_memory import check_room
-from stereojax.engine.workload import workload
-from stereojax.fitting.bridge import meeting_point
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
 from stereojax.inference.run import run
 from stereojax.inference.trust import warn
+from stereojax.probe.mass import meeting_point
 from stereojax.storage.checkpoint import spheres
 
 _BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
@@ -74,10 +74,10 @@ def estimate(
             "evidence(key, result, logdensity), or for a bridge evidence(key, result, model)."
         )
     count = (
-        result.logdensity.size if num_draws is None else _checks.count("num_draws", num_draws, 2)
+        result.logdensity.size if num_draws is None else validate.count("num_draws", num_draws, 2)
     )
     check_room(count * _POINT_BYTES, f"Evidence from num_draws={count}", "Lower num_draws.")
-    for_chains, for_points = jax.random.split(_checks.typed_key(key))
+    for_chains, for_points = jax.random.split(validate.typed_key(key))
     layout, x, values = _positions(for_chains, result, logdensity)
     own = result.kernel and FlatDensity(result.kernel.logdensity, layout)
     density: Any = own

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from stereojax import _checks
-from stereojax._identity import HARMLESS, Identified, has_changed, identified, signature
-from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
+from stereojax.core import validate
+from stereojax.core.position import Layout
+from stereojax.density.identity import HARMLESS, Identified, has_changed, identified, signature
 from stereojax.geometry.bounds import Bounds
 from stereojax.inference.recorder import Recorder
 
@@ -78,7 +78,7 @@ def _settings(problem: Problem, thin: int) -> dict[str, Any]:
     names = [layer for layer in request.layers or () if isinstance(layer, str)]
     own = [layer for layer in family.own if not isinstance(layer, Bounds)]
     labels = _labels(problem.programs.density.layout)
-    return _key(_checks.given_key(request.key)) | {
+    return _key(validate.given_key(request.key)) | {
         "method": request.method,
         "num_chains": problem.num_chains,
         "dtype": str(centres.dtype),

@@ -5,20 +5,18 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from stereojax._blas import host_numerics
-from stereojax._warn import warn_caller
 from stereojax.adaptation.host import drive
-from stereojax.adaptation.modes import unheld_positions
 from stereojax.adaptation.outcome import conclude
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.reason import CUT_SHORT, describe_search, left_out
 from stereojax.adaptation.settings import MIN_CHAINS
+from stereojax.adaptation.state import Progress
 from stereojax.checks.tail_index import measure_tails
+from stereojax.core.blas import host_numerics
+from stereojax.core.warn import warn_caller
 from stereojax.engine import devices
 from stereojax.engine.callbacks import original_errors
 from stereojax.engine.move import Setting
-from stereojax.fitting.tails import NUM_RAYS
 from stereojax.geometry.switch import settle
 from stereojax.inference.drawing import Drawing
 from stereojax.inference.length import Length
@@ -27,6 +25,8 @@ from stereojax.inference.result import Result
 from stereojax.inference.verdict import Verdict
 from stereojax.inference.verifying import verified_start, verify_around
 from stereojax.kernels.base import State
+from stereojax.modes.decisions import unheld_positions
+from stereojax.probe.tails import NUM_RAYS
 from stereojax.storage.checkpoint import PROVISIONAL, Checkpoint, read_chunks, spheres
 
 _MOST_VISITED = 2**21  # numbers, in the places of warm-up's chains that are kept for the checks

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stereojax import _checks
-from stereojax._blas import host_numerics
 from stereojax.checks.convergence import as_columns, convergence
+from stereojax.core import validate
+from stereojax.core.blas import host_numerics
 
 MOST_TIMES = 32  # num_draws, that min_ess may take
 _FEWEST_DRAWS = 100  # a chain, in which the checks can see a chain that is stuck or a missing tail
@@ -30,7 +30,7 @@ class Length(NamedTuple):
 
     @classmethod
     def of(cls, num_draws: Any, thin: Any, min_ess: Any, max_seconds: Any) -> "Length":
-        num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
+        num_draws, thin = validate.count("num_draws", num_draws), validate.count("thin", thin)
         for name, value in (("min_ess", min_ess), ("max_seconds", max_seconds)):
             is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
             if value is not None and not (is_number and 0 < value < math.inf):

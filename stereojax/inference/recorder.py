@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from stereojax._blas import users_code
-from stereojax._identity import identified
-from stereojax._position import Layout
 from stereojax.adaptation.problem import Problem
+from stereojax.core.blas import users_code
+from stereojax.core.position import Layout
+from stereojax.density.identity import identified
 from stereojax.inference import memory
 from stereojax.inference.described import Described
 from stereojax.kernels.base import State

@@ -12,8 +12,7 @@ import numpy as np
 
 from stereojax.adaptation.reason import NOTHING_LEARNED
 from stereojax.checks.crossing import weigh_modes
-from stereojax.checks.findings import Run, find_problems
-from stereojax.fitting.tails import TailReport
+from stereojax.checks.diagnosis import Run, find_problems
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.field import Field
 from stereojax.geometry.flow import Flow
@@ -26,6 +25,7 @@ from stereojax.inference.modes import Modes
 from stereojax.inference.summary import Summary, summary
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
+from stereojax.probe.tails import TailReport
 from stereojax.storage import checkpoint, files
 from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from stereojax import _checks
-from stereojax._density import as_pytree
-from stereojax._identity import identified
-from stereojax._staging import is_traced
+from stereojax.core import validate
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import as_pytree
+from stereojax.density.identity import identified
 from stereojax.engine.devices import is_cpu
 from stereojax.inference import memory
 from stereojax.kernels.base import Kernel, State
@@ -56,11 +56,11 @@ def run(
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states.position)
     kernel = kernel._identified(like)
     keep = None if keep is None else identified(as_pytree(keep, "keep"), like)
-    num_draws, thin = _checks.count("num_draws", num_draws), _checks.count("thin", thin)
+    num_draws, thin = validate.count("num_draws", num_draws), validate.count("thin", thin)
     if not is_traced(states) and is_cpu(None):
         one_draw = like if keep is None else jax.eval_shape(lambda f, x: f(x), keep, like)
         memory.check_fits(one_draw, len(states.logdensity), num_draws)
-    return _run(_checks.typed_key(key), kernel, states, keep, num_draws, thin)
+    return _run(validate.typed_key(key), kernel, states, keep, num_draws, thin)
 
 
 @functools.partial(jax.jit, static_argnames=("num_draws", "thin"))

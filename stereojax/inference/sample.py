@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from stereojax import _checks
-from stereojax._blas import users_code
-from stereojax._density import LogDensity, as_pytree
-from stereojax._position import Position, check_pytree
-from stereojax._staging import is_traced
-from stereojax.adaptation.earlier import Earlier
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.adaptation.starts.earlier import Earlier
+from stereojax.core import validate
+from stereojax.core.blas import users_code
+from stereojax.core.position import Position, check_pytree
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.engine.callbacks import original_errors
 from stereojax.engine.devices import as_default
 from stereojax.geometry.layer import Layer
@@ -156,7 +156,7 @@ def sample_quietly(model: Described, **options: Any) -> Result:
 def check_counts(options: Mapping[str, Any]) -> None:
     """Refuse more chains or draws than any model could have, before a chain gets its start."""
     if options.get("num_chains") is not None:
-        count = _checks.count("num_chains", options["num_chains"])
+        count = validate.count("num_chains", options["num_chains"])
         length = Length.of(options.get("num_draws", NUM_DRAWS), 1, options.get("min_ess"), None)
         memory.check_fits((), count, length.first(count))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from stereojax._warn import warn_caller
+from stereojax.core.warn import warn_caller
 
 
 class SamplingWarning(UserWarning):

@@ -8,7 +8,7 @@ import numpy as np
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.reason import CUT_SHORT
 from stereojax.checks.convergence import as_columns
-from stereojax.checks.findings import Run, find_problems, frozen_apart
+from stereojax.checks.diagnosis import Run, find_problems, frozen_apart
 from stereojax.checks.missed_tails import is_entered
 from stereojax.checks.probes import probe_density
 from stereojax.checks.subsample import Subsample

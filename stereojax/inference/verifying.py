@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.start import NoStartError, start
+from stereojax.adaptation.starts.dispersal import NoStartError, start
 from stereojax.engine.programs import Chains
 from stereojax.inference.described import Described
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax._extras import require
+from stereojax.core.extras import require
 from stereojax.inference.result import Result
 from stereojax.interop import pymc
-from stereojax.interop._models import Bridge
+from stereojax.interop.models import Bridge
 from stereojax.storage import checkpoint
 
 __all__ = ["sample"]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stereojax._density import LogDensity
-from stereojax._position import Layout, Position, is_number_list
+from stereojax.core.position import Layout, Position, is_number_list
+from stereojax.density.flat import LogDensity
 from stereojax.engine.devices import usable_cores
-from stereojax.interop._host import density_on_host
+from stereojax.interop.host import density_on_host
 
 _MOST_SHOWN = 20  # coordinates of a point, in an error
 

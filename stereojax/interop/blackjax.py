@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from stereojax._extras import require
-from stereojax._position import Position
+from stereojax.core.extras import require
+from stereojax.core.position import Position
 from stereojax.kernels.base import Kernel, State
 from stereojax.kernels.thinning import BouncyKernel
 

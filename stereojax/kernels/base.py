@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, finite_or_impossible, identified_density
-from stereojax._position import Layout, Position, as_position
-from stereojax._pytree import Pytree
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position, as_position
+from stereojax.core.pytree import Pytree
+from stereojax.density.flat import FlatDensity, LogDensity, finite_or_impossible, identified_density
 from stereojax.geometry.layer import Image
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.loop import tick_while
@@ -90,7 +90,7 @@ class Kernel(Pytree, abc.ABC):
 
     def init(self, key: Array, position: Position) -> State:
         """The state of a chain that starts at ``position``."""
-        key, position = _checks.typed_key(key), as_position(position)
+        key, position = validate.typed_key(key), as_position(position)
         return _init(self._identified(position), key, position)
 
     @abc.abstractmethod
@@ -170,7 +170,7 @@ class LoopKernel(Kernel):
         return tick_while(lambda carry: ~stop(carry[1]), tick, start)[1]
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        work = self._work_until(lambda work: work.done, _checks.typed_key(key), state)
+        work = self._work_until(lambda work: work.done, validate.typed_key(key), state)
         return self._finish(work, state)
 
 
@@ -182,7 +182,7 @@ def noise(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
     1e-7, which no run could detect.
     """
     count = like.size + num_uniforms
-    bits = jax.random.bits(_checks.typed_key(key), (-(-count // _LANES) * _LANES,), jnp.uint32)
+    bits = jax.random.bits(validate.typed_key(key), (-(-count // _LANES) * _LANES,), jnp.uint32)
     # Odd multiples of 2^-23: exactly symmetric, and never 0 or ±1.
     signed = (bits.astype(jnp.int32) >> 8 | 1).astype(jnp.float32) * 2**-23
     # Without the barrier XLA repeats the costly inverse in each pass that reads the normals.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax._position import Position
-from stereojax._pytree import Pytree, select, static, zeros_like
+from stereojax.core.position import Position
+from stereojax.core.pytree import Pytree, select, static, zeros_like
 from stereojax.kernels.base import Info, Kernel, LoopKernel, State
 from stereojax.kernels.loop import tick_while
 

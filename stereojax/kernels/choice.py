@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from stereojax._pytree import zeros_like
+from stereojax.core.pytree import zeros_like
 from stereojax.kernels.base import Info, Kernel, State
 
 

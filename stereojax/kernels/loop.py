@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jax import Array
 
-from stereojax._pytree import select
+from stereojax.core.pytree import select
 
 T = TypeVar("T")
 

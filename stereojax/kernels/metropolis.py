@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from stereojax._pytree import select
+from stereojax.core.pytree import select
 from stereojax.kernels.base import Info, State, as_count
 
 

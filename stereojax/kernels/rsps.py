@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import LogDensity, as_pytree
+from stereojax.core import validate
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.base import Info, Kernel, State, noise
 from stereojax.kernels.metropolis import accept
@@ -45,5 +45,5 @@ def rsps(
     return RSPS(
         as_pytree(logdensity),
         resolve(projection, radius=radius),
-        _checks.positive("step_size", step_size),
+        validate.positive("step_size", step_size),
     )

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import LogDensity, as_pytree
+from stereojax.core import validate
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.kernels.base import Info, Kernel, State, noise
 from stereojax.kernels.metropolis import accept
 
@@ -31,4 +31,4 @@ def rwm(logdensity: LogDensity, step_size: ArrayLike) -> Kernel:
     >>> int(kernel.step(jax.random.key(1), state)[1].num_evaluations)
     1
     """
-    return RWM(as_pytree(logdensity), None, _checks.positive("step_size", step_size))
+    return RWM(as_pytree(logdensity), None, validate.positive("step_size", step_size))

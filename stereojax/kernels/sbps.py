@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax._density import LogDensity, as_pytree
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.thinning import BouncyKernel, RateBound, settings

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import LogDensity, as_pytree
-from stereojax._staging import is_traced
+from stereojax.core import validate
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.base import Info, Kernel, State, as_count, noise
@@ -100,9 +100,9 @@ def shmc(
     return SHMC(
         as_pytree(logdensity),
         resolve(projection, radius=radius),
-        _checks.positive("step_size", step_size),
-        num_steps if is_traced(num_steps) else _checks.count("num_steps", num_steps),  # type: ignore[arg-type]
-        _checks.share("jitter", jitter),
-        _checks.share("caution", caution),
-        np.inf if max_kick is None else _checks.positive("max_kick", max_kick),
+        validate.positive("step_size", step_size),
+        num_steps if is_traced(num_steps) else validate.count("num_steps", num_steps),  # type: ignore[arg-type]
+        validate.share("jitter", jitter),
+        validate.share("caution", caution),
+        np.inf if max_kick is None else validate.positive("max_kick", max_kick),
     )

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._position import Layout, Position
-from stereojax._precision import full_precision
-from stereojax._pytree import Pytree
-from stereojax._staging import is_traced
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position
+from stereojax.core.precision import full_precision
+from stereojax.core.pytree import Pytree
+from stereojax.core.staging import is_traced
 from stereojax.kernels.base import Info, State
 from stereojax.kernels.thinning import BouncyKernel
 
@@ -48,7 +48,7 @@ class Skeleton(Pytree):
 
     def at(self, times: ArrayLike) -> Position:
         """The positions at any times from 0 to the last event's; they lead each leaf's axes."""
-        asked = _checks.non_negative("times", times, *range(np.ndim(times) + 1))
+        asked = validate.non_negative("times", times, *range(np.ndim(times) + 1))
         if not is_traced((asked, self.times)) and np.any(
             asked.astype(self.times.dtype) > self.times[-1]
         ):
@@ -73,7 +73,7 @@ class Skeleton(Pytree):
         self, function: Callable[[Position], ArrayLike], num_batches: int, resolution: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean of the function over each of some equal batches of time, and its variance."""
-        resolution = float(_checks.positive("resolution", resolution))
+        resolution = float(validate.positive("resolution", resolution))
         times = np.asarray(self.times, float)
         pieces = math.ceil(times[-1] / num_batches / resolution)
         grid = np.linspace(0, times[-1], num_batches * pieces + 1)
@@ -106,7 +106,7 @@ class Skeleton(Pytree):
         """The paper's batch-means ESS of `average`. The default is sqrt(N) batches."""
         if num_batches is None:
             num_batches = max(2, math.isqrt(len(self.times) - 1))
-        num_batches = _checks.count("num_batches", num_batches, 2)
+        num_batches = validate.count("num_batches", num_batches, 2)
         means, variance = self._batch_moments(function, num_batches, resolution)
         return num_batches * variance / means.var(axis=-1, ddof=1)
 
@@ -136,7 +136,9 @@ def skeleton(key: Array, kernel: BouncyKernel, state: State, num_events: int) ->
     if not isinstance(state, State) or state.velocity is None or np.ndim(state.logdensity):
         raise ValueError("state must be one chain's, from kernel.init; use jax.vmap for many")
     kernel = kernel._identified(state.position)
-    return _simulate(_checks.typed_key(key), kernel, state, _checks.count("num_events", num_events))
+    return _simulate(
+        validate.typed_key(key), kernel, state, validate.count("num_events", num_events)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="num_events")

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import LogDensity, as_pytree
-from stereojax._pytree import static
+from stereojax.core import validate
+from stereojax.core.pytree import static
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.base import Info, Kernel, State, as_count, noise
 from stereojax.kernels.metropolis import accept
@@ -79,7 +79,7 @@ def smtm(
     return SMTM(
         as_pytree(logdensity),
         resolve(projection, radius=radius),
-        _checks.positive("step_size", step_size),
-        _checks.count("num_tries", num_tries),
-        _POWERS[_checks.one_of("weights", weights, _POWERS)],
+        validate.positive("step_size", step_size),
+        validate.count("num_tries", num_tries),
+        _POWERS[validate.one_of("weights", weights, _POWERS)],
     )

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import LogDensity, as_pytree
-from stereojax._pytree import select
-from stereojax._staging import is_traced
+from stereojax.core import validate
+from stereojax.core.pytree import select
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.kernels.base import Info, LoopKernel, State, as_count
@@ -121,7 +121,7 @@ def sss(
     True
     """
     if not is_traced(uniform_tries):
-        uniform_tries = _checks.count("uniform_tries", uniform_tries, 0)
+        uniform_tries = validate.count("uniform_tries", uniform_tries, 0)
         if uniform_tries > MAX_EVALUATIONS // 2:
             raise ValueError(
                 f"uniform_tries must be at most {MAX_EVALUATIONS // 2}, got {uniform_tries}"

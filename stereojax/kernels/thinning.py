@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import as_pytree
-from stereojax._precision import full_precision
-from stereojax._pytree import select
-from stereojax._staging import is_traced
+from stereojax.core import validate
+from stereojax.core.precision import full_precision
+from stereojax.core.pytree import select
+from stereojax.core.staging import is_traced
+from stereojax.density.flat import as_pytree
 from stereojax.geometry import sphere
 from stereojax.kernels.base import Info, LoopKernel, State, as_count, noise
 
@@ -216,13 +216,13 @@ def settings(
     if callable(rate_bound):
         rate_bound = as_pytree(rate_bound, "rate_bound")
     elif rate_bound is not None:
-        rate_bound = _checks.non_negative("rate_bound", rate_bound)
+        rate_bound = validate.non_negative("rate_bound", rate_bound)
     if not is_traced(max_evaluations):
-        max_evaluations = _checks.count("max_evaluations", max_evaluations)
+        max_evaluations = validate.count("max_evaluations", max_evaluations)
     return (
-        _checks.non_negative("refresh_rate", refresh_rate),
-        _checks.positive("duration", duration),
-        _checks.positive("max_horizon", max_horizon),
+        validate.non_negative("refresh_rate", refresh_rate),
+        validate.positive("duration", duration),
+        validate.positive("max_horizon", max_horizon),
         max_evaluations,
         rate_bound,
     )

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stereojax import _checks
-from stereojax._density import FlatDensity, LogDensity, as_pytree, finite_or_impossible
-from stereojax._position import Layout, Position
-from stereojax._pytree import select
-from stereojax._staging import namespace
+from stereojax.core import validate
+from stereojax.core.position import Layout, Position
+from stereojax.core.pytree import select
+from stereojax.core.staging import namespace
+from stereojax.density.flat import FlatDensity, LogDensity, as_pytree, finite_or_impossible
 from stereojax.geometry.layer import Image
 from stereojax.geometry.mixture import Mixture, log_sum
 from stereojax.geometry.projection import Projection
@@ -116,7 +116,7 @@ class WarpU(Kernel):
         return self.local._launch(key, state)
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        own, for_local = jax.random.split(_checks.typed_key(key))
+        own, for_local = jax.random.split(validate.typed_key(key))
         _, (choice, for_jump, for_share) = noise(own, state.point[:0], 3)
         mode = _pick(self.mixture.log_weights, choice)
         there = _on_sphere(self, mode, state.point, state.position)
@@ -191,7 +191,7 @@ def warp_u(
     if not is_list or not all(isinstance(each, Projection) for each in projections):
         raise TypeError(f"projections must be a list of Projection objects, got {projections!r}")
     given = np.ones(len(projections)) if weights is None else weights
-    shares = _checks.real_array("weights", given, 1, positive=True)
+    shares = validate.real_array("weights", given, 1, positive=True)
     if len(shares) != len(projections):
         raise ValueError(
             f"weights must have an entry for each of {len(projections)} projections, got "

@@ -19,15 +19,15 @@ import jax
 import numpy as np
 
 from stereojax._version import __version__
-from stereojax.adaptation.found import Found
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.progress import Progress
+from stereojax.adaptation.state import Progress
 from stereojax.engine.move import Move, Setting
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
+from stereojax.modes.queue import Found
 from stereojax.storage import files
 from stereojax.storage.encoding import stored_leaves, with_layers
 from stereojax.storage.lock import exclusive

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stereojax._position import leaf_names
+from stereojax.core.position import leaf_names
 from stereojax.fitting import family  # noqa: F401, defines every learned layer
-from stereojax.fitting.tails import TailReport
 from stereojax.geometry import bounds  # noqa: F401
 from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer, Layer, Unloaded
@@ -26,6 +25,7 @@ from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.triangular import Triangular
 from stereojax.kernels.base import Info, State
 from stereojax.kernels.chains import Trace
+from stereojax.probe.tails import TailReport
 
 # These classes' names, in snake case, and their fields' names are in users' files. Changing one
 # needs a new format version and a migration.

@@ -8,12 +8,12 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax._density import FlatDensity
-from stereojax._position import Layout
-from stereojax.adaptation import efficiency
 from stereojax.adaptation.prices import Prices
+from stereojax.adaptation.tuning import efficiency
+from stereojax.core.position import Layout
+from stereojax.density.flat import FlatDensity
+from stereojax.density.workload import Workload, workload
 from stereojax.engine.cpu_options import known
-from stereojax.engine.workload import Workload, workload
 from stereojax.geometry.widen import widen
 from tests.helpers import assert_same, flowing, layered
 

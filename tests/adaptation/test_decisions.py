@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax._blas import host_numerics
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations
-from stereojax.adaptation.efficiency import Measured
 from stereojax.adaptation.host import drive
-from stereojax.adaptation.moves import HAMILTONIAN, SLICE
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.adaptation.progress import Progress
-from stereojax.adaptation.start import start
-from stereojax.adaptation.trials import Trial, _Trials
-from stereojax.fitting import experts, linear
+from stereojax.adaptation.starts.dispersal import start
+from stereojax.adaptation.state import Progress
+from stereojax.adaptation.tuning.efficiency import Measured
+from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE
+from stereojax.adaptation.tuning.trials import Trial, _Trials
+from stereojax.core.blas import host_numerics
+from stereojax.fitting import experts
+from stereojax.numerics import linear
 from tests.helpers import family, quietly
 
 

@@ -9,8 +9,8 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import fields, yardstick
 from benchmarks.ours import ours
-from stereojax.adaptation import arrival
-from stereojax.adaptation.field_start import start_in_field
+from stereojax.adaptation.starts import cold as arrival
+from stereojax.fitting.field.learner import start_in_field
 from stereojax.geometry.field import Field
 from tests.helpers import assert_same, quietly
 
@@ -147,7 +147,7 @@ def test_chains_that_are_taken_from_a_slight_mode_are_counted(key):
 
 
 def test_a_limit_of_the_search_is_told_only_if_the_fit_is_poor(key, monkeypatch):
-    monkeypatch.setattr("stereojax.fitting.field_search.MAX_DIMENSION", 10)
+    monkeypatch.setattr("stereojax.fitting.field.search.MAX_DIMENSION", 10)
     options = {"layers": ("affine", "field"), "method": "sss", "num_warmup": 200}
     for logdensity, is_told in (fields.level(100).logdensity, True), (lambda x: -x @ x, False):
         tuned = sj.warmup(key, logdensity, np.zeros(102), **options)

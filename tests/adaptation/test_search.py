@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.adaptation import modes, settings, survey
-from stereojax.adaptation.landscape import Summit
-from stereojax.adaptation.search import Search
-from stereojax.fitting.laplace import Gaussian
+from stereojax.adaptation import settings
+from stereojax.modes import decisions as modes
+from stereojax.modes import scatter as survey
+from stereojax.modes.rounds import Search
+from stereojax.probe.gaussian import Gaussian
+from stereojax.probe.landscape import Summit
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as warm-up itself does
 

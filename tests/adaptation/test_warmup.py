@@ -12,7 +12,7 @@ import stereojax as sj
 from benchmarks import cases, yardstick
 from benchmarks.ours import ours
 from benchmarks.posteriors import POSTERIORS
-from stereojax.adaptation.climb import climb
+from stereojax.probe.climb import climb
 from tests.helpers import MAX_Z, family, family_error
 
 

@@ -17,9 +17,9 @@ from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
 from stereojax.checks.missed_tails import is_entered, missed_tails
 from stereojax.checks.subsample import Subsample
+from stereojax.density.cloud import Cloud
 from stereojax.fitting import radial
-from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.laplace import Gaussian, fit_gaussian, log_mean_weight
+from stereojax.probe.gaussian import Gaussian, fit_gaussian, log_mean_weight
 from tests.helpers import is_uniform, quietly
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]

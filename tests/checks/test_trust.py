@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.checks.findings import Run, find_problems
+from stereojax.checks.diagnosis import Run, find_problems
 from tests.helpers import MAX_Z, family, quietly
 
 ZEROS = np.zeros(3)

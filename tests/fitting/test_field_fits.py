@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks import fields
-from stereojax.fitting import sparsity
-from stereojax.fitting.cloud import inside
-from stereojax.fitting.field import fit_field
-from stereojax.fitting.field_search import approximate
-from stereojax.fitting.hub_marginal import Approximation, newton_step
-from stereojax.fitting.network import fit_units
-from stereojax.fitting.table import pruned, tabulate
+from stereojax.density.cloud import inside
+from stereojax.fitting.field import sparsity
+from stereojax.fitting.field.hub_marginal import Approximation, newton_step
+from stereojax.fitting.field.network import fit_units
+from stereojax.fitting.field.regression import fit_field
+from stereojax.fitting.field.search import approximate
+from stereojax.fitting.field.table import pruned, tabulate
 from stereojax.geometry.field import features
 
 

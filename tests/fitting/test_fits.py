@@ -6,19 +6,19 @@ import pytest
 from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
-from stereojax._blas import host_numerics
 from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.adaptation.progress import Progress
 from stereojax.adaptation.selection import Selection
+from stereojax.adaptation.state import Progress
 from stereojax.adaptation.window import Window
+from stereojax.core.blas import host_numerics
+from stereojax.density.cloud import Cloud
 from stereojax.engine.programs import Chains
-from stereojax.fitting.affine import fit_affine
-from stereojax.fitting.cloud import Cloud
-from stereojax.fitting.tails import Tail
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
+from stereojax.numerics.affine import fit_affine
+from stereojax.probe.tails import Tail
 
 
 def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, density=None):

@@ -7,9 +7,9 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax._blas import host_numerics
+from stereojax.core.blas import host_numerics
+from stereojax.density.cloud import Cloud
 from stereojax.fitting import flow
-from stereojax.fitting.cloud import Cloud
 from stereojax.fitting.family import LAYERS
 from tests.helpers import assert_same, flowing
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stereojax.fitting.triangular import gaussian, improved
+from stereojax.fitting.field.triangular import gaussian, improved
 
 SKEWED = stats.loggamma(2)  # like the log of a scale
 

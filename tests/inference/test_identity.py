@@ -7,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import stereojax as sj
-from stereojax._identity import has_changed, identified, signature
+from stereojax.density.identity import has_changed, identified, signature
 from tests.helpers import quietly
 
 pytestmark = pytest.mark.versions

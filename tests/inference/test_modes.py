@@ -12,9 +12,9 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import several_modes
 from stereojax.adaptation import exploring, settings
-from stereojax.adaptation.modes import in_own_mode
 from stereojax.checks.crossing import seldom_crossed, weigh_modes
 from stereojax.inference import job
+from stereojax.modes.decisions import in_own_mode
 from tests.helpers import MAX_Z, assert_same, family, is_uniform, output_of, python, quietly
 
 SHAPE = {"df": 30, "loc": np.array([15.0, 0, -9])}

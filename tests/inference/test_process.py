@@ -9,7 +9,7 @@ import pytest
 import threadpoolctl
 
 import stereojax as sj
-from stereojax._blas import host_numerics, users_code
+from stereojax.core.blas import host_numerics, users_code
 from tests.helpers import family
 
 

@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from stereojax.interop import _models
+from stereojax.interop import models as _models
 
 
 class ReachedError(Exception):

@@ -14,7 +14,7 @@ from tests.interop import schools
 
 numpyro = pytest.importorskip("numpyro")
 dist, constraints = numpyro.distributions, numpyro.distributions.constraints
-_stereo = pytest.importorskip("stereojax.interop._stereo")
+_stereo = pytest.importorskip("stereojax.interop.numpyro.stereo")
 pytestmark = [pytest.mark.slow, pytest.mark.extras]
 
 

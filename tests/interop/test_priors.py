@@ -43,7 +43,7 @@ def test_pymc_finds_a_far_mode(key):
 
 def test_numpy_draws_what_numpyro_would(key):
     d = pytest.importorskip("numpyro.distributions")
-    from stereojax.interop._numpyro_prior import prior
+    from stereojax.interop.numpyro.priors import prior
 
     ordered = d.transforms.OrderedTransform()
     laws = [

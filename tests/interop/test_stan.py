@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import stereojax as sj
-from stereojax.interop._stan_names import places
-from stereojax.interop._stan_text import Source
+from stereojax.interop.stan.names import places
+from stereojax.interop.stan.text import Source
 from tests.helpers import MAX_Z, is_uniform
 from tests.interop import schools
 

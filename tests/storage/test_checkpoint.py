@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax import _identity
-from stereojax.adaptation import trials
+from stereojax.adaptation.tuning import trials
+from stereojax.density import identity as _identity
 from stereojax.storage import checkpoint, files
 from tests.helpers import (
     MAX_Z,

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stereojax._position import leaf_names
+from stereojax.core.position import leaf_names
 from stereojax.storage import files
 from stereojax.storage.encoding import stored_leaves
 from tests.helpers import Colour, Level, Pair, assert_same

@@ -1,0 +1,1 @@
+"""The kernels that warm-up may choose, and their trials."""

@@ -1,0 +1,1 @@
+"""The user's density: flattened, identified, and evaluated through a `Target`."""

@@ -1,0 +1,1 @@
+"""The field layer's learner. Start at `learner.py`."""

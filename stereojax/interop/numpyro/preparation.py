@@ -1,0 +1,195 @@
+"""Read a NumPyro model: its density, its starts, its angles, its plates and its data."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stereojax.core import validate
+from stereojax.core.extras import require
+from stereojax.inference.described import Described
+from stereojax.interop.models import refuse_discrete
+from stereojax.interop.numpyro.priors import prior
+
+numpyro = require("numpyro", "numpyro")
+
+_REPLAY = "_stereojax_replay"
+
+
+class Prepared(NamedTuple):
+    """A model on its unconstrained scale."""
+
+    start: dict[str, Array]  # with a leading axis, if starts for several chains were asked for
+    potential: Callable[..., Any]  # the model's arguments -> a function of a position
+    replay: Callable[..., Any]  # likewise
+    sites: dict[str, Any]
+
+    def describe(self, args: Any, kwargs: Any, direct: Collection[str] = ()) -> Described:
+        """With the ``direct`` sites on their own scale."""
+        potential, replay = self.potential(*args, **kwargs), self.replay(*args, **kwargs)
+        direct = {self.leaves[name] for name in direct}
+
+        def call(function: Any, position: dict[str, Array]) -> Any:
+            if not direct:
+                return function(position)
+            with numpyro.handlers.substitute(data={site: position[site] for site in direct}):
+                return function({k: v for k, v in position.items() if k not in direct})
+
+        def constrain(position: dict[str, Array]) -> dict[str, Array]:
+            values = call(replay, position) | {site: position[site] for site in direct}
+            return {name: value for name, value in values.items() if name != _REPLAY}
+
+        return Described(
+            jax.tree_util.Partial(lambda position: -call(potential, position)),
+            constrain,
+            parameters=tuple(self.leaves),
+            labels=self.angles,
+            logits=tuple(
+                site
+                for site in self.start.keys() - direct
+                if is_logit(self.sites[site]["fn"].support)
+            ),
+            prior=prior({site: self.sites[site] for site in self.start}, direct),
+        )
+
+    @property
+    def leaves(self) -> dict[str, str]:
+        """The site that is sampled for each parameter."""
+        angles = self.angles
+        return {angles.get(site, site): site for site in self.start}
+
+    @property
+    def angles(self) -> dict[str, str]:
+        """The angle's name for each site that ``CircularReparam`` put in its place."""
+        names = {name: name.removesuffix("_unwrapped") for name in self.start}
+        return {
+            site: name
+            for site, name in names.items()
+            if site != name and f"{name}_factor" in self.sites
+        }
+
+    @property
+    def period(self) -> dict[str, float] | None:
+        return dict.fromkeys(self.angles, 2 * math.pi) or None
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a result that the model knows."""
+        kept = {
+            name: site
+            for name, site in self.sites.items()
+            if site["type"] in ("sample", "deterministic")
+            and not site.get("infer", {}).get("is_auxiliary")
+        }
+        observed = {n: np.asarray(s["value"]) for n, s in kept.items() if s.get("is_observed")}
+        dims = {name: axes for name, site in kept.items() if (axes := _dims(name, site))}
+        improper = tuple(
+            f"the prior of {name} is improper."
+            for name in sorted(self.start.keys() - self.angles.keys())
+            if _is_improper(self.sites[name]["fn"])
+        )
+        return {"dims": dims or None, "observed_data": observed or None, "_unnormalised": improper}
+
+
+def _is_improper(law: Any) -> bool:
+    if isinstance(law, numpyro.distributions.MaskedDistribution):
+        return True
+    if hasattr(law, "base_dist"):
+        return _is_improper(law.base_dist)
+    return isinstance(law, numpyro.distributions.ImproperUniform)
+
+
+def entrywise(support: Any) -> Any:
+    """The constraint on each entry, or ``None`` if the entries constrain one another."""
+    if hasattr(support, "base_constraint"):
+        return entrywise(support.base_constraint)
+    return support if support.event_dim == 0 else None
+
+
+def is_logit(support: Any) -> bool:
+    return all(hasattr(entrywise(support), end) for end in ("lower_bound", "upper_bound"))
+
+
+def unconstrained(support: Any, value: Any) -> Array:
+    """NaN outside the support, where NumPyro's own inverse may clip."""
+    free = numpyro.distributions.biject_to(support).inv(jnp.asarray(value))
+    return jnp.where(jnp.all(support(value)), free, jnp.nan)
+
+
+def _dims(name: str, site: dict[str, Any]) -> list[str]:
+    """A site's axes, by its plates and its ``event_dims``. ArviZ names any after those."""
+    shape, frames = np.shape(site["value"]), site.get("cond_indep_stack") or []
+    deepest = max((-frame.dim for frame in frames), default=0)
+    num_batch = len(shape) - site["fn"].event_dim if site["type"] == "sample" else deepest
+    events = list(site.get("infer", {}).get("event_dims", ()))[: len(shape)]
+    # They name the axes of an event, or the last of all where no plate does.
+    first = min(num_batch, len(shape) - len(events))
+    named = dict(enumerate(events, first))
+    for frame in frames:
+        if 0 <= (axis := num_batch + frame.dim) < len(shape) and shape[axis] == frame.size:
+            named[axis] = frame.name
+    return [named.get(axis, f"{name}_dim_{axis}") for axis in range(max(named, default=-1) + 1)]
+
+
+def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any = None) -> Prepared:
+    """One start for each key. With no strategy it is a uniform start, or else a feasible one."""
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model function, got {model!r}")
+    if init_strategy is not None and not callable(init_strategy):
+        raise TypeError(
+            "init_strategy must be one of NumPyro's, such as init_to_value(values={...}); got "
+            f"{init_strategy!r}"
+        )
+    for name, value in (*enumerate(args), *kwargs.items()):
+        validate.unmasked(f"The model's argument {name!r}", value)
+    handlers, infer = numpyro.handlers, numpyro.infer
+    seeded = handlers.seed(model, key.ravel()[0])
+    feasible = handlers.substitute(seeded, substitute_fn=infer.init_to_feasible)
+    sites = handlers.trace(feasible).get_trace(*args, **kwargs)
+    for name, site in sites.items():
+        validate.unmasked(f"The site {name}", site.get("value"))
+    latent = {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
+    if not latent:
+        raise ValueError("model has no latent variable to sample")
+    refuse_discrete(
+        [
+            name
+            for name, site in latent.items()
+            if site["fn"].support.is_discrete and site["infer"].get("enumerate") != "parallel"
+        ],
+        "with dist.MixtureSameFamily, or with infer={'enumerate': 'parallel'}, which needs "
+        'funsor: pip install ".[funsor]".',
+    )
+
+    def replayed(*args: Any, **kwargs: Any) -> Any:
+        # With such a site NumPyro runs the model to constrain each draw. Otherwise it may freeze a
+        # support that depends on another site.
+        numpyro.deterministic(_REPLAY, jnp.zeros(()))
+        return model(*args, **kwargs)
+
+    defaults = infer.init_to_uniform, infer.init_to_feasible, infer.init_to_median
+    for strategy in defaults if init_strategy is None else (init_strategy,):
+        try:
+            start, potential, constrain, _ = infer.util.initialize_model(
+                key,
+                replayed,
+                init_strategy=strategy,
+                dynamic_args=True,
+                model_args=args,
+                model_kwargs=kwargs,
+                validate_grad=False,
+            )
+        except (RuntimeError, ValueError) as error:
+            if isinstance(error, RuntimeError) and "initial parameters" not in str(error):
+                raise
+            failure = error
+        else:
+            return Prepared(start.z, potential, constrain, sites)
+    where = "any default start" if init_strategy is None else "the start from init_strategy"
+    raise ValueError(
+        f"The model's density is not finite at {where} ({failure}). Give a start inside its "
+        f"support: init_strategy=init_to_value(values={{...}})."
+    ) from failure

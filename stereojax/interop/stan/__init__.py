@@ -1,0 +1,140 @@
+"""Sample a Stan program through the BridgeStan model interface."""
+
+import contextlib
+import os
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from stereojax.adaptation.starts.dispersal import NoStartError
+from stereojax.core import validate
+from stereojax.core.position import listed
+from stereojax.inference.described import Described
+from stereojax.inference.result import Result
+from stereojax.interop.host import density_on_host, on_host
+from stereojax.interop.models import Bridge, sample_model
+from stereojax.interop.stan import data as _stan_data
+from stereojax.interop.stan.names import joined, parted
+from stereojax.interop.stan.program import StanProgram
+from stereojax.interop.stan.stanli import TO_BRIDGESTAN, Stanli
+
+__all__ = ["sample"]
+
+_DROPPED = (
+    "this Stan runtime drops the constants of `~` statements. Write each as "
+    "`target += ..._lpdf(...)` and pass the program itself, or compile it with bridgestan."
+)
+
+
+def sample(key: Array, model: Any, data: Any = None, **options: Any) -> Result:
+    """Draws of a program's parameters, transformed parameters and generated quantities.
+
+    They have Stan's names and shapes, and are float64 whatever JAX's setting is.
+
+    Args:
+        key: a random key, which also seeds the random numbers in transformed data.
+        model: the path of a ``.stan`` file or the program's text, which ``stanli`` runs with no
+            C++ compiler; or a ``bridgestan.StanModel``, which has its data already.
+        data: a dict, or the path of a JSON file.
+        **options: those of `stereojax.sample`. ``position`` and ``initial_positions`` are by the
+            parameters' names and on their own scales.
+    """
+    seed = zlib.crc32(np.asarray(jax.random.key_data(validate.typed_key(key))).tobytes())
+    program, fields = _read(model, data, seed)
+    try:
+        with jax.enable_x64():
+            return sample_model(key, _bridge(program, fields, seed), options, None)
+    except NoStartError as error:
+        said = f" Stan said: {program.rejection}" if program.rejection else ""
+        raise ValueError(
+            "The program's density is zero at every start that was tried. Check the data and the "
+            f"parameters' declared bounds, or give position=.{said}"
+        ) from error
+
+
+def bridge_again(result: Result, model: Any, data: Any = None, *, seed: int) -> Bridge:
+    """The result has kept the data that a program was given."""
+    if data is None and not hasattr(model, "log_density_gradient"):
+        data = result.constant_data
+    return _bridge(*_read(model, data, seed), seed)
+
+
+def _read(model: Any, data: Any, seed: int) -> tuple[StanProgram, dict[str, Any]]:
+    """The program, and the fields of a result that it knows."""
+    runtime, given = None, _stan_data.read(data)
+    if isinstance(model, str | os.PathLike):
+        runtime = Stanli(model, given, seed)
+    elif not hasattr(model, "log_density_gradient"):
+        raise TypeError(
+            f"model must be a Stan program, its path or a bridgestan.StanModel, got {model!r}"
+        )
+    elif data is not None:
+        raise ValueError("data must be left out for a BridgeStan model, which has its own")
+    built = runtime.model if runtime else model
+    if not built.param_unc_num():
+        raise ValueError("model has no parameter to sample")
+    program = StanProgram(built, runtime, seed)
+    is_whole = program.keeps_constants or (runtime and not runtime.source.drops_constants)
+    notes = () if is_whole else (_DROPPED,)
+    return program, {"_unnormalised": notes, "constant_data": _arrays(given)}
+
+
+def _arrays(data: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
+    """Those that ArviZ can hold. Beside the program's own, the data may have anything."""
+    arrays = {}
+    for name, value in data.items():
+        with contextlib.suppress(ValueError):
+            arrays[name] = _stan_data.as_array(name, value)
+    return arrays or None
+
+
+def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
+    free, outputs = program.free, program.outputs
+
+    def logdensity(position: dict[str, Array]) -> Array:
+        return density_on_host(program.values, program.with_gradients, joined(position, free))
+
+    def constrain(position: dict[str, Array]) -> dict[str, Array]:
+        row = on_host(program.constrained, joined(position, free), outputs.width)
+        return parted(row, outputs.variables)
+
+    def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
+        row = joined(values, program.parameters)
+        return parted(on_host(program.unconstrained, row, program.dimension), free)
+
+    def findings(result: Result) -> list[str]:
+        found = []
+        if outputs.left_out:
+            found.append(
+                f"The draws lack the generated quantities {listed(outputs.left_out)}, which the "
+                f"stanli runtime cannot compute. {TO_BRIDGESTAN}"
+            )
+        if outputs.failure and any(np.isnan(x).any() for x in jax.tree.leaves(result.draws)):
+            found.append(
+                "Some generated quantities failed at some draws, and are NaN there. Stan said: "
+                f"{outputs.failure}"
+            )
+        return found
+
+    described = Described(
+        logdensity,
+        constrain,
+        tuple(free),
+        logits=tuple(filter(program.has_two_bounds, free)),
+        fields=fields,
+        verify=lambda position: program.verify(joined(position, free)),
+    )
+    return Bridge(
+        "stan",
+        {name: name for name in free},
+        {name: np.zeros(columns.shape) for name, columns in free.items()},
+        lambda direct: described,
+        unconstrain,
+        lambda name: False,
+        findings=findings,
+        settings={"seed": seed},
+    )

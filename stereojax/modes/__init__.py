@@ -1,0 +1,1 @@
+"""The search for modes. Start at `queue.py`, and then `decisions.py`."""

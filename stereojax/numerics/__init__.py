@@ -1,0 +1,1 @@
+"""Estimators and solvers that ask no density."""
