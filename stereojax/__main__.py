@@ -13,7 +13,7 @@ from jax.scipy.stats import cauchy, norm
 
 import stereojax as sj
 from stereojax.adaptation.plan import METHODS
-from stereojax.fitting.family import LAYERS
+from stereojax.fitting.family import layer_names
 
 # The effect of coaching on test scores in eight schools, and its standard error: D. B. Rubin,
 # Estimation in parallel randomized experiments, Journal of Educational Statistics 6, 1981.
@@ -60,7 +60,9 @@ def _main(arguments: Any = None) -> None:
     print("Eight schools (Rubin, 1981), in the centred form that has a funnel\n", flush=True)
     position = {"effect": np.zeros(8), "log_spread": 0.0, "mean": 0.0}
     started, key = time.perf_counter(), jax.random.key(options.seed)
-    result = sj.sample(key, _logdensity, position, options.method, num_draws=2000, layers=LAYERS)
+    result = sj.sample(
+        key, _logdensity, position, options.method, num_draws=2000, layers=layer_names()
+    )
     seconds = time.perf_counter() - started
     print(f"{result}\n\n{result.summary()}\n\n{_funnel(result)}\n")
     print(

@@ -10,6 +10,8 @@ from stereojax.checks.tail_index import measure_tails
 from stereojax.core import validate
 from stereojax.core.position import Layout
 from stereojax.density.flat import FlatDensity, LogDensity, as_pytree, identified_density
+from stereojax.density.target import Target
+from stereojax.engine.batches import Batches
 from stereojax.geometry.projection import Projection, resolve
 from stereojax.geometry.switch import settle
 from stereojax.inference.summary import summary
@@ -75,7 +77,5 @@ def tails(logdensity: LogDensity, draws: Any, projection: Projection | None = No
     chosen = pooled[np.linspace(0, len(pooled) - 1, _NUM_RAYS).astype(int)]
     layout = Layout.of(draws, 2)
     density = identified_density(as_pytree(logdensity), layout.unflatten(chosen[0]))
-    evaluate = jax.jit(jax.vmap(FlatDensity(density, layout)))
-    layers = settle(jax.device_get(resolve(projection)))
-    # Only the values are read, so the points stand in for their scores.
-    return measure_tails(lambda x: (jax.device_get(evaluate(x)), x), layers, chosen)
+    target = Target.of(Batches(FlatDensity(density, layout, chosen.dtype)).evaluate)
+    return measure_tails(target, settle(jax.device_get(resolve(projection))), chosen)

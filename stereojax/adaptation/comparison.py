@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from stereojax.adaptation.settings import ESCAPE, LARGEST_LOSS, LEAP, VERY_ROUGH
+from stereojax.adaptation.settings import ESCAPE, LARGE_GAIN, LARGEST_LOSS, VERY_ROUGH
 from stereojax.core.staging import namespace
 from stereojax.density.cloud import Cloud
 from stereojax.geometry.projection import Projection
@@ -59,4 +59,4 @@ def evaluations_saved(new: Misfit, old: Misfit, has_walls: Any, dimension: int) 
     fall = falls.mean() + xp.asarray([-1, 0, 1]) * batches.std() / (_BATCHES - 1) ** 0.5
     least = shrink * least
     saved = xp.sign(fall) * (log_evaluations(least + xp.abs(fall)) - log_evaluations(least))
-    return xp.where(new.is_sound, xp.where(old.is_sound, saved, LEAP), -xp.inf)
+    return xp.where(new.is_sound, xp.where(old.is_sound, saved, LARGE_GAIN), -xp.inf)

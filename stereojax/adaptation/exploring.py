@@ -3,59 +3,104 @@
 import functools
 
 import jax
+import numpy as np
 
 from stereojax.adaptation import settings
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.state import WarmupState
+from stereojax.adaptation.steps import take_steps, with_program
 from stereojax.adaptation.tuning import efficiency
 from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.window import Window, make_window
-from stereojax.modes.decisions import have_left, in_own_mode
+from stereojax.core.pytree import select
+from stereojax.engine.programs import Steps
+from stereojax.modes.membership import have_left, is_elsewhere
+from stereojax.modes.queue import Search
+from stereojax.probe.landscape import Landscape
 
 _KEPT, _KEPT_NUMBERS = 512, 2**17  # draws that describe a mode to the search, and numbers in them
 
 
-def explore(at: Progress) -> Window:
-    plan = at.problem.plan
-    steps, is_early = plan.windows[at.stage], at.stage < plan.num_early
-    (tuning, gain, repeats), is_stuck = exploring_options(at.tuning, is_early), False
+def explore(problem: Problem, state: WarmupState) -> tuple[WarmupState, Window]:
+    index, is_early = state.schedule.num_windows, state.schedule.place < problem.plan.num_early
+    state, taken, first = _moved(problem, state, is_early)
+    landscape = problem.landscape(0)
+    left = functools.partial(have_left, landscape, state.search)
+    window = make_window(problem, taken, first.trace.info, state.scales, index, is_early, left)
+    window = in_own_mode(landscape, state.search, window)
+    count = min(_KEPT, _KEPT_NUMBERS // len(state.scales) + 32)
+    state = state.noting(was_moved=state.notes.was_moved | window.was_moved)._replace(
+        chains=window.chains,
+        tuning=taken.tuning,
+        scales=window.scales,
+        budget=state.budget.charged(problem),
+        draws=window.training.thinned(count) if problem.may_search else None,
+    )
+    return state, window
+
+
+def _moved(
+    problem: Problem, state: WarmupState, is_early: bool
+) -> tuple[WarmupState, Steps, Steps]:
+    """Also the window's steps, and its first ones, which would have met any wall."""
+    plan, steps = problem.plan, problem.plan.windows[state.schedule.place]
+    tuning, gain, repeats = exploring_options(state.tuning, is_early)
     if plan.explorer is not HAMILTONIAN:
-        taken = probe = at.take_steps(plan.explorer, tuning, steps, gain=gain)
+        state, taken = take_steps(problem, state, plan.explorer, tuning, steps, gain=gain)
+        return state, taken, taken
+    # Slice steps free a chain that the pooled step size does not suit, and find walls.
+    count = max(steps // 8, 2)
+    state, first = take_steps(problem, state, SLICE, tuning, count)
+    tries, steps = float(first.trace.info.num_evaluations[:, :count].mean()), steps - count
+    slices, slice_work = slice_repeats(problem, state, tries)
+    if slices:
+        state, taken = take_steps(
+            problem, state, SLICE, tuning, steps, repeats=slices, states=first.states
+        )
+        is_stuck = False
     else:
-        # Slice steps free a chain that the pooled step size does not suit, and find walls.
-        first = max(steps // 8, 2)
-        probe = at.take_steps(SLICE, tuning, first)
-        if count := _slice_repeats(at, float(probe.trace.info.num_evaluations[:, :first].mean())):
-            taken = at.take_steps(SLICE, tuning, steps - first, repeats=count, states=probe.states)
-        else:
-            at.setting(HAMILTONIAN, tuning, spare=at.compiled[SLICE.name])
-            at.slice_work = 0
-            taken = at.take_steps(HAMILTONIAN, tuning, steps - first, gain=gain, repeats=repeats)
-            trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
-            is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
-    at.tuning, at.stuck_windows = taken.tuning, at.stuck_windows + 1 if is_stuck else 0
-    info, left = probe.trace.info, functools.partial(have_left, at)
-    window = make_window(at.problem, taken, info, at.scales, at.num_windows, is_early, left)
-    window = in_own_mode(at, window)
-    if at.problem.may_search:
-        at.draws = window.training.thinned(min(_KEPT, _KEPT_NUMBERS // len(at.scales) + 32))
-    at.chains, at.scales = window.chains, window.scales
-    at.was_moved = at.was_moved | window.was_moved
-    at.charge(window.num_evaluations)
-    return window
+        state = with_program(problem, state, HAMILTONIAN, state.budget.compiled[SLICE.name])
+        state, taken = take_steps(
+            problem, state, HAMILTONIAN, tuning, steps, gain=gain, repeats=repeats
+        )
+        trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
+        is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
+    num_stuck = state.schedule.stuck_windows + 1 if is_stuck else 0
+    schedule = state.schedule._replace(stuck_windows=num_stuck, slice_work=slice_work)
+    return state._replace(schedule=schedule), taken, first
 
 
-def _slice_repeats(at: Progress, tries: float) -> int:
-    """The slice steps that stand in for one trajectory; 0 once HMC is worth compiling."""
-    plan = at.problem.plan
+def slice_repeats(problem: Problem, state: WarmupState, tries: float) -> tuple[int, float]:
+    """The slice steps that stand in for one trajectory; 0 once HMC is worth compiling.
+
+    Also the schedule's new ``slice_work``.
+    """
+    plan, schedule = problem.plan, state.schedule
     if SLICE not in plan.finalists:
-        return 0
+        return 0, 0
     # Each further try halves a slice step's angle, and more steps must make up for that.
     repeats = round(2 ** min(tries - settings.EASY_SLICE, 8))
-    if repeats <= 1 or at.num_windows < settings.SLICE_WINDOWS:
-        return 1
-    evaluations = plan.windows[at.stage] * len(at.chains.x) * repeats * tries
-    at.slice_work += evaluations * at.problem.prices.evaluation(at.fit.projection)
-    if repeats > settings.MOST_REPEATS and at.stage >= plan.num_early:
-        return 0  # the late windows must mix, and the trials would compile HMC anyway
-    is_cheaper = at.slice_work < at.program_price(HAMILTONIAN, at.fit.learned)
-    return min(repeats, settings.MOST_REPEATS) if is_cheaper else 0
+    if repeats <= 1 or schedule.num_windows < settings.SLICE_WINDOWS:
+        return 1, schedule.slice_work
+    if repeats > settings.MOST_REPEATS and schedule.place >= plan.num_early:
+        return 0, 0  # the late windows must mix, and the trials would compile HMC anyway
+    evaluations = plan.windows[schedule.place] * len(state.chains.x) * repeats * tries
+    work = schedule.slice_work + evaluations * problem.prices.evaluation(state.fit.projection)
+    if work < state.budget.program_price(problem.prices, HAMILTONIAN, state.fit.by_name):
+        return min(repeats, settings.MOST_REPEATS), work
+    return 0, 0
+
+
+def in_own_mode(landscape: Landscape, search: Search, window: Window) -> Window:
+    """A window without its visits to the modes with spheres, which a fit would grow to cover."""
+    if search.current is None or not search.modes:
+        return window
+    has_left = functools.partial(is_elsewhere, landscape, search)
+    clouds, chains = (window.training, window.held_out), window.chains
+    training, held_out = (each.rows(~has_left(*each[:2])) for each in clouds)
+    if min(len(training.draws), len(held_out.draws)) < settings.MIN_CHAINS:
+        return window
+    spare = training.rows(np.linspace(0, len(training.draws) - 1, len(chains.x)).astype(int))
+    x, logdensity = select(has_left(*chains[:2]), spare[:2], chains[:2])
+    chains = chains._replace(x=x, logdensity=logdensity)
+    return window._replace(training=training, held_out=held_out, chains=chains)

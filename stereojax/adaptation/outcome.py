@@ -3,15 +3,16 @@
 from typing import Any
 
 import jax
-from jax import Array
+import numpy as np
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.reason import explain, method_name
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.state import WarmupState
+from stereojax.adaptation.steps import setting_of
 from stereojax.core.blas import host_numerics
 from stereojax.core.pytree import Pytree, static
+from stereojax.core.staging import namespace
 from stereojax.engine.move import Setting, Tuning
-from stereojax.engine.programs import Chains
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.switch import settle
 from stereojax.geometry.widen import widen
@@ -32,31 +33,37 @@ class Tuned(Pytree):
 
     kernel: Kernel
     states: State
-    num_evaluations: Array
+    num_evaluations: Any
     method: str = static()
     reason: str = static()
 
 
 @host_numerics()
-def conclude(at: Progress) -> tuple[Tuned, Setting, State]:
+def conclude(problem: Problem, state: WarmupState) -> tuple[Tuned, Setting, State]:
     """The host driver's outcome; and the same for the compiled programs, with every chain."""
-    problem, found, projection = at.problem, at.found, at.projection
+    problem, projection = problem.for_a_stage(state.budget.evaluations), state.projection
     if isinstance(projection, Projection):
-        projection = settle(widen(projection, at.tuning.width))
-    setting = at.setting(at.chosen, at.tuning)
-    states = problem.programs.state_at(setting, *at.chains[:2])
+        projection = settle(widen(projection, state.tuning.width))
+    setting = setting_of(problem, state, problem.plan.finalist(state.kernel), state.tuning)
+    states = problem.programs.state_at(setting, state.chains, problem.target)
     density: Any = problem.programs.density
-    logdensity = density.logdensity.seen_at(density.layout.unflatten(at.chains.x), at.chains[1])
+    logdensity = density.logdensity.seen_at(
+        density.layout.unflatten(state.chains.x), state.chains.logdensity
+    )
     kernel = setting._replace(projection=projection).build(logdensity)
-    name = method_name(problem.request.method, setting.move)
-    cost = at.chains.num_evaluations + found.evaluations + found.earlier_evaluations
-    tuned = Tuned(kernel, _for_user(problem, states), cost, name, explain(at))
-    return tuned, setting, states
+    name, count = (
+        method_name(problem.request.method, setting.move),
+        np.asarray(problem.ledger.count),
+    )
+    return (
+        Tuned(kernel, _for_user(problem, states), count, name, explain(problem, state)),
+        setting,
+        states,
+    )
 
 
 def conclude_uniformly(
     problem: Problem,
-    chains: Chains,
     states: State,
     projection: Projection,
     tuning: Tuning,
@@ -73,7 +80,8 @@ def conclude_uniformly(
     if len(settings) > 1:
         options = (s.build(density).replace(logdensity=None, projection=None) for s in settings)
         kernel = Choice(kernel.logdensity, projection, tuple(options), index)
-    return Tuned(kernel, _for_user(problem, states), chains.num_evaluations, method, why)
+    count = namespace(states).asarray(problem.ledger.count)
+    return Tuned(kernel, _for_user(problem, states), count, method, why)
 
 
 def _for_user(problem: Problem, states: State) -> State:

@@ -12,12 +12,12 @@ from stereojax.adaptation.tuning.moves import (
     MULTIPLE_TRY,
     SLICE,
     WALK,
-    Candidate,
+    TunableMove,
 )
 from stereojax.core import validate
 from stereojax.fitting.family import Family
 
-_FINALISTS: dict[str, tuple[Candidate, ...]] = {
+_FINALISTS: dict[str, tuple[TunableMove, ...]] = {
     "auto": (SLICE, HAMILTONIAN),
     "sps": (WALK,),
     "gsps": (WALK,),
@@ -34,8 +34,8 @@ class Plan(NamedTuple):
     """The static part of a warm-up. Steps are counted for each chain."""
 
     family: Family
-    explorer: Candidate  # gathers the draws of the windows
-    finalists: tuple[Candidate, ...]  # the kernel is one of these
+    explorer: TunableMove  # gathers the draws of the windows
+    finalists: tuple[TunableMove, ...]  # the kernel is one of these
     windows: tuple[int, ...]
     num_early: int  # of those, in which the chains may not have spread out
     is_adaptive: bool
@@ -44,10 +44,13 @@ class Plan(NamedTuple):
     usual_steps: int
 
     @property
-    def moves(self) -> tuple[Candidate, ...]:
+    def moves(self) -> tuple[TunableMove, ...]:
         """Every move that may run, in the order of first use."""
         first = (SLICE,) if self.explorer is HAMILTONIAN else ()
         return tuple(dict.fromkeys((*first, self.explorer, *self.finalists)))
+
+    def finalist(self, name: str | None) -> TunableMove:
+        return next(move for move in self.finalists if move.name == name)
 
     def is_over(self, num_windows: int) -> bool:
         """Whether the windows have reached their bound."""

@@ -1,6 +1,7 @@
 """Check the arguments that `warmup` and `sample` share."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +15,9 @@ from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.starts.earlier import Earlier
 from stereojax.core import validate
 from stereojax.core.position import Layout, Position, as_position
-from stereojax.core.staging import is_traced
+from stereojax.core.pytree import cast
+from stereojax.core.staging import is_traced, to_host
 from stereojax.density import differences
-from stereojax.density.cloud import Evaluate
 from stereojax.density.flat import (
     FlatDensity,
     LogDensity,
@@ -24,12 +25,16 @@ from stereojax.density.flat import (
     as_pytree,
     identified_density,
 )
+from stereojax.density.target import Ledger, Target
 from stereojax.density.workload import workload
 from stereojax.engine import capacity, devices
 from stereojax.engine.programs import Programs, chain_seeds
-from stereojax.fitting.family import LAYERS, make_family
+from stereojax.fitting.family import layer_names, make_family
+from stereojax.fitting.learner import Call
 from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.layer import Layer
 from stereojax.geometry.support import make_bounds
+from stereojax.probe.landscape import Landscape
 
 _WORTH_A_THREAD = 3e5  # work, in an evaluation of every chain
 
@@ -67,8 +72,8 @@ class Problem(NamedTuple):
     prices: Prices
     num_chains: int
     centres: Array  # one row for each chain of warm-up
+    ledger: Ledger
     notes: tuple[str, ...] = ()  # what the user should know, though the draws may well be right
-    log_share: Callable[[Any], Any] | None = None  # of one mode in the density, for the checks
 
     @property
     def names(self) -> list[str]:
@@ -87,7 +92,7 @@ class Problem(NamedTuple):
     def score_cost(self) -> int:
         """The evaluations that a score takes; 0 if there are no scores."""
         dimension = self.centres.shape[1]
-        return self.programs.has_gradient or (2 * dimension + 1) * (
+        return int(self.programs.has_gradient) or (2 * dimension + 1) * (
             dimension <= differences.MAX_DIMENSION
         )
 
@@ -105,23 +110,35 @@ class Problem(NamedTuple):
     def calls_host(self) -> bool:
         return self.prices.density.calls_host
 
-    def values(self, x: Any) -> tuple[Any, Any]:
-        """`Programs.evaluate`, which is never asked for a point outside the bounds."""
-        evaluate, bounds = self.programs.evaluate, self.bounds
-        logdensity, scores = evaluate(x) if bounds is None else bounds.guarded(evaluate, x)
-        return (logdensity + self.log_share(x) if self.log_share else logdensity), scores
+    @property
+    def target(self) -> Target:
+        """It is never asked for a point outside the bounds."""
+        target = Target.of(self.programs.evaluate, self.ledger, self.score_cost)
+        return target if self.bounds is None else target.through(self.bounds.guarded)
 
-    def scored(self, evaluate: Evaluate, scales: Array) -> Evaluate:
-        """``evaluate``, with differences over ``scales`` if they must stand in for a gradient."""
-        return differences.with_differences(evaluate, scales) if self.score_cost > 1 else evaluate
+    @property
+    def outer_layers(self) -> tuple[Layer, ...]:
+        """The user's layers as a climb needs them, with circles that have no ends."""
+        own = cast(to_host(self.plan.family.own), self.centres.dtype)
+        return tuple(layer.unrolled() if isinstance(layer, Bounds) else layer for layer in own)
+
+    def landscape(self, seed: Any) -> Landscape:
+        generator, dtype = np.random.default_rng(seed), self.centres.dtype
+        return Landscape(self.target, self.outer_layers, self.bounds, dtype, generator)
+
+    def for_a_stage(self, evaluations: int, deadline: float = math.inf) -> "Problem":
+        """With a ledger of its own, so that a stage depends on nothing but the state before it."""
+        programs = dataclasses.replace(self.programs, deadline=deadline)
+        return self._replace(programs=programs, ledger=Ledger(evaluations))
 
     def with_method(self, method: str) -> "Problem":
         request = dataclasses.replace(self.request, method=method)
         return self._replace(request=request, plan=_plan(request, self.plan.family, self.programs))
 
     def without_gradient(self, note: str) -> "Problem":
-        programs = self.programs._replace(has_gradient=False)
-        plan = _plan(self.request, self.plan.family.without("field"), programs)
+        programs = dataclasses.replace(self.programs, has_gradient=False)
+        call = Call(self.prices.dimension, has_gradient=False, is_traced=False)
+        plan = _plan(self.request, self.plan.family.available_in(call), programs)
         return self._replace(programs=programs, plan=plan, notes=(*self.notes, note))
 
 
@@ -135,9 +152,8 @@ def make_problem(request: Request) -> Problem:
         num_chains = MIN_CHAINS if request.initial_positions is None else len(starts)
     like = layout.unflatten(starts[0])
     scale = request.scale if request.scale is not None else "scalar" if method == "sps" else "auto"
-    family = make_family(
-        scale, request.layers, ("affine",) if method in ("sps", "gsps") else LAYERS, starts.shape[1]
-    )
+    usual = ("affine",) if method in ("sps", "gsps") else layer_names()
+    family = make_family(scale, request.layers, usual)
     family = family._replace(own=family.own + make_bounds(request.bounds, request.period, like))
 
     if request.earlier and (size := np.size(request.earlier.projections[0].loc)) != starts.shape[1]:  # type: ignore[arg-type]
@@ -161,30 +177,29 @@ def make_problem(request: Request) -> Problem:
         capacity.check_dense(point.size)
     small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)
-    programs = Programs(key, seeds, density, has_gradient, num_running, small, mesh, {})
+    programs = Programs(
+        density, has_gradient, num_running, small, mesh, is_hidden, key=key, seeds=seeds
+    )
     if not is_hidden:
         capacity.check_density(programs, point, prices.density.largest)
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
-    if is_hidden or not has_gradient:
-        why = "cannot be learned under jit or vmap" if is_hidden else "needs the density's gradient"
-        if "field" in (request.layers or ()):
-            raise ValueError(f"layers names 'field', which {why}. Leave it out.")
-        family = family.without("field")
-    if is_hidden and "flow" not in (request.layers or ()):  # it would double the compilation
-        family = family.without("flow")
-    plan = _plan(request, family, programs, is_hidden)
-    return Problem(request, programs, plan, prices, num_chains, centres)
+    named = tuple(name for name in request.layers or () if isinstance(name, str))
+    family = family.available_in(Call(point.size, has_gradient, is_hidden, named))
+    ledger = Ledger(jax.numpy.zeros((), int) if is_hidden else 0)
+    return Problem(
+        request, programs, _plan(request, family, programs), prices, num_chains, centres, ledger
+    )
 
 
-def _plan(request: Request, family: Any, programs: Programs, is_hidden: bool = False) -> Plan:
+def _plan(request: Request, family: Any, programs: Programs) -> Plan:
     return make_plan(
         request.method,
         family,
         num_warmup=request.num_warmup,
         num_chains=programs.num_chains,
         has_gradient=programs.has_gradient,
-        is_traced=is_hidden,
+        is_traced=programs.is_traced,
     )
 
 

@@ -4,26 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.settings import NOTABLE
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.state import WarmStart, WarmupState
 from stereojax.engine.move import Move
 from stereojax.geometry.mixture import log_sum
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.geometry.switch import settle
 from stereojax.modes.decisions import is_exhausted, is_too_rough
+from stereojax.modes.rounds import NOTABLE
 
 _TOO_LARGE = "there are too many parameters to climb without a gradient"
-NOTHING_LEARNED = "The projection is the plain one."
 CUT_SHORT = (
     "max_seconds cut warm-up short, so the fit may be poor, and other modes may have been missed."
 )
 _WARM_STARTS = {
-    "taken": "It began with the fit of warm_start.",
-    "kept": "The fit of warm_start was checked, and needed no change.",
-    "mended": "The fit of warm_start was checked and mended.",
-    "given up": "The fit of warm_start did not suit this density, so a new one was learned.",
-    "unusable": "warm_start has other layers, bounds or scale than this call, so it was not used.",
+    WarmStart.TAKEN: "It began with the fit of warm_start.",
+    WarmStart.KEPT: "The fit of warm_start was checked, and needed no change.",
+    WarmStart.UPDATED: "The fit of warm_start was checked and updated.",
+    WarmStart.GIVEN_UP: (
+        "The fit of warm_start did not suit this density, so a new one was learned."
+    ),
+    WarmStart.UNUSABLE: (
+        "warm_start has other layers, bounds or scale than this call, so it was not used."
+    ),
 }
 _SCALES = {
     "scalar": "one scale for all parameters",
@@ -43,26 +47,29 @@ def method_name(asked: str, move: Move) -> str:
     return "gsps" if move.name == "sps" else move.name
 
 
-def explain(at: Progress) -> str:
-    plan, sentences = at.problem.plan, [_learned(at), _chosen(at), *at.problem.notes]
-    if at.found.is_several:
-        count = len(at.found.held)
+def explain(problem: Problem, state: WarmupState) -> str:
+    plan, sentences = (
+        problem.plan,
+        [_learned(problem, state), _chosen(problem, state), *problem.notes],
+    )
+    if state.search.is_several:
+        count = len(state.search.modes)
         sentences.insert(0, f"Each of {count} modes has its own sphere. The heaviest comes next.")
-    sentences += [_WARM_STARTS[fate] for fate in dict.fromkeys(at.warm_starts)]
-    sentences += [CUT_SHORT] * at.is_cut_short
-    if at.roughness > _FAIR**2:
-        sentences += dict.fromkeys(at.field_limits)
-    if at.was_moved.any():
+    sentences += [_WARM_STARTS[fate] for fate in dict.fromkeys(state.notes.warm_starts)]
+    sentences += [CUT_SHORT] * state.notes.is_cut_short
+    if state.fit.roughness > _FAIR**2:
+        sentences += dict.fromkeys(state.notes.limits)
+    if (was_moved := state.notes.was_moved).any():
         sentences.append(
-            f"Warm-up moved {at.was_moved.sum()} of its {len(at.was_moved)} chains out of regions "
+            f"Warm-up moved {was_moved.sum()} of its {len(was_moved)} chains out of regions "
             "of negligible mass."
         )
-    if plan.is_adaptive and not at.is_learned:
+    if plan.is_adaptive and not (state.schedule.is_learned or state.notes.is_cut_short):
         sentences.append(
-            f"Warm-up reached its bound of {at.num_windows} windows before the fit had "
+            f"Warm-up reached its bound of {state.schedule.num_windows} windows before the fit had "
             "settled; a larger num_warmup may help."
         )
-    elif at.is_stuck:
+    elif state.is_stuck(plan):
         sentences.append(
             "Warm-up stopped early, since its chains stayed apart, as in separate modes; "
             "a given num_warmup makes it go on."
@@ -70,38 +77,38 @@ def explain(at: Progress) -> str:
     return " ".join(sentences)
 
 
-def describe_search(at: Progress) -> str:
-    problem, found = at.problem, at.found
-    if not found.held:
+def describe_search(problem: Problem, state: WarmupState) -> str:
+    search, tally = state.search, state.search.tally
+    if not search.modes:
         why = "this warm-up learns no sphere" if problem.score_cost else _TOO_LARGE
-        why = "time ran out" if at.is_cut_short else why
+        why = "time ran out" if state.notes.is_cut_short else why
         return (
             f"It did not look for other modes: {why if problem.request.search else 'search is 0'}."
         )
-    bounds, places = problem.bounds, ["in the prior"] * found.has_prior
+    bounds, places = problem.bounds, ["in the prior"] * search.has_prior
     if problem.request.logits or (bounds and np.isfinite(bounds.high - bounds.low).any()):
         places.append("between the bounds")
     places.append("around the draws")
     caution = ", keeping near since a solver or outside code might fail" * (not problem.is_harmless)
     return (
-        f"It looked {' and '.join(places)}{caution}. That took {found.num_climbs} climbs in "
-        f"{found.num_rounds} round{'s' * (found.num_rounds != 1)}, and {found.evaluations:,} "
-        f"evaluations.{f' The last {found.num_quiet} found no new mode.' * bool(found.num_quiet)}"
+        f"It looked {' and '.join(places)}{caution}. That took {tally.num_climbs} climbs in "
+        f"{tally.num_rounds} round{'s' * (tally.num_rounds != 1)}, and {tally.evaluations:,} "
+        f"evaluations.{f' The last {tally.num_quiet} found no new mode.' * bool(tally.num_quiet)}"
     )
 
 
-def left_out(at: Progress) -> str | None:
+def left_out(problem: Problem, state: WarmupState) -> str | None:
     """What the draws lack, if there were too many modes to hold."""
-    found = at.found
-    if not found.held:
+    search, tally = state.search, state.search.tally
+    if not search.modes:
         return None
-    count, masses = len(found.held), found.log_masses
-    total = count + len(found.waiting) + found.num_relabelled
-    why = ", for spheres that fit so roughly" * is_too_rough(at)
-    why = " within max_seconds" if at.is_cut_short else why
+    count, masses = len(search.modes), search.log_masses
+    total = count + len(search.waiting) + tally.num_relabelled
+    why = ", for spheres that fit so roughly" * is_too_rough(search)
+    why = " within max_seconds" if state.notes.is_cut_short else why
     start = f"There are too many modes to hold{why}: the draws cover {count} of at least {total}"
-    if found.num_relabelled:
-        others = " Other modes, which are no relabellings, are left out too." * bool(found.waiting)
+    if tally.num_relabelled:
+        others = " Other modes, which are no relabellings, are left out too." * bool(search.waiting)
         return (
             f"{start}. They look like relabellings, as of a mixture's components. If so, whatever "
             "does not depend on the labels is right, but the draws lack most labellings, and the "
@@ -109,10 +116,11 @@ def left_out(at: Progress) -> str | None:
             f"components, or raise search=.{others}"
         )
     share = 1 - np.exp(log_sum(masses[:count]) - log_sum(masses))
-    has_moved_on = found.num_learned > 1 and not found.num_quiet  # to ever heavier modes
+    has_moved_on = tally.num_learned > 1 and not tally.num_quiet  # to ever heavier modes
+    is_over = is_exhausted(search, problem.request.search, state.budget.work)
     if share >= NOTABLE:
         extent = f"with about {1 - share:.1%} of the known mass"
-    elif (total > 1 or has_moved_on) and not (is_exhausted(at) or is_too_rough(at)):
+    elif (total > 1 or has_moved_on) and not (is_over or is_too_rough(search)):
         extent = "and the search was still finding more"
     else:
         return None
@@ -122,12 +130,12 @@ def left_out(at: Progress) -> str | None:
     )
 
 
-def _learned(at: Progress) -> str:
-    if np.isnan(misfit := np.sqrt(at.roughness)):
-        return NOTHING_LEARNED
+def _learned(problem: Problem, state: WarmupState) -> str:
+    if np.isnan(misfit := np.sqrt(state.fit.roughness)):
+        return "The projection is the plain one."
     verdict = next(words for most, words in _VERDICTS.items() if misfit <= most)
     return (
-        f"{_describe(settle(at.fit.projection), at.problem.names)} That describes the target "
+        f"{_describe(settle(state.fit.projection), problem.names)} That describes the target "
         f"{verdict} (misfit {misfit:.2g}, where 0 is exact)."
     )
 
@@ -146,13 +154,13 @@ def _describe(projection: Projection, names: list[str]) -> str:
     return " ".join([text, *(layer._describe(names) for layer in projection._sequence[1:])])
 
 
-def _chosen(at: Progress) -> str:
-    asked = at.problem.request.method
-    name = method_name(asked, at.chosen)
+def _chosen(problem: Problem, state: WarmupState) -> str:
+    asked = problem.request.method
+    name = method_name(asked, problem.plan.finalist(state.kernel))
     measured = "; ".join(
         "{}: {:.2g} a step from {:.3g} evaluations".format(method_name(asked, move), *trial)
-        for move in at.problem.plan.finalists
-        if (trial := at.trials.get(move.name))
+        for move in problem.plan.finalists
+        if (trial := state.notes.trials.get(move.name))
     )
     if asked != "auto":
         text = f"The kernel is {name}, as asked."
@@ -162,6 +170,6 @@ def _chosen(at: Progress) -> str:
         text = (
             f"The kernel is {name}, which gave the most effective draws for its cost ({measured})."
         )
-    if (width := at.tuning.width) > 1:
+    if (width := state.tuning.width) > 1:
         text += f" The chains mixed faster with the sphere then made {width:g} times as wide."
     return text

@@ -16,7 +16,7 @@ MOST_WINDOWS = 24
 MOST_EARLY_WINDOWS = 8  # that gain nothing; together they are as long as one late one
 MOST_DRAWS = 2048  # that a fit uses; its noise is then well under `FLAT` in most dimensions
 MOST_DIFFERENCED = 256  # the same, where each score takes 2 d evaluations
-LEAP = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
+LARGE_GAIN = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
 HIDDEN_GAIN = 0.1  # of all that is left to gain, which twice the draws bring as a rule
 WALLED = 0.02  # of the evaluations find no density, which overflow far out does not explain
 
@@ -27,12 +27,6 @@ ROUGH = 1.0  # one that shows that the layers have missed the target's shape
 VERY_ROUGH = 20.0  # one at which only HMC moves, so that curvature counts for more than likelihood
 ENOUGH_DRAWS = 800  # behind a flat fit, for it to have seen the outer 1 % that no window can judge
 PATIENCE = 3  # times a change's price is spent between its tries; three may wait at once
-FLOW_ROUNDS = 6  # of training, which a flow takes as a rule
-FLOW_MISFIT = 0.005  # for each dimension, which they leave at best
-FLOW_HOPE = 0.2  # of what is left to gain, with which a new flow is credited
-# Of that, from the second round, and 1 / (n - 1) as much from the n-th. Most of it is in tails that
-# a held-out quarter misses.
-FLOW_GAIN = 0.5
 ESCAPE = 4.0  # nats above the median, from where a chain diffuses down and no longer waits
 LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 
@@ -45,26 +39,8 @@ LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask littl
 # separate modes. Latent fields, which are only slow, show twice as many or more.
 STUCK = 0.005
 
-# Starting from an earlier fit.
-MENDING_STAGES = 0, 3, 4  # a short window to reach the bulk, and two with `ENOUGH_DRAWS`
-
 # Stragglers.
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere
-NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
-
-# Modes.
-VALLEY = 3.0  # nats; chains cross a shallower one by themselves
-MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
-NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
-CLIMBS = 32  # in a full round
-SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
-# Rounds with no new mode that end the search. Blind ones would miss a basin of 3 % one time in 20.
-QUIET_ROUNDS = 3
-QUIET_CLIMBS = 8  # for each known mode, if that makes more
-MOST_ROUNDS = 32
-TOO_ROUGH_TO_JUMP = 10.0  # a roughness at which under 3 % of jumps between spheres succeed
-MODES = 4, 32  # the bounds on how many get a sphere
-MODES_WORK = 2e10  # that they may take between those bounds: some 20 seconds of one core
 
 # Tuning HMC.
 ACCEPTANCE = 0.8  # its harmonic mean, at which about one trajectory in 100 fails outright
@@ -76,9 +52,9 @@ STEP_MARGIN = 0.88  # the step settles on the border between two counts; this ta
 TRIAL_STEPS = 8, 100  # the fewest that show an autocorrelation, and the most that repay their work
 TRIAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
 FEWEST_EVALUATIONS = 2  # in a step that crosses the sphere, unless it is a uniform try
-BRISK = 0.5  # effective draws a step, which a well-tuned kernel reaches on a fair projection
+GOOD_ESS_A_STEP = 0.5  # which a well-tuned kernel reaches on a fair projection
 SLICE_ROUGHNESS = 0.25  # up to which the slice sampler wins its trials, where none are run
-SLOW = 0.2  # above it, three quarter circles cannot repay their cost
+LOW_ESS_A_STEP = 0.2  # above it, three quarter circles cannot repay their cost
 FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
 STAY = 250  # steps spent in such a place: it takes some ten cautious ones, which are 1 in 25
 WIDTH = 6.0  # of the wide sphere; steps then differ by under 12 % out to twice the median radius

@@ -5,18 +5,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax.adaptation.settings import NEGLIGIBLE
 from stereojax.core.staging import namespace
 from stereojax.density.cloud import Cloud
-from stereojax.probe.gaussian import Gaussian, HostEvaluate, fit_gaussian
+from stereojax.density.target import Target
+from stereojax.probe.gaussian import Gaussian, fit_gaussian
+from stereojax.probe.mass import NEGLIGIBLE
 
 _MOST_FITS = 16  # in one window
 
 
-def find_stragglers(
-    window: Cloud, may_move: Any, evaluate: HostEvaluate | None
-) -> tuple[Array, int]:
-    """A flag for each chain of a window (chain, draw), and the scores that ``evaluate`` gave.
+def find_stragglers(window: Cloud, may_move: Any, target: Target | None) -> Array:
+    """A flag for each chain of a window (chain, draw).
 
     A region's mass is about its density times its volume. The scores give the least that the
     volume can be, since they see no correlation. That only makes a chain a suspect: its region is
@@ -39,21 +38,19 @@ def find_stragglers(
     widths = xp.maximum(extent, 1 / xp.where(slopes > 0, slopes, xp.inf))
     most = logdensity.max(axis=1) + xp.log(widths).sum(axis=1)
     is_suspect = is_behind & may_move
-    is_negligible, cost = is_suspect & (most < least[leader] - margin), 0
-    if evaluate is None or (is_suspect == is_negligible).all():
-        return is_negligible, cost
+    is_negligible = is_suspect & (most < least[leader] - margin)
+    if target is None or (is_suspect == is_negligible).all():
+        return is_negligible
 
-    def fitted(chain: Any) -> tuple[Gaussian, int]:
+    def fitted(chain: Any) -> Gaussian:
         best = draws[chain, logdensity[chain].argmax()]
-        return fit_gaussian(evaluate, Gaussian.around(best, 1 / steepness[chain].mean(axis=0)))
+        return fit_gaussian(target, Gaussian.around(best, 1 / steepness[chain].mean(axis=0)))
 
-    # The leader's draws lie d / 2 below their summit, so this errs against moving a chain.
-    gaussian, cost = fitted(leader)
-    bar = max(least[leader], logdensity[leader].mean() + gaussian.log_volume) - margin
+    # The leader's draws lie d / 2 below their maximum, so this errs against moving a chain.
+    bar = max(least[leader], logdensity[leader].mean() + fitted(leader).log_volume) - margin
     for chain in np.flatnonzero(is_suspect & ~is_negligible)[:_MOST_FITS]:
-        gaussian, more = fitted(chain)
-        cost += more + 1
-        if not evaluate(gaussian.centre[None])[0][0] + gaussian.log_volume < bar:
+        gaussian = fitted(chain)
+        if not target(gaussian.centre[None])[0][0] + gaussian.log_volume < bar:
             break  # the others are likely to share its region
         is_negligible[chain] = True  # type: ignore[index]
-    return is_negligible, cost
+    return is_negligible

@@ -1,5 +1,6 @@
 """Warm-up as one function."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from stereojax.adaptation.outcome import Tuned, conclude, conclude_uniformly
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.reason import explain
 from stereojax.adaptation.starts.dispersal import start
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.state import first_state
 from stereojax.core.blas import host_numerics, users_code
 from stereojax.core.position import Position
 from stereojax.core.staging import is_traced
@@ -71,12 +72,17 @@ def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
     problem, chains = start(make_problem(request))
     if is_traced(chains):
         return traced.drive(problem, chains)
-    host.drive(at := Progress.first(problem, chains))
+    (state,) = collections.deque(host.stages(problem, first_state(problem, chains)), maxlen=1)
     if not uniform_structure:
-        return conclude(at)[0]
-    family, index = problem.plan.family, np.asarray(problem.plan.finalists.index(at.chosen))
-    projection = widen(at.fit.switched(family.scale, family.learned), at.tuning.width)
+        return conclude(problem, state)[0]
+    problem, plan, tuning = (
+        problem.for_a_stage(state.budget.evaluations),
+        problem.plan,
+        state.tuning,
+    )
+    index = np.asarray(plan.finalists.index(plan.finalist(state.kernel)))
+    projection = widen(state.fit.switched(plan.family, plan.family.names), tuning.width)
     with host_numerics():
-        last = Setting(problem.plan.finalists[-1], projection, at.tuning)
-        states = problem.programs.state_at(last, *at.chains[:2])
-    return conclude_uniformly(problem, at.chains, states, projection, at.tuning, index, explain(at))
+        last = Setting(plan.finalists[-1], projection, tuning)
+        states = problem.programs.state_at(last, state.chains, problem.target)
+    return conclude_uniformly(problem, states, projection, tuning, index, explain(problem, state))

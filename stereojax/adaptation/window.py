@@ -13,7 +13,7 @@ from stereojax.density.cloud import Cloud
 from stereojax.engine.programs import Chains, Steps, buffer_rows
 from stereojax.kernels.base import Info
 from stereojax.numerics.quantiles import spread
-from stereojax.probe import gaussian as laplace
+from stereojax.probe.gaussian import can_fit_gaussian
 
 
 class Window(NamedTuple):
@@ -24,7 +24,6 @@ class Window(NamedTuple):
     scales: Array  # for differences
     was_moved: Array  # for each chain
     chains: Chains  # with stragglers replaced
-    num_evaluations: Any  # that making it took
 
 
 def make_window(
@@ -49,9 +48,9 @@ def make_window(
     scores, scales = _scores(problem, scales, draws)
     whole = Cloud(draws, logdensity, scores, xp.mean(xp.any(scores != 0, axis=-1)) > 0.5)
 
-    may_fit = laplace.is_affordable(dimension, problem.score_cost) and not is_traced(draws)
-    evaluate = problem.scored(problem.values, scales) if may_fit else None
-    is_behind, cost = find_stragglers(whole, index >= settings.GRACE_WINDOWS, evaluate)
+    may_fit = can_fit_gaussian(dimension, problem.score_cost) and not is_traced(draws)
+    target = problem.target.scored(scales) if may_fit else None
+    is_behind = find_stragglers(whole, index >= settings.GRACE_WINDOWS, target)
     is_lost = is_behind | have_left(draws, logdensity)
     is_lost = xp.where(is_lost.all(), is_behind, is_lost)
     # A straggler takes the place of another chain, in the fit as well.
@@ -67,7 +66,6 @@ def make_window(
         scales=scales,
         was_moved=is_behind,
         chains=chains._replace(x=chains.x[source], logdensity=chains.logdensity[source]),
-        num_evaluations=(logdensity.size + cost) * problem.score_cost,
     )
 
 
@@ -84,7 +82,7 @@ def _scores(problem: Problem, scales: Array, draws: Array) -> tuple[Array, Array
     if not problem.score_cost:
         return xp.zeros_like(draws), scales
     flat = draws.reshape(-1, draws.shape[2])
-    scores = problem.scored(problem.values, scales)(flat)[1]
+    scores = problem.target.scored(scales)(flat)[1]
     scores = xp.where(xp.all(xp.isfinite(scores), axis=1, keepdims=True), scores, 0)
     if problem.score_cost > 1:
         shown = xp.minimum(1 / xp.median(xp.abs(scores), axis=0), spread(flat))

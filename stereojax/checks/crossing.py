@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.mixing import MIN_ESS
 from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, SHORTFALL
 
@@ -26,7 +27,7 @@ def weigh_modes(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     return weights, np.sqrt(np.maximum(variances, least))
 
 
-def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[str]:
+def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[Finding]:
     """``expected`` are the weights that the modes' spheres gave."""
     weights, errors = weigh_modes(labels, len(expected))
     matters = np.maximum(weights, expected) > max(LEAST_SHARE, LEAST_DRAWS / labels.size)
@@ -38,8 +39,12 @@ def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[str]:
     if is_bad.any():
         mode = np.where(is_bad, expected, 0).argmax()
         yield (
-            f"There are {len(expected)} separate modes, and chains seldom cross, so their weights "
-            f"are unsure: mode {mode} was entered {entries[mode]} times, and has "
-            f"{weights[mode]:.1%} of the draws where its sphere gives it {expected[mode]:.1%}. "
-            "Raise num_draws, allow all layers, or remove a symmetry with a constraint."
+            Finding(
+                Kind.SEPARATE_MODES,
+                f"There are {len(expected)} separate modes, and chains seldom cross, so their "
+                f"weights are unsure: mode {mode} was entered {entries[mode]} times, and has "
+                f"{weights[mode]:.1%} of the draws where its sphere gives it "
+                f"{expected[mode]:.1%}. Raise num_draws, allow all layers, or remove a symmetry "
+                "with a constraint.",
+            )
         )

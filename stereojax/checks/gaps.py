@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import Subsample
 from stereojax.geometry.field import Field
 
@@ -29,7 +30,7 @@ def find_gap(columns: np.ndarray, least: float) -> tuple[int, float, float] | No
     return column, edges[places[column], column], edges[places[column] + 1, column]
 
 
-def modes_of_a_field(seen: Subsample) -> Iterator[str]:
+def modes_of_a_field(seen: Subsample) -> Iterator[Finding]:
     """A field layer can carry chains between modes, so that they agree, yet reach only one neck."""
     if not any(isinstance(layer, Field) for layer in seen.projection.layers):
         return
@@ -37,7 +38,11 @@ def modes_of_a_field(seen: Subsample) -> Iterator[str]:
     # An angle that wraps, or a quantity that saturates, has a gap on the user's scale alone.
     if (gap := find_gap(values, WIDE)) and find_gap(seen.unbounded, WIDE):
         yield (
-            f"There are separate modes: hardly a draw of {names[gap[0]]} lies between {gap[1]:.3g} "
-            f"and {gap[2]:.3g}. A field layer may serve only part of each, so the modes' weights "
-            "are unknown. Remove a symmetry with a constraint, or sample each mode by itself."
+            Finding(
+                Kind.SEPARATE_MODES,
+                f"There are separate modes: hardly a draw of {names[gap[0]]} lies between "
+                f"{gap[1]:.3g} and {gap[2]:.3g}. A field layer may serve only part of each, so "
+                "the modes' weights are unknown. Remove a symmetry with a constraint, or sample "
+                "each mode by itself.",
+            )
         )

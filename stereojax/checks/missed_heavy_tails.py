@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import Subsample
 from stereojax.core.position import listed
 
@@ -18,7 +19,7 @@ _STRETCHES = (2, 4, 8)
 _DRAWS_A_DIRECTION = 16  # with fewer, coordinates must do for directions
 
 
-def missed_heavy_tails(seen: Subsample) -> Iterator[str]:
+def missed_heavy_tails(seen: Subsample) -> Iterator[Finding]:
     w = seen.unbounded
     low, centre, high = np.quantile(w, [0.25, 0.5, 0.75], axis=0)
     z = (w - centre) / (sizes := np.where(high > low, high - low, np.inf))
@@ -38,11 +39,14 @@ def missed_heavy_tails(seen: Subsample) -> Iterator[str]:
         reached = np.linalg.norm(moved, axis=1)
         if short := seen.shortfall(radii, reached, masses, quartile):
             yield (
-                f"The chains miss the far part of a heavy tail, in "
-                f"{listed([seen.problem.names[column] for column in columns])}: at least "
-                f"{short.expected:.1%} of the mass lies there, but {short.found:.1%} of the draws. "
-                "Leave 'flow' out of layers= and raise num_draws, or write the tail as a normal "
-                "with a random scale."
+                Finding(
+                    Kind.HEAVY_TAIL,
+                    "The chains miss the far part of a heavy tail, in "
+                    f"{listed([seen.problem.names[column] for column in columns])}: at least "
+                    f"{short.expected:.1%} of the mass lies there, but {short.found:.1%} of the "
+                    "draws. Leave 'flow' out of layers= and raise num_draws, or write the tail "
+                    "as a normal with a random scale.",
+                )
             )
             return
         if masses.sum() < seen.least_share:  # no reason to ask the density farther out

@@ -9,49 +9,54 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, Subsample
 from stereojax.geometry.layer import image_of
-from stereojax.probe import gaussian as laplace
-from stereojax.probe.landscape import Landscape
+from stereojax.probe.mass import importance_sampling
 
-_CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, summits, and points around each
+_CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, maxima, and points around each
 
 
-def missed_modes(seen: Subsample, visited: np.ndarray) -> Iterator[str]:
+def missed_modes(seen: Subsample, visited: np.ndarray) -> Iterator[Finding]:
     problem, dtype = seen.problem, seen.x.dtype
-    land = Landscape(problem, np.random.default_rng(0))
+    landscape = problem.landscape(0)
 
     def weigh(w: Any) -> tuple[np.ndarray, np.ndarray]:
         """The log density, if it is higher on the sphere than at any draw; and that height."""
-        image = image_of(land.layers, w.astype(dtype))
-        logdensity = problem.values(image.x)[0]
+        image = image_of(landscape.layers, w.astype(dtype))
+        logdensity = seen.target(image.x)[0]
         heights = seen.on_sphere(image.x, logdensity)
         is_new = (heights > seen.heights.max()) & np.isfinite(logdensity + image.log_jacobian)
         return np.where(is_new, logdensity.astype(float) + image.log_jacobian, -np.inf), heights
 
-    if not len(visited):  # a checkpoint of an older format has none
+    if not len(visited):
         return
-    w, sizes = land.points(visited), land.points(seen.x).std(axis=0)
+    w, sizes = landscape.points(visited), landscape.points(seen.x).std(axis=0)
     w = w[_promising(*weigh(w))[:_CLIMBED]]
     if len(w) and problem.score_cost:
-        w, sizes = land.climb(w)
+        w, sizes = landscape.climb(w)
         w = w[_promising(*weigh(w))]
     for _ in range(_WEIGHED):
         if not len(w):
             return
-        summit = land.gaussian(w[0], sizes)
-        points, log_proposal = summit.draw(land.generator, _WEIGHTS)
+        gaussian = landscape.gaussian(w[0], sizes)
+        points, log_proposal = gaussian.draw(landscape.generator, _WEIGHTS)
         log_weights = weigh(points)[0] - log_proposal
         # The density repeats with each turn of a circle.
-        log_weights[np.any(np.abs(points - summit.centre) > land.periods / 2, axis=1)] = -np.inf
-        share = 1 / (1 + np.exp(seen.log_total - laplace.log_mean_weight(log_weights)[0]))
-        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws) and summit.is_resolved(dtype):
-            place = land.positions(summit.centre[None])
+        log_weights[
+            np.any(np.abs(points - gaussian.centre) > landscape.periods / 2, axis=1)
+        ] = -np.inf
+        share = 1 / (1 + np.exp(seen.log_total - importance_sampling(log_weights)[0]))
+        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws) and gaussian.is_resolved(dtype):
+            place = landscape.positions(gaussian.centre[None])
             yield (
-                f"There is another mode, or a region that the chains hardly reach, near "
-                f"{seen.place(place)}: about {share:.0%} of the mass lies there and is missing "
-                "from the draws. Start some chains there with initial_positions, raise search=, "
-                "or reparameterise."
+                Finding(
+                    Kind.MISSED_MODE,
+                    "There is another mode, or a region that the chains hardly reach, near "
+                    f"{seen.place(place)}: about {share:.0%} of the mass lies there and is "
+                    "missing from the draws. Start some chains there with initial_positions, "
+                    "raise search=, or reparameterise.",
+                )
             )
             return
         w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]

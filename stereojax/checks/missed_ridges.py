@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import Subsample
 from stereojax.geometry.layer import image_of
 
@@ -23,7 +24,7 @@ _CENTRES, _WEIGHTS = 256, 4096  # Gaussians of the proposal, and its points
 Weigh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the log density, and the height
 
 
-def missed_ridges(seen: Subsample) -> Iterator[str]:
+def missed_ridges(seen: Subsample) -> Iterator[Finding]:
     heights, dtype = seen.heights, seen.x.dtype
     middle, level, top = np.quantile(heights, [0.5, 1 - _FIRST_LEVEL, 1])
     if seen.x.shape[1] > _MAX_DIMENSION or not seen.can_show_tails or not top - middle > _RISE:
@@ -37,7 +38,7 @@ def missed_ridges(seen: Subsample) -> Iterator[str]:
 
     def weigh(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, log_jacobian = (found := image(z)).x, found.log_jacobian
-        logdensity = seen.problem.values(x)[0].astype(float)
+        logdensity = seen.target(x)[0].astype(float)
         return logdensity + log_jacobian + np.log(sizes).sum(), seen.on_sphere(x, logdensity)
 
     starts = generator.choice(draws[heights >= level], _WALKERS) / sizes
@@ -49,9 +50,12 @@ def missed_ridges(seen: Subsample) -> Iterator[str]:
     if short := seen.shortfall(heights, reached, weights / _WEIGHTS, level):
         place = seen.place(image(points[short.row, None]).x)
         yield (
-            f"The chains miss a narrow region, such as a neck or the end of a curved ridge, near "
-            f"{place}: at least {short.expected:.1%} of the mass lies in such places, but "
-            f"{short.found:.1%} of the draws. Raise num_warmup, or reparameterise."
+            Finding(
+                Kind.NARROW_REGION,
+                "The chains miss a narrow region, such as a neck or the end of a curved ridge, "
+                f"near {place}: at least {short.expected:.1%} of the mass lies in such places, "
+                f"but {short.found:.1%} of the draws. Raise num_warmup, or reparameterise.",
+            )
         )
 
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation.starts.dispersal import outer_layers
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import LEAST_SHARE, SHORTFALL, Subsample
 from stereojax.core.blas import host_numerics
-from stereojax.density.cloud import inside
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.field import Field
 from stereojax.geometry.layer import Layer, preimage_of
-from stereojax.probe import gaussian as laplace
+from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, fit_gaussian
+from stereojax.probe.mass import importance_sampling
 
 _EDGE = 0.02  # of the draws, at one end of a coordinate
 _RISE = 0.2  # nats on the sphere, under which a kernel has no reason to shun an edge
@@ -31,7 +31,7 @@ _OUTER = 0.1  # of the draws are shifted
 _SHIFTS = (1, 1 / 2, 1 / 4)  # of their range; a long shift reaches more, with less even weights
 
 
-def missed_tails(seen: Subsample) -> Iterator[str]:
+def missed_tails(seen: Subsample) -> Iterator[Finding]:
     for column, side in _rising_edges(seen) if seen.can_show_tails else ():
         if (tail := _measured(seen, column, side)) is None:
             amount, shares = "at least", _shifted_outward(seen, column, side)
@@ -39,10 +39,13 @@ def missed_tails(seen: Subsample) -> Iterator[str]:
             amount, shares = "about", _worst_shortfall(*tail)
         if shares:
             yield (
-                f"The chains miss a narrow region, such as a funnel's neck, where "
-                f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: {amount} "
-                f"{shares[0]:.1%} of the mass lies there, but {shares[1]:.1%} of the "
-                "draws. Allow all layers, raise num_warmup, or reparameterise."
+                Finding(
+                    Kind.NARROW_REGION,
+                    f"The chains miss a narrow region, such as a funnel's neck, where "
+                    f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: {amount} "
+                    f"{shares[0]:.1%} of the mass lies there, but {shares[1]:.1%} of the "
+                    "draws. Allow all layers, raise num_warmup, or reparameterise.",
+                )
             )
             return
 
@@ -95,10 +98,10 @@ def is_entered(seen: Subsample, values: np.ndarray) -> bool:
 def _measured(seen: Subsample, column: Any, side: int) -> tuple[np.ndarray, np.ndarray] | None:
     """`_tail_shares` at one end of a coordinate, as far out as the draws can be held to them."""
     problem, x, least = seen.problem, seen.x, seen.least_share
-    if not seen.can_show_tails or not laplace.is_affordable(x.shape[1], problem.score_cost):
+    if not seen.can_show_tails or not can_fit_gaussian(x.shape[1], problem.score_cost):
         return None
     # With several scales the others are near Gaussian only inside the layer that they set.
-    plain, learned = outer_layers(problem), seen.projection.layers
+    plain, learned = problem.outer_layers, seen.projection.layers
     inner = [
         (each, *plain)
         for each in learned
@@ -149,18 +152,17 @@ def _marginal(
     seen: Subsample, layers: Sequence[Layer], w: np.ndarray, column: int, levels: np.ndarray
 ) -> np.ndarray:
     """A coordinate's log marginal at the levels, for as long as it is known and matters."""
-    problem, generator = seen.problem, np.random.default_rng(0)
-    plain: laplace.HostEvaluate = inside(tuple(layers), problem.values)
+    plain, generator = seen.target.inside(layers), np.random.default_rng(0)
     near: Any = w[np.argsort(np.abs(w[:, column] - levels[0]))[:16]]
     spread = np.subtract(*np.quantile(w, [0.75, 0.25], axis=0))
-    steepness = np.abs(problem.scored(plain, spread)(near)[1]).mean(axis=0)
+    steepness = np.abs(plain.scored(spread)(near)[1]).mean(axis=0)
     sizes = 1 / (np.nan_to_num(steepness) + 1 / spread)
-    evaluate, guess = problem.scored(plain, sizes), laplace.Gaussian.around(near[0], sizes)
+    scored, guess = plain.scored(sizes), Gaussian.around(near[0], sizes)
     fit, logs, centres = guess.holding(column), list[float](), list[np.ndarray]()
 
-    def weighed(fit: laplace.Gaussian) -> tuple[float, float]:
+    def weighed(fit: Gaussian) -> tuple[float, float]:
         points, log_proposal = fit.draw(generator, _WEIGHTS)
-        return laplace.log_mean_weight(plain(points)[0] - log_proposal)
+        return importance_sampling(plain(points)[0] - log_proposal)
 
     for level in levels:
         tries = np.array([fit.centre] * 2)
@@ -172,7 +174,7 @@ def _marginal(
         fit = fit._replace(centre=centre)
         log, efficiency = weighed(fit) if logs else (0, 0)
         if efficiency < _GOOD_EFFICIENCY:
-            log, efficiency = weighed(fit := laplace.fit_gaussian(evaluate, fit)[0])
+            log, efficiency = weighed(fit := fit_gaussian(scored, fit))
         if not np.isfinite(log) or (len(logs) < _BAND and efficiency < _LEAST_EFFICIENCY):
             break
         logs, centres = [*logs, log], [*centres, fit.centre]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.kernels.base import Info
 
 _EDGE, _WIDE_EDGE = 0.01, 0.05  # shares of the draws, at one end of a quantity
@@ -20,7 +21,7 @@ _DIVERGING_ANYWHERE = 0.02
 
 def narrow_region(
     names: list[str], values: np.ndarray, info: Info, is_entered: Callable[[int, int], bool]
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """``values`` is (chain, draw, column), and ``info`` is of the steps that led to each draw.
 
     ``is_entered(column, side)`` may show that an edge, at -1 or 1, hides nothing after all.
@@ -56,15 +57,21 @@ def narrow_region(
         if worst[0] > 1 and not is_entered(int(worst[1]), 2 * worst[2] - 1):
             _, column, side, rate, share = worst
             yield (
-                f"The chains may miss a narrow region, such as a funnel's neck, where "
-                f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
-                f"were accepted, against {accepted.mean():.0%} overall"
-                + (f", and {share:.0%} diverged" if share >= 0.005 else "")
-                + ". Allow all layers, raise num_warmup, or reparameterise."
+                Finding(
+                    Kind.NARROW_REGION,
+                    f"The chains may miss a narrow region, such as a funnel's neck, where "
+                    f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
+                    f"were accepted, against {accepted.mean():.0%} overall"
+                    + (f", and {share:.0%} diverged" if share >= 0.005 else "")
+                    + ". Allow all layers, raise num_warmup, or reparameterise.",
+                )
             )
             return
     if (count := info.is_divergent.sum()) > _DIVERGING_ANYWHERE * info.is_divergent.size:
         yield (
-            f"{count} of {info.is_divergent.size} trajectories diverged, so HMC's step is too long "
-            "for this density. Try a larger num_warmup, or method='sss'."
+            Finding(
+                Kind.NARROW_REGION,
+                f"{count} of {info.is_divergent.size} trajectories diverged, so HMC's step is too "
+                "long for this density. Try a larger num_warmup, or method='sss'.",
+            )
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.starts.dispersal import NAN_GRADIENT_CURE
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.gaps import modes_of_a_field
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
@@ -27,18 +28,18 @@ _MOST_REPEATED = 128  # evaluations
 @host_numerics()
 def probe_density(
     seen: Subsample, info: Info, visited: np.ndarray, spare: np.ndarray, labels: np.ndarray | None
-) -> tuple[list[str], Callable[[], list[str]]]:
+) -> tuple[list[Finding], Callable[[], list[Finding]]]:
     """Findings that are bad in themselves; and a search for what would explain poor mixing.
 
     ``visited`` holds flat positions from before the draws, and ``spare`` the last ones of the
     chains of warm-up that were not kept. With several modes, ``labels`` has that of each position.
     """
     problem, x = seen.problem, seen.x
-    if not len(x):  # with keep=, a checkpoint of an older format has no whole positions
+    if not len(x):  # with keep=, stored draws may come without whole positions
         return [], list
 
     @np.errstate(all="ignore")
-    def suspects() -> list[str]:
+    def suspects() -> list[Finding]:
         return [*_walls(problem, x, info), *_nan_gradients(problem, x)]
 
     if noise := list(_noise(seen)):
@@ -49,50 +50,60 @@ def probe_density(
         findings = list(_elsewhere(seen, spare)) if labels is None else []
         findings = findings or list(missed_modes(seen, visited))
         parts = [seen] if labels is None else list(seen.by_mode(labels))
-        findings = findings or [text for part in parts for text in modes_of_a_field(part)][:1]
+        findings = findings or [each for part in parts for each in modes_of_a_field(part)][:1]
         checks = missed_tails, missed_ridges, missed_heavy_tails
-        findings += islice((text for part in parts for check in checks for text in check(part)), 1)
+        findings += islice((each for part in parts for check in checks for each in check(part)), 1)
     return findings, suspects
 
 
-def _noise(seen: Subsample) -> Iterator[str]:
+def _noise(seen: Subsample) -> Iterator[Finding]:
     """Only host code can give two values at one point."""
     if not seen.problem.calls_host:
         return
     rows = slice(None, None, -(-len(seen.x) // _MOST_REPEATED))
-    stored, again = seen.logdensity.ravel()[rows], seen.problem.values(seen.x[rows])[0]
+    stored, again = seen.logdensity.ravel()[rows], seen.target(seen.x[rows])[0]
     rounding = 16 * np.finfo(stored.dtype).eps * np.abs(stored)
     if (gap := np.max(np.abs(again - stored) - rounding)) > HARMLESS:
         yield (
-            f"The log density gives different values at the same point, by up to {gap:.2g}, so the "
-            "chains have no fixed target. Make it deterministic: fix its random numbers, and let "
-            "no call depend on an earlier one."
+            Finding(
+                Kind.NOISE,
+                f"The log density gives different values at the same point, by up to {gap:.2g}, "
+                "so the chains have no fixed target. Make it deterministic: fix its random "
+                "numbers, and let no call depend on an earlier one.",
+            )
         )
 
 
-def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[str]:
+def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[Finding]:
     # Chains can run so far that the probes of the tails overflow.
     if (is_far := np.median(np.abs(x), axis=0) > np.finfo(x.dtype).max ** 0.35).any():
         yield (
-            f"The density looks improper: the chains ran off toward overflow in "
-            f"{named(problem.names, is_far)}. Give each parameter a proper prior, and each angle a "
-            "period=."
+            Finding(
+                Kind.IMPROPER,
+                "The density looks improper: the chains ran off toward overflow in "
+                f"{named(problem.names, is_far)}. Give each parameter a proper prior, and each "
+                "angle a period=.",
+            )
         )
 
 
-def _elsewhere(seen: Subsample, spare: np.ndarray) -> Iterator[str]:
+def _elsewhere(seen: Subsample, spare: np.ndarray) -> Iterator[Finding]:
     if seen.num_draws < 100 * len(seen.chains) or len(spare) < 2:
         return
     low, high = seen.x.min(axis=0).astype(float), seen.x.max(axis=0).astype(float)
     counts = ((spare < low - (high - low) / 2) | (spare > high + (high - low) / 2)).sum(axis=0)
     if counts.max() >= 2:
         yield (
-            f"There may be another mode: {counts.max()} spare chains of warm-up ended far from "
-            f"every draw of {seen.problem.names[counts.argmax()]}. Run 16 chains or more to see it."
+            Finding(
+                Kind.MISSED_MODE,
+                f"There may be another mode: {counts.max()} spare chains of warm-up ended far "
+                f"from every draw of {seen.problem.names[counts.argmax()]}. Run 16 chains or more "
+                "to see it.",
+            )
         )
 
 
-def _walls(problem: Problem, x: np.ndarray, info: Info) -> Iterator[str]:
+def _walls(problem: Problem, x: np.ndarray, info: Info) -> Iterator[Finding]:
     if (share := info.num_nonfinite.sum() / info.num_evaluations.sum()) < _WALLED:
         return
     spread, flags = np.ptp(x, axis=0), np.zeros(x.shape[1], bool)
@@ -100,21 +111,27 @@ def _walls(problem: Problem, x: np.ndarray, info: Info) -> Iterator[str]:
     for sign in (1, -1):
         points = x[(sign * x[:, columns]).argmax(axis=0)]
         points[np.arange(len(columns)), columns] += sign * spread[columns] / 4
-        flags[columns] |= problem.values(points)[0] == -np.inf
+        flags[columns] |= problem.target(points)[0] == -np.inf
     where = (
         f"in {named(problem.names, flags)}" if flags.any() else "that no single parameter explains"
     )
     yield (
-        f"Proposals are hitting a wall {where}: the density was zero or NaN at {share:.0%} of "
-        "them. Declare limits with bounds=(low, high), or transform other constraints away."
+        Finding(
+            Kind.WALL,
+            f"Proposals are hitting a wall {where}: the density was zero or NaN at {share:.0%} of "
+            "them. Declare limits with bounds=(low, high), or transform other constraints away.",
+        )
     )
 
 
-def _nan_gradients(problem: Problem, x: np.ndarray) -> Iterator[str]:
-    is_bad = ~np.isfinite(problem.values(x[:: -(-len(x) // 256)])[1])
+def _nan_gradients(problem: Problem, x: np.ndarray) -> Iterator[Finding]:
+    is_bad = ~np.isfinite(problem.target(x[:: -(-len(x) // 256)])[1])
     if (share := is_bad.any(axis=1).mean()) > 0.01:
         yield (
-            f"At {share:.0%} of the draws the gradient is NaN or infinite for "
-            f"{named(problem.names, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass "
-            "use_gradient=False."
+            Finding(
+                Kind.NOT_FINITE,
+                f"At {share:.0%} of the draws the gradient is NaN or infinite for "
+                f"{named(problem.names, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass "
+                "use_gradient=False.",
+            )
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import Subsample, named
 
 _MOST_PROBED = 512  # coordinates
@@ -19,24 +20,31 @@ def use_float64(dtype: np.dtype, otherwise: str) -> str:
     return f"Use float64, with jax.config.update('jax_enable_x64', True), or {otherwise}"
 
 
-def lost_to_rounding(seen: Subsample) -> Iterator[str]:
+def lost_to_rounding(seen: Subsample) -> Iterator[Finding]:
     (names, values), dtype = seen.parameters, seen.x.dtype
     is_coarse, is_piled = _repeated(seen)
     is_cut = _is_cut_off(seen)
     if is_piled.any() or is_cut.any():
         which = named(names, is_piled) if is_piled.any() else named(seen.problem.names, is_cut)
         yield (
-            f"The mass of {which} runs up against the limit of {dtype}: its constrained value "
-            "underflows, overflows, is clipped or rounds onto a bound, so what lies beyond is "
-            "lost. Use a prior with less mass at the extremes, or write the density for its log "
-            "or logit directly."
+            Finding(
+                Kind.ROUNDING,
+                f"The mass of {which} runs up against the limit of {dtype}: its constrained value "
+                "underflows, overflows, is clipped or rounds onto a bound, so what lies beyond "
+                "is lost. Use a prior with less mass at the extremes, or write the density for "
+                "its log or logit directly.",
+            )
         )
     if is_coarse.any():
         count = len(np.unique(values[:, is_coarse.argmax()]))
         cure = "shift it toward zero, and give it no prior with bounds far from the draws."
         yield (
-            f"The spread of {named(names, is_coarse)} is little more than its rounding in {dtype}: "
-            f"{len(values)} draws have {count} distinct values. {use_float64(dtype, cure)}"
+            Finding(
+                Kind.ROUNDING,
+                f"The spread of {named(names, is_coarse)} is little more than its rounding in "
+                f"{dtype}: {len(values)} draws have {count} distinct values. "
+                f"{use_float64(dtype, cure)}",
+            )
         )
 
 
@@ -71,7 +79,7 @@ def _repeated(seen: Subsample) -> tuple[np.ndarray, np.ndarray]:
 
 def _is_cut_off(seen: Subsample) -> np.ndarray:
     """Whether mass lies against a place where the density's own exp or sigmoid gives out."""
-    x, problem = seen.x, seen.problem
+    x = seen.x
     limits, flags = np.finfo(x.dtype), np.zeros(x.shape[1], bool)
     # Each limit, and the factor by which a point is surely past it. A root or a square moves it.
     places = [(-np.log(limits.tiny) * power, 1.02) for power in (0.5, 1, 2)]
@@ -85,7 +93,7 @@ def _is_cut_off(seen: Subsample) -> np.ndarray:
                 multiples = 0.99 + (past - 0.99) * np.arange(-2, 2)
                 points = np.repeat(x[None, signed[:, column].argmax()], 4, axis=0)
                 points[:, column] = multiples * limit * np.sign(points[0, column])
-                *inside, outside = problem.values(points)[0]
+                *inside, outside = seen.target(points)[0]
                 expected = inside[0] - 3 * inside[1] + 3 * inside[2]
                 # A clipped value bends the density at once, where it had been nearly straight.
                 is_kink = (

@@ -10,10 +10,11 @@ import numpy as np
 from stereojax.adaptation.problem import Problem
 from stereojax.core.position import listed
 from stereojax.density.flat import finite_or_impossible
-from stereojax.geometry import sphere
+from stereojax.density.target import Evaluate, Target
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.geometry.mixture import log_sum
+from stereojax.probe.mass import harmonic_mean
 
 LEAST_SHARE = 0.005  # of the mass, that a missed region is reported for
 LEAST_DRAWS = 50  # that it should have had, which chance does not explain away
@@ -41,10 +42,21 @@ class Subsample:
     num_draws: int  # of all chains, that they stand for
     projection: Any  # as it was fitted: a `Projection`, or a `Mixture` until `by_mode`
     on_users_scale: Callable[[np.ndarray], tuple[list[str], np.ndarray]]  # of points (n, d)
+    log_share: Callable[[Any], Any] | None = None  # of one mode in the density
 
     @property
     def x(self) -> Any:
         return self.chains.reshape(-1, self.chains.shape[2])
+
+    @property
+    def target(self) -> Target:
+        """The density that these positions were drawn from."""
+
+        def shared(evaluate: Evaluate, x: Any) -> tuple[Any, Any]:
+            logdensity, scores = evaluate(x)
+            return (logdensity + self.log_share(x) if self.log_share else logdensity), scores
+
+        return self.problem.target.through(shared)
 
     def by_mode(self, labels: np.ndarray) -> Iterator["Subsample"]:
         """The draws of each mode that has enough to show a tail, with its share of the density."""
@@ -66,10 +78,11 @@ class Subsample:
                 return logs
 
             if (is_in := labels == mode).sum() >= _LEAST_POSITIONS / _LARGEST_TAIL:
-                problem = self.problem._replace(log_share=log_share)
                 x, values = self.x[None, is_in], (self.logdensity.ravel() + log_shares)[None, is_in]
                 count = round(self.num_draws * is_in.mean())
-                yield Subsample(problem, x, values, count, mixture[mode], self.on_users_scale)
+                yield Subsample(
+                    self.problem, x, values, count, mixture[mode], self.on_users_scale, log_share
+                )
 
     @functools.cached_property
     def parameters(self) -> tuple[list[str], np.ndarray]:
@@ -102,7 +115,7 @@ class Subsample:
     def unbounded_logdensity(self, w: Any) -> np.ndarray:
         """At points (n, d) on the scale that `bounds` maps into the limits."""
         image = image_of(self.bounds, w.astype(self.x.dtype))
-        return self.problem.values(image.x)[0].astype(float) + image.log_jacobian
+        return self.target(image.x)[0].astype(float) + image.log_jacobian
 
     def shortfall(
         self, values: np.ndarray, reached: np.ndarray, masses: np.ndarray, least: float
@@ -128,11 +141,8 @@ class Subsample:
 
     @functools.cached_property
     def log_total(self) -> float:
-        """Of the mass that the draws cover. This harmonic mean errs high, so a share errs low."""
-        from scipy.special import logsumexp
-
-        heights = self.heights[np.isfinite(self.heights)]
-        return sphere.log_area(self.x.shape[1]) - logsumexp(-heights) + np.log(len(heights))
+        """Of the mass that the draws cover. It errs high, so a share errs low."""
+        return harmonic_mean(self.heights, self.x.shape[1])
 
     def place(self, x: Any) -> str:
         """The parameter in which a point (1, d) is farthest from the draws, and its value."""

@@ -13,7 +13,7 @@ _TRIES, _PAUSE = 100, 0.01  # a new thread takes a moment to name itself
 
 
 def check_fork() -> None:
-    stat = _text(Path("/proc/self/stat")).rpartition(")")[2].split()
+    stat = system_text(Path("/proc/self/stat")).rpartition(")")[2].split()
     if not (stat and int(stat[6]) & _IS_FORK and _has_thread(os.getppid())):
         return
     jax.devices()
@@ -28,10 +28,12 @@ def check_fork() -> None:
 
 
 def _has_thread(process: int) -> bool:
-    return any(_text(path) == _THREAD for path in Path(f"/proc/{process}/task").glob("*/comm"))
+    return any(
+        system_text(path) == _THREAD for path in Path(f"/proc/{process}/task").glob("*/comm")
+    )
 
 
-def _text(path: Path) -> str:
+def system_text(path: Path) -> str:
     try:
         return path.read_text().strip()
     except OSError:  # another system, or a thread that has ended

@@ -14,7 +14,11 @@ from stereojax.core.staging import is_traced
 
 def unmasked(name: str, tree: Any) -> None:
     """Refuse masked entries, since a conversion would take the numbers under the mask."""
-    if any(map(np.ma.is_masked, jax.tree.leaves(tree))):
+    # JAX would sort a dict's keys, and a model's data may have keys of several types.
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    for mapping in (leaf for leaf in leaves if isinstance(leaf, dict)):
+        unmasked(name, list(mapping.values()))
+    if any(map(np.ma.is_masked, leaves)):
         raise ValueError(
             f"{name} must have no masked entry, which is no number. Leave it out, or fill it in."
         )

@@ -1,15 +1,11 @@
-"""What a fit is given: draws, and the density itself, both in the fit's own coordinates."""
+"""Draws with their log densities and scores, in any layer's coordinates."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from stereojax.core.staging import namespace
 from stereojax.geometry.layer import Layer, image_of, preimage_of
-
-Evaluate = Callable[[Array], tuple[Array, Array]]
-"""Points (n, d) -> their log densities and scores."""
 
 
 class Cloud(NamedTuple):
@@ -51,25 +47,3 @@ class Cloud(NamedTuple):
         """At most ``most`` of the draws, evenly spaced."""
         count = len(self.draws)
         return self.rows(namespace(self).arange(min(most, count)) * count // min(most, count))
-
-
-class Counted:
-    """``evaluate``, with a count of the points that it was given."""
-
-    def __init__(self, evaluate: Evaluate) -> None:
-        self.evaluate, self.count = evaluate, 0
-
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        self.count += len(points)
-        return self.evaluate(points)
-
-
-def inside(layers: Sequence[Layer], evaluate: Evaluate) -> Evaluate:
-    """``evaluate``, for points before the layers are applied."""
-
-    def within(w: Array) -> tuple[Array, Array]:
-        image = image_of(layers, w)
-        logdensity, scores = evaluate(image.x)
-        return logdensity + image.log_jacobian, image.pull_back(scores)
-
-    return within if layers else evaluate

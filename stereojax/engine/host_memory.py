@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from stereojax.core.forks import system_text
+
 SHARE = 0.8  # of the memory, that a request may take
 
 
@@ -31,7 +33,7 @@ def _left_under_ulimit() -> Iterator[int]:
         return
     import resource
 
-    pages = _text(Path("/proc/self/statm")).split() or ["0"] * 6
+    pages = system_text(Path("/proc/self/statm")).split() or ["0"] * 6
     for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             yield max(limit - int(used) * resource.getpagesize(), 0)
@@ -40,16 +42,12 @@ def _left_under_ulimit() -> Iterator[int]:
 def cgroup_limits(root: Path) -> Iterator[int]:
     """The limits of this process's control groups and of all that enclose them."""
     mount = root / "sys/fs/cgroup"
-    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/", "0:memory:/"]:
+    for line in system_text(root / "proc/self/cgroup").splitlines() or ["0::/", "0:memory:/"]:
         _, controllers, name = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
         file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
         group = Path(name.lstrip("/"))
         for folder in (group, *group.parents):
-            if (text := _text(mount / controllers / folder / file)).isdigit():
+            if (text := system_text(mount / controllers / folder / file)).isdigit():
                 yield int(text)
-
-
-def _text(path: Path) -> str:
-    return path.read_text().strip() if os.access(path, os.R_OK) else ""

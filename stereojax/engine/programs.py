@@ -1,8 +1,7 @@
 """The few compiled programs of warm-up and sampling. Every number in them is an argument."""
 
+import dataclasses
 import functools
-import math
-import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -15,8 +14,9 @@ from jax.sharding import Mesh
 from stereojax.core.blas import users_code
 from stereojax.core.staging import is_traced, namespace, to_host
 from stereojax.density.flat import FlatDensity
+from stereojax.density.target import Evaluate, Target
 from stereojax.engine import devices
-from stereojax.engine.cpu_options import cpu_options
+from stereojax.engine.batches import Batches
 from stereojax.engine.move import Move, Setting, Tuning
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
@@ -30,23 +30,17 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
-_POINTS_BUFFER = 2**17  # numbers in a block of points, whose unused rows are copied for nothing
-
-
-class OutOfTimeError(Exception):
-    """The deadline had passed when a program was called for."""
 
 
 class Chains(NamedTuple):
-    """Where the chains of warm-up are, and what getting there took."""
+    """Where the chains of warm-up are."""
 
     x: Array
     logdensity: Array
-    num_steps: Any  # of each chain
-    num_evaluations: Any  # of them all
+    num_steps: Any = 0  # of each chain
 
-    def charged(self, evaluations: Any) -> "Chains":
-        return self._replace(num_evaluations=self.num_evaluations + evaluations)
+    def moved_to(self, x: Any, target: Target) -> "Chains":
+        return self._replace(x=x, logdensity=target(x)[0])
 
 
 class Steps(NamedTuple):
@@ -59,66 +53,19 @@ class Steps(NamedTuple):
     states: State  # still on the device, for more steps on the same sphere
 
 
-class Programs(NamedTuple):
-    """The compiled programs, bound to a key, a density and devices."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Programs(Batches):
+    """The compiled programs, bound to a key as well."""
 
     key: Array
     seeds: Array  # from `chain_seeds`
-    density: FlatDensity
-    has_gradient: bool
-    num_chains: int  # of warm-up, and so the number of points that are evaluated at once
-    is_small: bool  # a step of all chains is too little work to share among threads
-    mesh: Mesh | None
-    compiling: dict[Move, Future[Any]]
-    deadline: float = math.inf  # by `time.monotonic`
+    compiling: dict[Move, Future[Any]] = dataclasses.field(default_factory=dict)
 
-    @users_code()
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The log densities and scores at points (n, d); the scores are zero with no gradient."""
-        xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
-        rows = _block_rows(width, dimension) if xp is np else -(-count // width)
-        parts, sizes, points = [], [], xp.asarray(x, self.density.dtype)
-        for first in range(0, count, rows * width):
-            some = points[first : first + rows * width]
-            used = -(-len(some) // width)
-            block = _padded(_padded(some, used * width, 0).reshape(width, used, -1), rows, 1)
-            program, arguments = self._evaluation(block, used)
-            parts.append(program(*arguments))
-            sizes.append(used)
-
-        def joined(*blocks: Array) -> Array:
-            flat = [b[:, :n].reshape(-1, *b.shape[2:]) for b, n in zip(blocks, sizes, strict=True)]
-            return namespace(blocks).concatenate(flat, dtype=x.dtype)[:count]
-
-        return jax.tree.map(joined, *to_host(parts))
-
-    @users_code()
-    def evaluation_bytes(self, dimension: int) -> float:
-        """What `evaluate` needs on each device. It compiles that program, and runs nothing."""
-        shape = self.num_chains, _block_rows(self.num_chains, dimension), dimension
-        program, arguments = self._evaluation(np.zeros(shape, self.density.dtype), 0)
-        try:
-            use = program.lower(*arguments).compile().memory_analysis()
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):  # a GPU's compiler tries its products out
-                raise
-            return math.inf
-        return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-
-    def _evaluation(self, block: Any, num_rows: int) -> tuple[Any, tuple[Any, ...]]:
-        arguments = self.density, block, np.int32(num_rows)
-        program = self._compiled(_evaluate, ("mesh", "with_score"), arguments)
-        return program, (*arguments, self.mesh, self.has_gradient)
-
-    def state_at(
-        self, setting: Setting, x: Array, logdensity: Array, score: Array | None = None
-    ) -> State:
-        """The chains' states at ``x``. A kernel with gradients costs an evaluation a chain."""
+    def state_at(self, setting: Setting, chains: Chains, evaluate: Evaluate) -> State:
+        """The chains' states. A kernel with gradients costs an evaluation a chain."""
         kernel, projection = setting.build(self.density), setting.projection
-        if not kernel.uses_gradient:
-            score = None
-        elif score is None:
-            score = self.evaluate(x)[1]
+        x, logdensity, _ = chains
+        score = evaluate(x)[1] if kernel.uses_gradient else None
         if isinstance(projection, Mixture):
             states = states_in_modes(projection, x, logdensity, score)
         else:
@@ -130,6 +77,7 @@ class Programs(NamedTuple):
 
     def take_steps(
         self,
+        target: Target,
         chains: Chains,
         setting: Setting,
         steps: Any,
@@ -143,18 +91,15 @@ class Programs(NamedTuple):
         """
         thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
-        starting = 0
-        if states is None:
-            states = self.state_at(setting, chains.x, chains.logdensity)
-            starting = 0 if states.gradient is None else len(chains.x)
+        states = self.state_at(setting, chains, target) if states is None else states
         with users_code():
             tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
             tuning, x, values, recording = to_host(
                 (tuning, states.position, states.logdensity, recording)
             )
         trace = recording.unpack(span.thin)
-        cost = chains.num_evaluations + starting + trace.info.num_evaluations.sum()
-        moved = Chains(x, values, chains.num_steps + steps * repeats, cost)
+        target.ledger.count += trace.info.num_evaluations.sum()
+        moved = Chains(x, values, chains.num_steps + steps * repeats)
         return Steps(moved, tuning, trace, span.num_draws, states)
 
     def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
@@ -163,9 +108,9 @@ class Programs(NamedTuple):
         return states, to_host(recording).unpack(span.thin)
 
     @users_code()
-    def compile_ahead(self, setting: Setting, x: Array) -> None:
+    def compile_ahead(self, setting: Setting, chains: Chains) -> None:
         """Start compiling a move on another thread, while this one traces or fits."""
-        states = self.state_at(setting, x, x[:, 0], score=x)  # only shapes matter
+        states = self.state_at(setting, chains, lambda x: (None, x))  # only shapes matter
         program, arguments = self._call(setting, states, WARMUP, Span(0, 0, 1), 0)
         pool = ThreadPoolExecutor(1)
         # JAX's settings belong to a thread, so the lowering stays on this one.
@@ -192,13 +137,6 @@ class Programs(NamedTuple):
         program = self._compiled(_advance, ("move", "mesh"), arguments)
         return program, (*arguments, setting.move, self.mesh)
 
-    def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
-        if time.monotonic() > self.deadline:
-            raise OutOfTimeError
-        on_cpu = not is_traced((self.key, arguments)) and devices.is_cpu(self.mesh)
-        is_small = self.is_small or self.density.is_serial
-        return _jitted(function, static, on_cpu, self.density.dtype == np.float64, is_small)
-
 
 class _Numbers(NamedTuple):
     seeds: Array
@@ -213,16 +151,6 @@ def _as_arrays(tree: Any, dtype: Any) -> Any:
         lambda leaf: leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
         tree,
     )
-
-
-def _padded(array: Array, size: int, axis: int) -> Array:
-    """``array``, with its last entry along the axis repeated up to this size."""
-    length = array.shape[axis]
-    return array if length == size else array.take(np.arange(size).clip(max=length - 1), axis)
-
-
-def _block_rows(num_chains: int, dimension: int) -> int:
-    return max(1, min(256, _POINTS_BUFFER // (num_chains * dimension)))
 
 
 def buffer_rows(num_chains: int, dimension: int) -> int:
@@ -248,25 +176,6 @@ def chain_seeds(key: Array, num_chains: int) -> Array:
 
 def _keys(like: Array, seeds: Array) -> Array:
     return jax.random.wrap_key_data(seeds, impl=jax.random.key_impl(like))
-
-
-def _evaluate(
-    density: FlatDensity, x: Array, count: Array, mesh: Mesh | None, with_score: bool
-) -> tuple[Array, Array]:
-    """The first ``count`` rows of points (chain, row, d), one row at a time to bound the memory."""
-
-    def local(shared: tuple[FlatDensity, Array], x: Array) -> tuple[None, tuple[Array, Array]]:
-        density, count = shared
-        one = density.with_score if with_score else lambda x: (density(x), jnp.zeros_like(x))
-
-        def fill(row: Array, outputs: Any) -> Any:
-            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=1)
-            points = jax.lax.dynamic_index_in_dim(x, row, 1, keepdims=False)
-            return jax.tree.map(write, outputs, jax.vmap(one)(points))
-
-        return None, jax.lax.fori_loop(0, count, fill, (x[..., 0], x))
-
-    return devices.over_chains(local, mesh, (density, count), x)[1]
 
 
 @jax.jit
@@ -311,9 +220,3 @@ def _advance(
     shared = density, projection, numbers[1:]
     tuning, (states, recording) = devices.over_chains(local, mesh, shared, (keys, states))
     return tuning, states, recording
-
-
-@functools.cache
-def _jitted(function: Any, static: Any, on_cpu: bool, is_double: bool, is_small: bool) -> Any:
-    options = cpu_options(is_double, is_small) if on_cpu else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import select
-from stereojax.core.staging import among, cond, namespace, put, while_loop
-from stereojax.density.cloud import Cloud, Evaluate, inside
+from stereojax.core.staging import among, cond, namespace, put
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.fitting.experts import Children, fit_experts, regress
+from stereojax.fitting.learner import Learner
 from stereojax.fitting.parents import Generation, find_generation, own_parents
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.switch import Switched
@@ -30,8 +32,27 @@ _EXPLAINED = 1.0
 _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
 _PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
 _EXACT = 0.1  # and one above which its parents must also have halved it, to repay their time
-_DEAR_IF_IDLE = 2000  # dimensions, where an idle layer slows a run by more than compiling twice
 _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
+
+
+class ConditionalLearner(Learner):
+    name, layer, finds = "conditional", Conditional, "hierarchy"
+    rival, follows_curvature = "field", True
+
+    def blank(self, like: Array) -> Conditional:
+        return blank(like)
+
+    def fit(self, cloud: Cloud, target: Target, last: Conditional) -> Conditional:
+        return fit_conditional(cloud, target, last)
+
+    def fit_price(self, dimension: int, score_price: float) -> float:
+        return 1e7 + 2e6 * dimension + 10 * min(dimension, 1400) * score_price  # for the parents
+
+    def pass_price(self, layer: Conditional, dimension: int) -> float:
+        return (300 + (50 if layer.has_own else 40) * dimension) * int(layer.depth)
+
+    def is_idle(self, layer: Conditional) -> Any:
+        return layer.depth == 0
 
 
 def blank(like: Array) -> Conditional:
@@ -49,8 +70,8 @@ def blank(like: Array) -> Conditional:
     )
 
 
-def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tuple[Conditional, Any]:
-    xp, extremes = namespace(cloud), _beyond(cloud, evaluate, last)
+def fit_conditional(cloud: Cloud, target: Target, last: Conditional) -> Conditional:
+    xp, extremes = namespace(cloud), _beyond(cloud, target, last)
     cloud = cloud.thinned(_num_draws(cloud))
     both = cloud.joined(extremes)
     loc, scale = xp.median(cloud.draws, axis=0), spread(cloud.draws)
@@ -61,23 +82,19 @@ def fit_conditional(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> tupl
         lambda: xp.zeros((len(loc), 6, len(both.draws)), loc.dtype),
     )
 
-    def add_generation(carry: tuple[Conditional, Any, Any]) -> tuple[Conditional, Any, Any]:
-        old, _, cost = carry
+    def add_generation(carry: tuple[Conditional, Any]) -> tuple[Conditional, Any]:
+        old = carry[0]
         so_far = Switched(old, old.depth > 0)
-        within, density = both.inside(so_far), inside([so_far], evaluate)
+        within = both.inside(so_far)
         drawn, is_last = within.part(0, len(cloud.draws)), old.depth == _MAX_DEPTH - 1
-        found, more = find_generation(drawn, density, ~old.is_child, is_last)
+        found = find_generation(drawn, target.inside([so_far]), ~old.is_child, is_last)
         new = cond(found.is_child.any(), lambda: _with(old, found, within, earlier), lambda: old)
         may_go_on = (new.depth > old.depth) & (new.depth < _MAX_DEPTH)
-        return new, may_go_on & (xp.sum(~new.is_child) > 1), cost + more
+        return new, may_go_on & (xp.sum(~new.is_child) > 1)
 
-    start = (
-        empty,
-        xp.asarray(cloud.has_scores & (len(loc) > 1)),
-        xp.asarray(len(extremes.draws), int),
-    )
-    layer, _, cost = while_loop(lambda carry: carry[1], add_generation, start)
-    return layer.replace(hubs=xp.maximum(layer.hubs, 0)), cost
+    start = empty, xp.asarray(cloud.has_scores & (len(loc) > 1))
+    layer, _ = target.ledger.while_loop(lambda carry: carry[1], add_generation, start)
+    return layer.replace(hubs=xp.maximum(layer.hubs, 0))
 
 
 def _num_draws(cloud: Cloud) -> int:
@@ -85,7 +102,7 @@ def _num_draws(cloud: Cloud) -> int:
     return min(count, _NUM_DRAWS, max(_MOST_NUMBERS // dimension, _NUM_DRAWS // 2))
 
 
-def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
+def _beyond(cloud: Cloud, target: Target, last: Conditional) -> Cloud:
     """The draws whose parents are most extreme, carried further out along the last fit.
 
     Deep in a funnel's neck the least error in a centre is many scales wide, and would trap a
@@ -96,25 +113,11 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, last: Conditional) -> Cloud:
     extremity = xp.max(xp.abs(offsets) / (spread(w) + 1e-30), axis=1)
     rows = xp.argsort(-extremity)[: _num_draws(cloud) // _EXTRA]
     x = last._expand(w[rows] + (_STRETCH - 1) * offsets[rows] * ~last.is_child)[0]
-    logdensity, scores = evaluate(x)
+    logdensity, scores = target(x)
     is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
     drawn = cloud.draws[rows], cloud.logdensity[rows], cloud.scores[rows]
     x, logdensity, scores = select(is_usable, (x, logdensity, scores), drawn)
     return Cloud(x, logdensity, scores, True)
-
-
-def is_wanted(evaluate: Evaluate, centre: Any, offsets: Any, sizes: Any) -> tuple[bool, int]:
-    """A guess, from chains at these offsets, that a fit will find children; and its evaluations."""
-    if len(centre) > _DEAR_IF_IDLE:
-        return False, 0
-    # The climb leaves chains at a mode, where the scores would show no scale.
-    half = offsets[: len(offsets) // 2]
-    half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
-    # In mirrored pairs, whatever is only the chance of one place cancels.
-    points = centre + np.concatenate([half, -half[::-1]])
-    cloud = Cloud(points, *evaluate(points), True)
-    found, cost = find_generation(cloud, evaluate, np.ones(len(centre), bool))
-    return bool(found.is_child.any()), cost
 
 
 def _restandardised(old: Conditional, new: Conditional, draws: Array) -> list[Array]:

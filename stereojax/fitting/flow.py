@@ -19,8 +19,11 @@ from jax import Array
 
 from stereojax.core.pytree import cast, select
 from stereojax.core.staging import cond, namespace
-from stereojax.density.cloud import Cloud, Evaluate
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
+from stereojax.fitting.learner import Call, Incremental, Learner, Memory, Occasion
 from stereojax.geometry.flow import Flow, activation, stretch
+from stereojax.geometry.layer import Layer
 from stereojax.geometry.scale import matmul
 from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.numerics import affine, linear
@@ -32,6 +35,39 @@ _FLOOR = 0.1  # c: draws with a larger divergence than this count for less
 _LIKELIHOOD = 0.5  # its share
 _LARGEST = 1e4  # whitened draw or score, so that one stray cannot overflow the gradient
 _STRIDES = 2.0, 0.5  # standard deviations past the most and the least extreme of the chosen draws
+
+
+class FlowLearner(Learner):
+    name, layer, finds = "flow", Flow, "curved dependence"
+    # Most of what a later round gains is in tails that the held-out draws miss.
+    incremental = Incremental(
+        usual_rounds=6, least_misfit=0.005, first_credit=0.2, later_credit=0.5
+    )
+    follows_curvature = is_tame = True
+
+    def blank(self, like: Array) -> Flow:
+        return blank(like)
+
+    def fit(self, cloud: Cloud, target: Target, last: Flow) -> Flow:
+        return fit_flow(cloud, target, last)
+
+    def fit_price(self, dimension: int, score_price: float) -> float:
+        return 2e8 + 1.5e7 * dimension
+
+    def pass_price(self, layer: Flow, dimension: int) -> float:
+        return 1000 + 50 * dimension + 0.2 * dimension * dimension
+
+    def is_available(self, call: Call) -> bool:
+        is_wanted = self.name in call.named or not call.is_traced  # it doubles that compilation
+        return is_wanted and 2 <= call.dimension <= MAX_DIMENSION
+
+    def is_due(self, occasion: Occasion, memory: Memory) -> bool:
+        # It knows a tail only from the draws, and would cut a heavy one short.
+        return occasion.is_late and occasion.has_scores and not occasion.has_heavy_tail
+
+    def remember(self, memory: Memory, layer: Layer, was_in_use: bool) -> Memory:
+        # One that is not taken starts from blank again, since the layers outside it change.
+        return memory._replace(num_rounds=memory.num_rounds + 1 if was_in_use else 1)
 
 
 class Weights(NamedTuple):
@@ -228,7 +264,7 @@ def _on_the_host() -> Any:
         return contextlib.nullcontext()
 
 
-def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]:
+def _beyond(cloud: Cloud, target: Target, flow: Flow) -> tuple[Cloud, Array]:
     """Each coordinate's extreme draws, carried further out along the flow; and their masses.
 
     A chain sticks where the flow has strayed from the target, just past the draws that it saw.
@@ -243,7 +279,7 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]
     moved = w[order[:each]] - strides * outward, w[order[::-1][:each]] + strides * outward
     moved = xp.concatenate(moved).reshape(-1, dimension)
     x, log_jacobian, _ = flow._expand(moved)
-    logdensity, scores = evaluate(x)
+    logdensity, scores = target(x)
     usual = xp.median(inside.logdensity + dot(w, w) / 2)
     masses = xp.exp(xp.minimum(logdensity + log_jacobian + dot(moved, moved) / 2 - usual, 0))
     is_usable = xp.isfinite(logdensity) & xp.all(xp.isfinite(scores), axis=1)
@@ -252,11 +288,10 @@ def _beyond(cloud: Cloud, evaluate: Evaluate, flow: Flow) -> tuple[Cloud, Array]
     return Cloud(x, logdensity, scores, True), xp.where(is_usable, masses, 1)
 
 
-def fit_flow(cloud: Cloud, evaluate: Evaluate, last: Flow) -> tuple[Flow, Any]:
+def fit_flow(cloud: Cloud, target: Target, last: Flow) -> Flow:
     """A round of training. A blank flow first gets one on the draws alone."""
     xp, ones = namespace(cloud), namespace(cloud).ones_like(cloud.logdensity)
     is_blank = ~last.output_weights.any()
     flow = cond(is_blank, lambda: _trained(_whitening(cloud, last), cloud, ones), lambda: last)
-    extra, masses = _beyond(cloud, evaluate, flow)
-    flow = _trained(flow, cloud.joined(extra), xp.concatenate([ones, masses]))
-    return flow, xp.asarray(len(masses), int)
+    extra, masses = _beyond(cloud, target, flow)
+    return _trained(flow, cloud.joined(extra), xp.concatenate([ones, masses]))

@@ -7,15 +7,16 @@ divergence from that shape, and one matrix product searches the whole table.
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import cast
 from stereojax.core.staging import namespace
-from stereojax.density.cloud import Cloud, Evaluate
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.fitting import spline
+from stereojax.fitting.learner import Learner
 from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.scale import matmul
 from stereojax.numerics.quantiles import normal_cdf, quantiles
@@ -34,12 +35,21 @@ def _table() -> tuple[np.ndarray, np.ndarray]:
     return shapes, np.log(np.diff(layer.forward(_GRID), axis=1))  # type: ignore[arg-type]
 
 
-def identity(like: Array) -> Marginal:
-    zeros = namespace(like).zeros_like(like)
-    return Marginal._unchecked(zeros, zeros + 1, zeros, zeros, zeros, spline.identity(like))
+class MarginalLearner(Learner):
+    name, layer, finds = "marginal", Marginal, "skews"
+
+    def blank(self, like: Array) -> Marginal:
+        zeros = namespace(like).zeros_like(like)
+        return Marginal._unchecked(zeros, zeros + 1, zeros, zeros, zeros, spline.identity(like))
+
+    def fit(self, cloud: Cloud, target: Target, last: Marginal) -> Marginal:
+        return fit_marginal(cloud)
+
+    def fit_price(self, dimension: int, score_price: float) -> float:
+        return 5e6 + 4e5 * dimension
 
 
-def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, Any]:
+def fit_marginal(cloud: Cloud) -> Marginal:
     """The layer that makes each column of the draws nearest to standard normal."""
     xp, draws, num_effective = namespace(cloud), cloud.draws, len(cloud.draws) / 2
     levels = normal_cdf(_GRID)
@@ -62,7 +72,7 @@ def fit_marginal(cloud: Cloud, _: Evaluate, last: Marginal) -> tuple[Marginal, A
     coarse = Marginal._unchecked(median, scale, *matmul(posterior, shapes).T, None)
     coarse = cast(coarse, draws.dtype)
     rows = spline.fit_spline(cloud.inside(coarse), num_effective)
-    return coarse.replace(spline=rows), xp.zeros((), int)
+    return coarse.replace(spline=rows)
 
 
 def _pool(likelihood: Array, shapes: Array) -> Array:

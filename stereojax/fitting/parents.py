@@ -13,7 +13,8 @@ from jax import Array
 
 from stereojax.core.pytree import cast
 from stereojax.core.staging import among, namespace, put
-from stereojax.density.cloud import Cloud, Evaluate
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.numerics.quantiles import spread
 
 # An effect is a variance that would be left in the log density on the sphere.
@@ -29,6 +30,7 @@ _MANY = 4  # children, more than any one effect has hyperparameters
 _PURE_CURVE = 100.0  # times the effect on the scale, for a curve to need a square
 _SHARED = 0.2  # of the children, which a hub must reach
 _MOST_ENTRIES, _SOME_ROWS = 2**21, 128  # in a matrix of effects, and the rows probed past that
+_COSTLY_IF_IDLE = 2000  # dimensions, where an idle layer slows a run by more than compiling twice
 
 
 class Effects(NamedTuple):
@@ -85,7 +87,7 @@ def _centres(scale: Array, coupling: Array, rows: Array) -> Array:
     return is_centre
 
 
-def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tuple[Effects, Any]:
+def _probe(cloud: Cloud, target: Target, rows: Array, is_free: Array) -> Effects:
     xp, (count, dimension) = namespace(cloud), cloud.draws.shape
     local = 1 / (1.5 * xp.median(xp.abs(cloud.scores), axis=0) + 1e-30)
     wide = spread(cloud.draws)
@@ -97,7 +99,7 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     chosen = (2 * np.arange(num_points) + 1) * count // (2 * num_points)
     scales, shifts, curves, couplings = [], [], [], []
     points = cloud.draws[chosen, None] + xp.concatenate([moves, -moves])
-    moved = evaluate(points.reshape(-1, dimension))[1].reshape(num_points, 2, -1, dimension)
+    moved = target(points.reshape(-1, dimension))[1].reshape(num_points, 2, -1, dimension)
     for (up, down), score in zip(moved, cloud.scores[chosen], strict=True):
         # Precisions, and the slopes of their diagonal, with every coordinate in local units.
         precision, slope = (down - up) * local, (2 * score - up - down) * (4 * local)
@@ -137,18 +139,16 @@ def _probe(cloud: Cloud, evaluate: Evaluate, rows: Array, is_free: Array) -> tup
     influence = (
         capped.sum(axis=0) - capped.max(axis=0) + _NEGLIGIBLE * (capped.max(axis=0) + on_itself)
     )
-    return Effects(scale, shift, curve, coupling, influence), 2 * num_points * len(rows)
+    return Effects(scale, shift, curve, coupling, influence)
 
 
-def find_generation(
-    cloud: Cloud, evaluate: Evaluate, is_free: Any, is_last: Any = False
-) -> tuple[Generation, Any]:
-    """The youngest generation among the free coordinates, and the evaluations that it took."""
+def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = False) -> Generation:
+    """The youngest generation among the free coordinates."""
     xp, dimension = namespace(cloud), len(is_free)
     rows = among(is_free)
     most = len(rows) if len(rows) * dimension <= _MOST_ENTRIES else min(_SOME_ROWS, len(rows))
     weight, rows = len(rows) / most, rows[np.arange(most) * len(rows) // most]
-    effects, cost = _probe(cloud, evaluate, rows, is_free)
+    effects = _probe(cloud, target, rows, is_free)
 
     def total(matrix: Array) -> Array:
         """Each column's effect on all rows. Its largest may be unique, so is not scaled up."""
@@ -184,7 +184,7 @@ def find_generation(
     merit = xp.where(is_shared & (merit > _NEGLIGIBLE) & is_child.any(), merit, 0)
     strongest = (scale + curve).argmax(axis=1)
     is_curved = curve[xp.arange(len(rows)), strongest] > _WORTH_A_PARENT
-    found = Generation(
+    return Generation(
         is_child,
         merit,
         total(scale) > _NEGLIGIBLE,
@@ -193,7 +193,20 @@ def find_generation(
         effects._replace(scale=scale, shift=shift, curve=curve),
         rows,
     )
-    return found, cost
+
+
+def expects_children(target: Target, centre: Any, offsets: Any, sizes: Any) -> bool:
+    """A guess, from chains at these offsets, that a fit will find children."""
+    if len(centre) > _COSTLY_IF_IDLE:
+        return False
+    # The climb leaves chains at a mode, where the scores would show no scale.
+    half = offsets[: len(offsets) // 2]
+    half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
+    # In mirrored pairs, whatever is only the chance of one place cancels.
+    points = centre + np.concatenate([half, -half[::-1]])
+    cloud = Cloud(points, *target(points), True)
+    found = find_generation(cloud, target, np.ones(len(centre), bool))
+    return bool(found.is_child.any())
 
 
 def own_parents(found: Generation, is_hub: Array) -> tuple[Array, Array]:

@@ -95,8 +95,8 @@ def gaussian(median_radius: Array, dimension: int) -> tuple[Array, Radial]:
 
 def by_quadrature(
     logdensity: Callable[[Array], Array], radius: Array, index: Array, dimension: int
-) -> tuple[Array, Radial, int]:
-    """The radius and the layer for a round density with a power tail, and the points asked for.
+) -> tuple[Array, Radial]:
+    """The radius and the layer for a round density with a power tail.
 
     ``logdensity`` takes logs of multiples of ``radius``. The curvature at such a density's mode
     says little of where its mass is: for a t, that is about sqrt(d / ν) times as far out.
@@ -116,7 +116,7 @@ def by_quadrature(
         low, high = xp.interp(xp.asarray([1e-4, 1 - 1e-4], radius.dtype), below, nodes)
         low, high = low - gap, high + gap
     logs = xp.interp(xp.asarray(_LEVELS, radius.dtype), below, nodes)
-    return *_through(logs + xp.log(radius), 1e6, dimension), 2 * _NUM_NODES
+    return _through(logs + xp.log(radius), 1e6, dimension)
 
 
 def _through(log_radii: Array, num_effective: Any, dimension: int) -> tuple[Array, Radial]:

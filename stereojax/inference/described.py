@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from stereojax.checks.finding import Finding
 from stereojax.core.position import Position
 from stereojax.density.flat import LogDensity
 
@@ -22,3 +23,7 @@ class Described(NamedTuple):
     prior: Callable[[int, int], Position] | None = None
     # Raises what the model's own library would at a position, where a compiled density cannot.
     verify: Callable[[Position], None] | None = None
+    findings: Callable[[Any], list[Finding]] = lambda draws: []  # that only that library can make
+
+    def __call__(self, position: Position) -> Any:
+        return self.logdensity(position)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from stereojax.checks.finding import Finding, Kind
 from stereojax.engine import devices
 from stereojax.engine.move import Setting
 from stereojax.engine.programs import Programs, buffer_rows
@@ -35,7 +36,9 @@ class Drawing:
         self.num_saved, self.seconds = recorder.reached[0], 0.0
         self.is_drawing = False  # and not checking
 
-    def run(self, check: Callable[[], list[str]], lasting: Collection[Any]) -> list[str]:
+    def run(
+        self, check: Callable[[], list[Finding]], lasting: Collection[Finding]
+    ) -> list[Finding]:
         """The warnings, from ``check``. More draws cannot remove the ``lasting`` ones."""
         recorder, length = self.recorder, self.length
         most = int(min(length.most, memory.most_to_grow_to(recorder.one_draw, recorder.num_chains)))
@@ -46,7 +49,7 @@ class Drawing:
             self.bar.set_description_str("checking")
             ess = least_ess(recorder.trace().draws)
             problems = check() if ess >= length.min_ess or count >= most else []
-            wanted = length.wanted(count, ess, any(text not in lasting for text in problems))
+            wanted = length.wanted(count, ess, any(each not in lasting for each in problems))
             if wanted == count:
                 return problems
             if count >= most:
@@ -55,10 +58,10 @@ class Drawing:
                     f"The run reached its bound of {count} draws a chain, set by {bound}, before "
                     f"it had min_ess={length.min_ess:g} and no warning. The least ESS is {ess:.0f}."
                 )
-                return [reached, *problems]
+                return [Finding(Kind.ENDED_EARLY, reached), *problems]
             recorder.extend(min(wanted, most))
 
-    def _fill(self) -> list[str]:
+    def _fill(self) -> list[Finding]:
         """Fill the recorder. Returns a finding if that ended early."""
         recorder, length, bar = self.recorder, self.length, self.bar
         # Afresh, so that the time left comes from the pace of sampling alone.
@@ -89,9 +92,10 @@ class Drawing:
             self.store.save_draws(first, recorder.trace(first), subsample, states)
             self.num_saved = count
 
-    def ended(self, cause: str) -> str:
+    def ended(self, cause: str) -> Finding:
         of = f" of {self.recorder.num_draws}" * (self.length.min_ess is None)
-        return (
+        return Finding(
+            Kind.ENDED_EARLY,
             f"{cause} after {self.recorder.reached[0]}{of} draws a chain. With checkpoint=, the "
-            "same call goes on from there."
+            "same call goes on from there.",
         )

@@ -30,7 +30,7 @@ from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
 from stereojax.inference.run import run
 from stereojax.inference.trust import warn
-from stereojax.probe.mass import meeting_point
+from stereojax.probe.mass import bridge_sampling
 from stereojax.storage.checkpoint import spheres
 
 _BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
@@ -205,7 +205,7 @@ def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, 
         return math.nan, math.inf, 0.0
     centred = np.clip(finite - middle, -1e3, 1e3)
     num_effective = _ess(np.tanh(centred / (centred.std() + 1e-300)))
-    log_mass, of_draws, of_points = meeting_point(at_draws, at_points, num_effective)
+    log_mass, of_draws, of_points = bridge_sampling(at_draws, at_points, num_effective)
     with np.errstate(all="ignore"):
         variance = of_draws.var() / of_draws.mean() ** 2 / _ess(of_draws)
         variance += of_points.var() / of_points.mean() ** 2 / len(of_points)

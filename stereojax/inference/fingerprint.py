@@ -13,6 +13,7 @@ from stereojax.core.position import Layout
 from stereojax.density.identity import HARMLESS, Identified, has_changed, identified, signature
 from stereojax.geometry.bounds import Bounds
 from stereojax.inference.recorder import Recorder
+from stereojax.storage.migrations.calls import ModelCall, settings_as_now
 
 
 class Fingerprint:
@@ -27,10 +28,10 @@ class Fingerprint:
 
     def difference(self, saved: dict[str, Any], last_draws: list[Any] | None) -> str | None:
         """How a stored run differs from this call, if it does."""
+        then = self._stored_settings(saved)
         for name, value in self.settings.items():
-            stored = saved["settings"].get(name)
-            if stored != value and not self._is_excused(name, saved):
-                return f"a different {name}: {stored} then, {value} now"
+            if then.get(name) != value:
+                return f"a different {name}: {then.get(name)} then, {value} now"
         if saved["positions"].shape[1] != self._problem.centres.shape[1]:
             return "a different position"
         for name, now in self.signatures.items():
@@ -40,23 +41,21 @@ class Fingerprint:
         is_known = (
             saved["signatures"] == self.signatures and not self._density.program.identity.opaque
         )
-        values = self._problem.programs.evaluate(saved["positions"])[0]
+        values = self._problem.target(saved["positions"])[0]
         if not _close(saved["logdensity"], values, np.inf if is_known else HARMLESS):
             return "a different logdensity: its values at the stored positions have changed"
         if last_draws is not None and not self._keeps_the_same(saved["states"], last_draws):
             return "a different keep"
         return None
 
-    def _is_excused(self, name: str, saved: dict[str, Any]) -> bool:
-        """Whether a setting may differ for the same call."""
-        is_bridge, is_older = self._recorder.model.constrain is not None, saved["version"] < 3
-        if is_bridge and name == "position":  # a library's own start may change with its version
-            return is_older or not self.settings["initial_positions"]
-        if is_bridge and is_older and name in ("key", "key type"):
-            return saved["settings"][name] == _key(self._problem.programs.key)[name]
-        if is_bridge and name == "bounds or period":  # version 1 left a model's angles unwrapped
-            return name not in saved["settings"] and self._problem.request.bounds is None
-        return self.settings[name] is None and name in saved["defaulted"]
+    def _stored_settings(self, saved: dict[str, Any]) -> dict[str, Any]:
+        problem, now = self._problem, self.settings
+        if self._recorder.model.constrain is None:
+            return settings_as_now(saved, now, None)
+        call = ModelCall(_key(problem.programs.key), problem.request.bounds is not None)
+        # A library's own start may change with its version.
+        start = {} if now["initial_positions"] else {"position": now["position"]}
+        return settings_as_now(saved, now, call) | start
 
     def _keeps_the_same(self, states: Any, last_draws: list[Any]) -> bool:
         now = self._recorder.kept(states.position[: self._problem.num_chains, None])

@@ -150,8 +150,8 @@ class Recorder:
         """Add a stored chunk, whose draws may have lost the user's classes."""
         trace = chunk["trace"]
         draws = jax.tree.unflatten(jax.tree.structure(self.one_draw), stored_leaves(trace.draws))
-        if chunk.get("witnesses"):
-            self._add_to_subsample(*chunk["witnesses"])
+        if chunk["subsample"]:
+            self._add_to_subsample(*chunk["subsample"])
         self.add(trace.replace(draws=draws), trace.logdensity.shape[1], states)
 
     def trace(self, first: int = 0) -> Trace:

@@ -10,14 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from stereojax.adaptation.reason import NOTHING_LEARNED
 from stereojax.checks.crossing import weigh_modes
 from stereojax.checks.diagnosis import Run, find_problems
-from stereojax.geometry.conditional import Conditional
-from stereojax.geometry.field import Field
-from stereojax.geometry.flow import Flow
+from stereojax.checks.finding import Finding, Kind
+from stereojax.fitting.family import learner_of
 from stereojax.geometry.layer import Layer
-from stereojax.geometry.marginal import Marginal
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 from stereojax.inference import arviz_export
@@ -28,19 +25,15 @@ from stereojax.kernels.chains import Trace
 from stereojax.probe.tails import TailReport
 from stereojax.storage import checkpoint, files
 from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_leaves
+from stereojax.storage.migrations.pickles import unpickled_fields
 
 _NOT_SAVED = ("kernel", "states")  # they are of the user's function and classes
-_FINDINGS = {
-    Marginal: "skews",
-    Conditional: "hierarchy",
-    Flow: "curved dependence",
-    Field: "hierarchy or latent field",
-}
 _MOST_SHOWN = 6  # weights
 _KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
-_UNCHECKED = (
+_UNCHECKED = Finding(
+    Kind.UNCHECKED,
     "The run has not ended, so the checks that need its density are still to come. Repeat the call "
-    "to finish it."
+    "to finish it.",
 )
 
 
@@ -93,28 +86,27 @@ class Result:
     _subsample: Any = None  # otherwise some flat positions, with their log densities
     _bridge: dict[str, Any] | None = None  # which one made the density from a model, and how
     _axis_order: Sequence[str] = ()  # of the dims for ArviZ, where the draws have another
-    _search: dict[str, Any] | None = None  # for `modes`
-    _warmup: dict[str, Any] | None = None  # for a later call's ``warm_start``
+    _kinds: tuple[Kind, ...] = ()  # of the warnings
+    _search: Any = None  # for `modes`
+    _warmup: Any = None  # its own findings, and what a later call's ``warm_start`` needs
 
     def __post_init__(self) -> None:
         if self.mode is None:
             object.__setattr__(self, "mode", np.zeros(np.shape(self.logdensity), np.int32))
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(unpickled_fields(fields))
+
     @property
     def modes(self) -> Modes:
         """How many modes were sampled, where they lie, their weights, and how hard it looked."""
-        search = self._search or {
-            "projections": None,
-            "locations": jax.tree.map(lambda leaf: np.median(leaf, (0, 1))[None], self.draws),
-            "effort": "An earlier release warmed this run up, and did not look for other modes.",
-            "left_out": None,
-        }
+        search, locations = self._search, self._search["locations"]
+        if locations is None:
+            locations = jax.tree.map(lambda leaf: np.median(leaf, (0, 1))[None], self.draws)
         projections = tuple(search["projections"] or [self.projection])
         weights, errors = weigh_modes(self.mode, len(projections))
         is_complete = search["left_out"] is None
-        return Modes(
-            weights, errors, search["locations"], projections, is_complete, search["effort"]
-        )
+        return Modes(weights, errors, locations, projections, is_complete, search["effort"])
 
     def summary(self) -> Summary:
         """Quantiles, R-hat and ESS of every scalar quantity."""
@@ -164,7 +156,7 @@ class Result:
         )
         tails = (
             []
-            if np.isinf(self.tails.index) or any("improper" in text for text in self.warnings)
+            if np.isinf(self.tails.index) or Kind.IMPROPER in self._kinds
             else [
                 f"The tails are heavy, of index {self.tails.index:.3g}: no moment of that order or "
                 "higher exists."
@@ -179,8 +171,9 @@ class Result:
         ]
 
     def _weights(self) -> list[str]:
-        if not self._search or len(modes := self.modes) == 1:
+        if not self._search["projections"]:
             return []
+        modes = self.modes
         pairs = zip(modes.weights[:_MOST_SHOWN], modes.errors, strict=False)
         listed = ", ".join(f"{weight:.3f} ± {error:.3f}" for weight, error in pairs)
         more = ", ..." * (len(modes) > _MOST_SHOWN)
@@ -188,12 +181,12 @@ class Result:
 
     def _learned(self) -> str:
         kernel = _KERNELS.get(self.method, "random-walk steps")
-        if self.reason.startswith(NOTHING_LEARNED):
+        if not self._warmup["has_fit"]:
             return f"The draws came from {kernel}; result.reason has the details."
         projection, found = self.projection, ["scales"]
         found += ["correlations"] * isinstance(projection.scale, DenseScale | LowRankScale)
         found += ["tails"] * (projection.radial is not None)
-        found += [_FINDINGS[type(x)] for x in projection._sequence if type(x) in _FINDINGS]
+        found += [learner.finds for learner in map(learner_of, projection._sequence) if learner]
         listed = " and ".join(filter(None, [", ".join(found[:-1]), found[-1]]))
         return (
             f"Warm-up learned the parameters' {listed}, and the draws came from {kernel}; "
@@ -206,6 +199,17 @@ class Result:
     def _repr_html_(self) -> str:
         paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in self._lines())
         return paragraphs + self.summary()._repr_html_()
+
+
+def reported(findings: Sequence[Finding]) -> dict[str, Any]:
+    """As fields of a `Result`, with each once."""
+    kinds = {each.text: each.kind for each in findings}
+    return {"warnings": tuple(kinds), "_kinds": tuple(kinds.values())}
+
+
+def of_warm_up(fields: Mapping[str, Any]) -> list[Finding]:
+    """The findings in a result's fields that no further draws can change."""
+    return [Finding(*each) for each in fields["_warmup"]["findings"]]
 
 
 def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
@@ -231,16 +235,14 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     parts = zip(*map(stored_leaves, chunks), strict=True)
     # The last chunk has the structure in its newest form.
     trace = with_stored_leaves(chunks[-1], [np.concatenate(part, axis=1) for part in parts])
-    findings = [*saved["earlier_findings"], *(saved["findings"] or ())]
-    run = Run(
-        trace, saved["about"]["tails"], findings=findings, search=saved["about"].get("_search")
-    )
+    about = with_layers(saved["about"], layers)
+    findings = [*of_warm_up(about), *(Finding(*each) for each in saved["findings"] or ())]
+    run = Run(trace, about["tails"], findings=findings, search=about["_search"])
     problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
-    about = with_layers(saved["about"], layers)
-    witnesses = [chunk["witnesses"] for chunk in stored if chunk.get("witnesses")]
-    if about.get("_bridge") and witnesses:
-        rows, positions = zip(*witnesses, strict=True)
+    subsamples = [chunk["subsample"] for chunk in stored if chunk["subsample"]]
+    if about.get("_bridge") and subsamples:
+        rows, positions = zip(*subsamples, strict=True)
         values = trace.logdensity[:, np.concatenate(rows)]
         about["_subsample"] = np.concatenate(positions, axis=1), values
-    return Result(**vars(trace), **about, warnings=tuple(problems), sampling_seconds=0.0)
+    return Result(**vars(trace), **about, **reported(problems), sampling_seconds=0.0)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
 import numbers
 import os
@@ -100,7 +99,7 @@ def sample(
         search: how hard to look for other modes, as a multiple of the default effort. With 0 it
             does not look, and all chains share one sphere.
         warm_start: an earlier result, live or loaded, of this model with any data. Its fit is
-            checked and mended, and a new one is learned only if that fails.
+            checked and updated, and a new one is learned only if that fails.
         min_ess: draw until the checks pass, and every bulk and tail ESS is at least this. The run
             then has from 100 draws a chain to 32 times ``num_draws``, as memory allows.
         max_seconds: stop after about so long, and return the draws so far with their warnings.
@@ -113,51 +112,76 @@ def sample(
     >>> result.draws.shape, round(result.tails.index)
     ((16, 1000, 10), 1)
     """
-    arguments = dict(locals())
-    result = sample_quietly(Described(arguments.pop("logdensity")), **arguments)
+    model = logdensity if isinstance(logdensity, Described) else Described(logdensity)
+    request = Request(
+        key=key,
+        logdensity=model.logdensity,
+        position=position,
+        method=method,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        initial_positions=initial_positions,
+        scale=scale,
+        layers=layers,
+        use_gradient=use_gradient,
+        bounds=bounds,
+        period=period,
+        devices=devices,
+        search=search,
+        earlier=_earlier(warm_start, layers),
+    )
+    length = Length.of(num_draws, thin, min_ess, max_seconds)
+    result = sample_quietly(request, model, length, keep, checkpoint, progress)
     warn("These draws", result.warnings)
     return result
 
 
 @users_code()
 @original_errors()
-def sample_quietly(model: Described, **options: Any) -> Result:
-    """`sample`, with its arguments by name, for a caller that raises the warning itself."""
-    call = inspect.signature(sample).bind(logdensity=model.logdensity, **options)
-    call.apply_defaults()
-    given = call.arguments
-    for name in ("position", "initial_positions"):
-        check_pytree(given[name], name)
-    names = {field.name for field in dataclasses.fields(Request)} & given.keys()
-    arguments = {name: given[name] for name in names}
-    if is_traced(arguments):
+def sample_quietly(
+    request: Request,
+    model: Described,
+    length: Length,
+    keep: Keep | None = None,
+    folder: Any = None,
+    progress: bool | None = False,
+) -> Result:
+    """`sample`, for a caller that raises the warning itself."""
+    check_pytree(request.position, "position")
+    check_pytree(request.initial_positions, "initial_positions")
+    if is_traced(vars(request)):
         raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
-    if not isinstance(search := given["search"], numbers.Real) or not 0 <= float(search) < math.inf:
+    if not isinstance(search := request.search, numbers.Real) or not 0 <= float(search) < math.inf:
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
-    length = Length.of(*(given[name] for name in ("num_draws", "thin", "min_ess", "max_seconds")))
-    check_counts(given)
-    arguments |= {"earlier": _earlier(given["warm_start"], given["layers"]), "prior": model.prior}
+    _check_chains(request.num_chains, length)
+    known = dataclasses.replace(
+        request, prior=model.prior, logits=model.logits, labels=model.labels
+    )
     with contextlib.ExitStack() as stack:
-        stack.enter_context(as_default(given["devices"]))
-        problem = make_problem(Request(**arguments, labels=model.labels, logits=model.logits))
-        keep = None if given["keep"] is None else as_pytree(given["keep"], "keep")
+        stack.enter_context(as_default(request.devices))
+        problem = make_problem(known)
+        keep = None if keep is None else as_pytree(keep, "keep")
         recorder = Recorder(problem, length.first(problem.num_chains), keep, model)
         store = None
-        if (folder := given["checkpoint"]) is not None:
+        if folder is not None:
             no_draws = jax.tree.map(lambda x: np.zeros(0, x.dtype), recorder.one_draw)
             encode(no_draws, {})  # refuses now what could not be stored later
             fingerprint = Fingerprint(problem, length.thin, recorder)
             store = stack.enter_context(checkpoints.opened(folder, problem, fingerprint))
         total = problem.plan.usual_steps + recorder.num_draws * length.thin
-        bar = stack.enter_context(progress_bar(given["progress"], total))
+        bar = stack.enter_context(progress_bar(progress, total))
         return Job(problem, recorder, length, store, bar).run()
 
 
 def check_counts(options: Mapping[str, Any]) -> None:
     """Refuse more chains or draws than any model could have, before a chain gets its start."""
-    if options.get("num_chains") is not None:
-        count = validate.count("num_chains", options["num_chains"])
-        length = Length.of(options.get("num_draws", NUM_DRAWS), 1, options.get("min_ess"), None)
+    length = Length.of(options.get("num_draws", NUM_DRAWS), 1, options.get("min_ess"), None)
+    _check_chains(options.get("num_chains"), length)
+
+
+def _check_chains(num_chains: Any, length: Length) -> None:
+    if num_chains is not None:
+        count = validate.count("num_chains", num_chains)
         memory.check_fits((), count, length.first(count))
 
 
@@ -168,7 +192,7 @@ def _earlier(result: Any, layers: Any) -> Earlier | None:
         raise TypeError(f"warm_start must be a Result, from sample or load; got {result!r}")
     own = [x for x in layers if isinstance(x, Layer)] if isinstance(layers, Collection) else []
     fields = with_layers(vars(result), own)
-    several = fields["_search"] and fields["_search"]["projections"]
-    projections = several or [fields["fitted_projection"] or fields["projection"]]
-    unknown = {"roughness": [0.0] * len(projections), "compiled": {}}  # from an earlier release
-    return Earlier(projections, **(result._warmup or unknown))
+    first, warmup = fields["fitted_projection"] or fields["projection"], fields["_warmup"]
+    return Earlier(
+        fields["_search"]["projections"] or [first], warmup["roughness"], warmup["compiled"]
+    )

@@ -6,14 +6,15 @@ import jax
 import numpy as np
 
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.reason import CUT_SHORT
 from stereojax.checks.convergence import as_columns
 from stereojax.checks.diagnosis import Run, find_problems, frozen_apart
+from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.missed_tails import is_entered
 from stereojax.checks.probes import probe_density
 from stereojax.checks.subsample import Subsample
 from stereojax.engine.callbacks import original_errors
 from stereojax.inference.recorder import Recorder
+from stereojax.inference.result import of_warm_up
 from stereojax.storage.checkpoint import Checkpoint, spheres
 
 
@@ -26,7 +27,7 @@ class Verdict(NamedTuple):
     spare: np.ndarray
     num_stored: int  # draws a chain, which may be more than this call asked for
 
-    def findings(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """Host code that fails only at the checks' far points costs those checks, and no draw."""
         try:
             with original_errors():
@@ -35,20 +36,17 @@ class Verdict(NamedTuple):
             if not self.problem.calls_host:
                 raise
             failure = f"The checks that ask the density could not finish: {error}"
-            return [failure, *self.of_the_draws_alone()]
+            return [Finding(Kind.UNCHECKED, failure), *self.of_the_draws_alone()]
 
-    def of_the_draws_alone(self) -> list[str]:
-        return find_problems(self._run(self._of_warm_up()))
+    def of_the_draws_alone(self) -> list[Finding]:
+        return find_problems(self._run([]))
 
-    def _of_warm_up(self) -> list[str]:
-        return [CUT_SHORT] * (CUT_SHORT in self.about["reason"])
-
-    def _run(self, findings: list[str]) -> Run:
-        every = [*(self.store.saved["earlier_findings"] if self.store else ()), *findings]
+    def _run(self, findings: list[Finding]) -> Run:
+        every = [*of_warm_up(self.about), *findings]
         trace, names = self.recorder.trace(), self.recorder.names()
-        return Run(trace, self.about["tails"], names, every, search=self.about.get("_search"))
+        return Run(trace, self.about["tails"], names, every, search=self.about["_search"])
 
-    def _with_the_density(self) -> list[str]:
+    def _with_the_density(self) -> list[Finding]:
         """Every finding. Those that need the density are stored, unless the file has more draws."""
         recorder, trace, entered = self.recorder, self.recorder.trace(), list[list[int]]()
         rows, positions = recorder.subsample()
@@ -62,7 +60,6 @@ class Verdict(NamedTuple):
         )
         labels = None if trace.mode is None else trace.mode[:, rows]
         findings, suspects = probe_density(seen, trace.info, self.visited, self.spare, labels)
-        findings = self._of_warm_up() + findings
         if recorder.hides_parameters:
             findings += frozen_apart(self.problem.names, positions)
 

@@ -34,7 +34,7 @@ def verify_around(model: Described, problem: Problem, x: np.ndarray) -> None:
         first, second = x[np.random.default_rng(0).integers(len(x), size=(2, _NUM_POINTS))]
         points = first + (first - second) / 2
         points = points if problem.bounds is None else problem.bounds.inside(points)
-        _verify(model, problem, points[problem.values(points)[0] == -np.inf][:_MOST_VERIFIED])
+        _verify(model, problem, points[problem.target(points)[0] == -np.inf][:_MOST_VERIFIED])
 
 
 def _verify(model: Described, problem: Problem, points: Any) -> None:

@@ -9,7 +9,7 @@ from jax import Array
 from stereojax.core.extras import require
 from stereojax.inference.result import Result
 from stereojax.interop import pymc
-from stereojax.interop.models import Bridge
+from stereojax.interop.interface import Bridge
 from stereojax.storage import checkpoint
 
 __all__ = ["sample"]

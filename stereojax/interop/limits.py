@@ -1,15 +1,13 @@
 """Carry ``bounds`` and ``period`` from a model's own scale to the position that is sampled."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from stereojax.geometry.support import as_pair, filled
-
-if TYPE_CHECKING:
-    from stereojax.interop.models import Bridge
+from stereojax.interop.interface import Bridge
 
 _FAR = 1e30  # a free value that every transform takes to an end of its support
 
@@ -25,7 +23,7 @@ class Limits(NamedTuple):
 
 
 def read_limits(
-    bridge: "Bridge", parameters: Callable[[Any], Any], bounds: Any, period: Any
+    bridge: Bridge, parameters: Callable[[Any], Any], bounds: Any, period: Any
 ) -> Limits:
     sides = [*as_pair(bounds), period]
     # A leaf with a name of its own, such as PyMC's tau_log__, says on which scale it is.
@@ -62,7 +60,7 @@ def read_limits(
     return limits._replace(bounds=tuple(free[:2]) if has_bounds else None, period=free[2] or None)
 
 
-def _support(bridge: "Bridge", parameters: Any, name: str, period: Any) -> np.ndarray:
+def _support(bridge: Bridge, parameters: Any, name: str, period: Any) -> np.ndarray:
     """The lower and the upper ends. An angle that the user gives a period has none."""
     if name in bridge.angles:
         return np.multiply.outer([-1, 1], np.where(np.isfinite(period), np.inf, np.pi))

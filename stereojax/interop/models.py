@@ -1,8 +1,7 @@
 """What the bridges to modelling languages share: all that a user passes is on the model's scale."""
 
-import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +10,10 @@ from jax import Array
 from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import sample_quietly
-from stereojax.inference.trust import warn
+from stereojax.inference.sample import sample
+from stereojax.interop.interface import Bridge, Values
 from stereojax.interop.limits import read_limits
 from stereojax.interop.starts import positions
-
-Values = dict[str, Any]
-
-
-class Bridge(NamedTuple):
-    """A model as its library reads it. A parameter has a name, and a leaf of the position."""
-
-    library: str  # the module whose ``bridge_again`` makes it once more, for a stored result
-    leaves: dict[str, str]  # by name
-    start: Values  # one position
-    describe: Callable[[Collection[str]], Described]  # with these parameters left untransformed
-    unconstrain: Callable[[Values], Values]  # all parameters -> a position; NaN outside a support
-    has_interval: Callable[[str], bool]  # whether each entry's support is an interval that is fixed
-    angles: Collection[str] = ()
-    is_model: bool = True  # with priors, and not a plain density
-    findings: Callable[[Result], list[str]] = lambda result: []  # that only the library can make
-    settings: Mapping[str, Any] = {}  # for ``bridge_again``
-
-
-def refuse_discrete(names: Sequence[str], remedy: str) -> None:
-    if names:
-        raise ValueError(
-            f"model has discrete latent variables ({', '.join(names)}), and stereojax samples "
-            f"continuous ones only. Sum them out: {remedy}"
-        )
 
 
 def sample_model(key: Array, bridge: Bridge, options: Values, starts: Values | None) -> Result:
@@ -72,10 +46,7 @@ def sample_model(key: Array, bridge: Bridge, options: Values, starts: Values | N
         fields["_unnormalised"] = (*fields.get("_unnormalised", ()), note)
     model = walled(bridge.describe(limits.direct) if limits.direct else model, limits.walls)
     options = options | places | {"bounds": limits.bounds, "period": limits.period}
-    result = sample_quietly(model._replace(fields=fields), key=key, **options)
-    result = dataclasses.replace(result, warnings=(*bridge.findings(result), *result.warnings))
-    warn("These draws", result.warnings)
-    return result
+    return sample(key, model._replace(fields=fields), **options)
 
 
 def walled(model: Any, walls: Mapping[str, Any]) -> Described:

@@ -1,24 +1,20 @@
 """Carry starts from a model's own scale to the position that is sampled."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stereojax.core.position import as_position
-
-if TYPE_CHECKING:
-    from stereojax.interop.models import Bridge
-
-Values = dict[str, Any]
+from stereojax.interop.interface import Bridge, Values
 
 # As in Stan and NumPyro, for the parameters that are left out but on which a given one depends.
 _TRIES, _RADIUS = 100, 2.0
 
 
-def positions(bridge: "Bridge", parameters: Any, argument: str, given: Any) -> Values:
+def positions(bridge: Bridge, parameters: Any, argument: str, given: Any) -> Values:
     """Positions for values on the model's scale. What is not given is at the model's start."""
     is_stacked = argument == "initial_positions"
     given, leading = _checked(bridge, argument, given, is_stacked)
@@ -58,7 +54,7 @@ def positions(bridge: "Bridge", parameters: Any, argument: str, given: Any) -> V
 
 
 def _checked(
-    bridge: "Bridge", argument: str, given: Any, is_stacked: bool
+    bridge: Bridge, argument: str, given: Any, is_stacked: bool
 ) -> tuple[Values, tuple[int, ...]]:
     """The values that are parameters, and their leading axes."""
     if not isinstance(given, Mapping):

@@ -1,268 +1,147 @@
-"""Decide which modes get a sphere, and when to stop looking for more."""
+"""Decide which maxima get a sphere, and when to stop looking for more."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from stereojax.adaptation import settings
-from stereojax.adaptation.plan import num_superchains
-from stereojax.adaptation.state import Progress
-from stereojax.adaptation.window import Window
-from stereojax.core.pytree import select
-from stereojax.geometry import sphere
-from stereojax.geometry.mixture import Mixture, log_sum
-from stereojax.modes.queue import Held
-from stereojax.modes.rounds import Search
-from stereojax.probe.landscape import Landscape, Summit, looks_relabelled
-from stereojax.probe.mass import meeting_point
+from stereojax.density.cloud import Cloud
+from stereojax.engine.move import Tuning
+from stereojax.fitting.fit import Fit
+from stereojax.modes import scatter, weighing
+from stereojax.modes.membership import is_covered
+from stereojax.modes.queue import Mode, Search, Status
+from stereojax.modes.rounds import CLIMBS, search_round
+from stereojax.modes.scope import Scope
+from stereojax.probe.landscape import Landscape, LocalMaximum, looks_relabelled
+from stereojax.probe.mass import harmonic_mean
 
 _CEILING = 0.9  # of a mode's draws lie lower on its sphere
-_UNIFORM_POINTS = 256  # that weigh a mode to a few percent, which is all that jumps need
+# Rounds with no new mode that end the search. Blind ones would miss a basin of 3 % one time in 20.
+_QUIET_ROUNDS = 3
+_QUIET_CLIMBS = 8  # for each known mode, if that makes more
+_MOST_ROUNDS = 32
+_TOO_ROUGH_TO_JUMP = 10.0  # a roughness at which under 3 % of jumps between spheres succeed
+_NUM_MODES = 4, 32  # the bounds on how many get a sphere
+_MODES_WORK = 2e10  # that they may take between those bounds: some 20 seconds of one core
 
 
-def starts_in_one_mode(at: Progress, x: Any, sizes: Any) -> Any:
-    """New starts in the heaviest mode, if the chains have climbed to several; or else ``None``."""
-    if not at.problem.may_search or at.found.current is not None:
-        return None
-    search, found = Search(at), at.found
-    land, found.sizes = search.land, sizes
-    w = np.unique(land.points(x), axis=0)
-    highest = w[land.values(w).argmax()]
-    apart = w[~land.is_joined(w, highest)]
-    some = apart[np.linspace(0, len(apart) - 1, min(len(apart), settings.CLIMBS)).astype(int)]
-    if not land.is_joined(some, highest, may_bend=True).all():
-        found.ends = np.vstack([highest, apart])
-        search.look_into_ends()
-    if len(found.waiting) == 1 and not found.waiting[0].gaussian.is_settled:
-        found.waiting = []  # the chains are spread along one ridge, which is a good start
-    starts = _take_heaviest(search) if found.waiting else None
-    search.settle_accounts()
-    return starts
+def from_first_climbs(scope: Scope, x: Any, sizes: Any) -> Search:
+    """If the chains have climbed to several maxima, the heaviest becomes the current one."""
+    landscape, search = scope.landscape, Search(sizes=sizes)
+    w = np.unique(landscape.points(x), axis=0)
+    highest = w[landscape.values(w).argmax()]
+    apart = w[~landscape.is_joined(w, highest)]
+    some = apart[np.linspace(0, len(apart) - 1, min(len(apart), CLIMBS)).astype(int)]
+    if not landscape.is_joined(some, highest, may_bend=True).all():
+        search = weighing.weigh_new_ends(scope, search.with_points(Status.NEW, [highest, *apart]))
+    if len(search.waiting) == 1 and not search.waiting[0].gaussian.is_settled:
+        # The chains are spread along one ridge, which is a good start.
+        return search.marked(Status.WEIGHED, search.waiting)
+    return _heaviest_next(search) if search.waiting else search
 
 
-def next_mode(at: Progress) -> None:
-    """Keep the mode that was just learned. Then start on another, or end the search."""
-    found = at.found
-    if not at.problem.may_search or at.draws is None:
-        found.is_over = True
-        return
-    search = Search(at)
-    _hold(search)
-    starts = _take_heaviest(search) if _finds_another(search) else None
-    if starts is None and len(found.held) > 1:
-        _weigh_by_spheres(search)
-    search.settle_accounts()
-    if starts is not None:
-        at.restart(starts)
-        return
-    end_search(at)
-
-
-def end_search(at: Progress) -> None:
-    """Share the chains among the modes that are held, wherever the search has come to."""
-    found, was_over, at.found.is_over = at.found, at.found.is_over, True
-    if was_over or not found.held:
-        return
-    if found.current is not None:  # time ran out while its sphere was being learned
-        found.waiting.append(found.current)
-    if found.num_learned > 1 or found.current is not None:
-        found.current = None
-        at.take_up(found.held[0], _in_proportion(at))
-
-
-def _hold(search: Search) -> None:
-    at, found, draws = search.at, search.found, search.at.draws
-    heights = draws.logdensity.astype(float) + at.fit.projection._log_volume(draws.draws)
+def with_mode(
+    landscape: Landscape, search: Search, fit: Fit, tuning: Tuning, positions: Any, draws: Cloud
+) -> Search:
+    """With the mode whose sphere was just learned."""
+    heights: Any = draws.logdensity.astype(float) + fit.projection._log_volume(draws.draws)
     heights = np.where(np.isfinite(heights), heights, np.inf)
-    # The harmonic mean, which errs high, serves until there is a second mode.
-    log_mass = sphere.log_area(draws.draws.shape[1]) - log_sum(-heights) + math.log(len(heights))
+    log_mass = harmonic_mean(heights, positions.shape[1])  # it serves until there is a second mode
     ceiling = np.quantile(heights, _CEILING, method="lower")
-    mode = Held(
-        at.fit, at.roughness, at.tuning, at.chains.x, draws, log_mass, ceiling, found.current
-    )
-    work = at.work - at.compiling_work
-    found.work, found.mode_work = found.work + work, found.mode_work + work
-    found.num_learned, found.current = found.num_learned + 1, None
+    mode = Mode(fit, tuning, positions, draws, log_mass, ceiling, search.current)
     # Its chains may all have left for a mode that is known.
-    if _is_held(at, draws.draws, draws.logdensity).mean() < 0.5:
-        found.held.append(mode)
-    count = len(found.waiting)
-    if found.waiting:
-        centres = np.array([each.gaussian.centre for each in found.waiting])
-        pairs = zip(found.waiting, search.heights(mode, centres), strict=True)
-        found.waiting = [summit for summit, height in pairs if height > 0]
-    # A ring has many summits, which look like copies. Only a sphere on it shows that they are one.
-    found.are_summits_modes = found.num_learned > 1 and len(found.waiting) == count
+    if is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
+        search = search._replace(modes=(*search.modes, mode))
+    covered = []
+    if search.waiting:
+        centres = np.array([each.gaussian.centre for each in search.waiting])
+        pairs = zip(search.waiting, weighing.heights(landscape, mode, centres), strict=True)
+        covered = [maximum for maximum, height in pairs if not height > 0]
+    search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
+    # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
+    are_modes = search.tally.num_learned > 0 and not covered
+    return search._replace(are_maxima_modes=are_modes).counted(num_learned=1)
 
 
-def _is_held(at: Progress, x: Any, logdensity: Any) -> Any:
-    """Whether a sphere that is held accounts for most of the density at positions (n, d)."""
-    flags = np.zeros(len(x), bool)
-    for mode in at.found.held if len(x) else ():
-        flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling + math.log(2)
-    return flags
-
-
-def _is_elsewhere(at: Progress, x: Any, logdensity: Any, summits: Sequence[Summit] = ()) -> Any:
-    """Whether positions have left the current mode for one that is held, or for these summits."""
-    land, flags = Search(at).land, np.zeros(len(x), bool)
-    w = land.points(x)
-    is_away = ~land.is_within(at.found.current, w)  # type: ignore[arg-type]
-    flags[is_away] = _is_held(at, x[is_away], logdensity[is_away])
-    for summit in summits:
-        flags |= is_away & land.is_within(summit, w)
-    return flags
-
-
-def have_left(at: Progress, draws: Any, logdensity: Any) -> Any:
-    """A flag for each chain of a window (chain, draw) that has gone over to another mode."""
-    found = at.found
-    if found.current is None or not (found.held or found.waiting):
-        return np.zeros(len(draws), bool)
-    rows = np.linspace(0, draws.shape[1] - 1, 4).astype(int)
-    x = draws[:, rows].reshape(-1, draws.shape[2])
-    flags = _is_elsewhere(at, x, logdensity[:, rows].ravel(), found.waiting)
-    flags = flags.reshape(len(draws), -1).any(axis=1)
-    return flags & (flags.mean() <= 0.75)
-
-
-def in_own_mode(at: Progress, window: Window) -> Window:
-    """A window without its visits to the modes that are held, which a fit would grow to cover."""
-    if at.found.current is None or not at.found.held:
-        return window
-    clouds, chains = (window.training, window.held_out), window.chains
-    training, held_out = (each.rows(~_is_elsewhere(at, *each[:2])) for each in clouds)
-    if min(len(training.draws), len(held_out.draws)) < settings.MIN_CHAINS:
-        return window
-    is_lost = _is_elsewhere(at, chains.x, chains.logdensity)
-    spare = training.rows(np.linspace(0, len(training.draws) - 1, len(is_lost)).astype(int))
-    x, logdensity = select(is_lost, spare[:2], chains[:2])
-    chains = chains._replace(x=x, logdensity=logdensity)
-    return window._replace(training=training, held_out=held_out, chains=chains)
-
-
-def unheld_positions(at: Progress) -> Any:
-    """Where climbs ended and no sphere was put, for the checks to weigh against the final draws."""
-    found = at.found
-    return Search(at).land.positions(np.vstack([found.ends, found.doubtful[::-1], found.centres]))
-
-
-def most_modes(at: Progress) -> int:
-    """As many as the allowance of work pays for, at what the ones so far have cost."""
-    found, effort = at.found, max(at.problem.request.search, 1)
-    affordable = settings.MODES_WORK * found.num_learned / max(found.mode_work, 1)
-    return int(effort * np.clip(affordable, *settings.MODES))
-
-
-def is_exhausted(at: Progress) -> bool:
-    """Whether further rounds have stopped finding modes."""
-    found, effort = at.found, at.problem.request.search
-    if (count := len(found.held) + len(found.waiting)) > 1 or found.num_learned > 1:
-        # The more modes there are, the smaller is each one's basin.
-        rounds = max(settings.QUIET_ROUNDS, count * settings.QUIET_CLIMBS / settings.CLIMBS)
-        return found.num_quiet >= effort * rounds
-    # Negligible summits show that a real one might hide among them.
-    is_cheap = found.work - found.mode_work < settings.SEARCH_SHARE * effort * at.work
-    rounds = settings.QUIET_ROUNDS if found.num_weighed > 1 and is_cheap else 1
-    return found.num_quiet >= effort * rounds
-
-
-def _finds_another(search: Search) -> bool:
-    """Search until a summit is due for a sphere, or none will be."""
-    at, found = search.at, search.found
-    most_rounds = settings.MOST_ROUNDS * max(at.problem.request.search, 1)
-    search.look_into_ends()
-    while True:
-        found.waiting = [each for each in found.waiting if not search.is_negligible(each)]
-        count, most = len(found.held) + len(found.waiting), most_modes(at)
-        is_crowded = (count > most and found.are_summits_modes) or found.num_relabelled > 0
-        is_crowded |= bool(found.waiting) and is_too_rough(at)
+def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
+    """The search after each round, until a maximum is the current one, or none will be."""
+    landscape, shapes, effort = scope.landscape, list[Any](), max(scope.effort, 1)
+    search = weighing.weigh_new_ends(scope, search)
+    while True:  # to the bound on the rounds
+        yield (search := weighing.without_negligible(landscape, search))
+        most, tally = most_modes(search, effort), search.tally
+        is_crowded = len(search.modes) + len(search.waiting) > most and search.are_maxima_modes
+        is_crowded |= tally.num_relabelled > 0 or (bool(search.waiting) and is_too_rough(search))
+        if is_crowded or search.are_maxima_modes:
+            search = weighing.with_first_maximum(landscape, search)
         if is_crowded:
-            _drop_copies(search)
-        is_spent = found.num_rounds >= most_rounds or found.work > most * settings.MODES_WORK
-        may_go_on = not (is_exhausted(at) or is_spent or is_crowded)
-        # Spheres are dear, so they wait while the search finds far heavier modes, or copies.
-        has_copies = found.are_summits_modes and 2 * len(_copies(search)) > len(found.waiting)
-        is_due = found.num_rounds and not (found.has_risen or has_copies)
-        if found.waiting and (is_due or not may_go_on):
-            return _has_room(search, is_crowded)
-        if not may_go_on:
-            return False
-        search.run_round(is_full=count > 1 or found.num_learned > 1)
+            copies = _copies(search)
+            search = search.marked(Status.WEIGHED, copies).counted(num_relabelled=len(copies))
+        is_spent = tally.num_rounds >= _MOST_ROUNDS * effort or tally.work > most * _MODES_WORK
+        if is_crowded or is_spent or is_exhausted(search, scope.effort, scope.work):
+            break
+        # Spheres are slow to learn, so they wait while the search finds far heavier modes, or
+        # copies.
+        has_copies = search.are_maxima_modes and 2 * len(_copies(search)) > len(search.waiting)
+        if search.waiting and tally.num_rounds and not (search.has_risen or has_copies):
+            break
+        shapes = shapes or [scatter.whitening(mode.draws) for mode in search.modes]
+        search = search_round(scope, search, shapes)
+    if search.waiting and _has_room(search, most, is_crowded):
+        yield _heaviest_next(search)
+    else:
+        yield weighing.weighed_by_spheres(landscape, search) if len(search.modes) > 1 else search
 
 
-def is_too_rough(at: Progress) -> bool:
+def most_modes(search: Search, effort: float) -> int:
+    """As many as the allowance of work pays for, at what the ones so far have cost."""
+    affordable = _MODES_WORK * search.tally.num_learned / max(search.tally.mode_work, 1)
+    return int(effort * np.clip(affordable, *_NUM_MODES))
+
+
+def is_exhausted(search: Search, effort: float, work: float) -> bool:
+    """Whether further rounds have stopped finding modes. ``work`` is the call's so far."""
+    tally, count = search.tally, len(search.modes) + len(search.waiting)
+    if search.has_found_another:  # the more modes there are, the smaller is each one's basin
+        return tally.num_quiet >= effort * max(_QUIET_ROUNDS, count * _QUIET_CLIMBS / CLIMBS)
+    # Negligible maxima show that a real one might hide among them.
+    is_cheap = tally.work - tally.mode_work < weighing.SEARCH_SHARE * effort * work
+    return tally.num_quiet >= effort * (_QUIET_ROUNDS if tally.num_weighed > 1 and is_cheap else 1)
+
+
+def is_too_rough(search: Search) -> bool:
     """Whether no chain would jump from the heaviest sphere."""
-    heaviest = at.found.held[at.found.log_weights.argmax()]
-    return bool(heaviest.roughness > settings.TOO_ROUGH_TO_JUMP)
+    return bool(_heaviest(search).fit.roughness > _TOO_ROUGH_TO_JUMP)
 
 
-def _has_room(search: Search, is_crowded: bool) -> bool:
-    at, found = search.at, search.found
+def is_hopeless(search: Search, roughness: float) -> bool:
+    """Whether modes are so many, and a sphere so rough, that no chain would jump between them."""
+    is_crowded = len(search.waiting) >= _NUM_MODES[0] or search.tally.num_relabelled > 0
+    return is_crowded and roughness > _TOO_ROUGH_TO_JUMP
+
+
+def _heaviest(search: Search) -> Mode:
+    return search.modes[search.log_weights.argmax()]
+
+
+def _has_room(search: Search, most: int, is_crowded: bool) -> bool:
     if not is_crowded:
-        return found.num_learned < 2 * most_modes(at)
-    heaviest = int(found.log_weights.argmax())
-    lead = max(each.log_mass for each in found.waiting) - search.summit_of(heaviest).log_mass
-    return (lead > settings.MINOR or not is_too_rough(at)) and found.num_learned < most_modes(at)
+        return search.tally.num_learned < 2 * most
+    lead = max(each.log_mass for each in search.waiting) - _heaviest(search).maximum.log_mass
+    return (lead > weighing.MINOR or not is_too_rough(search)) and search.tally.num_learned < most
 
 
-def _copies(search: Search) -> list[int]:
-    """The waiting summits that look like relabellings of a held mode, or of an earlier summit."""
-    found = search.found
-    originals, copies = list(map(search.summit_of, range(len(found.held)))), []
-    for number, summit in enumerate(found.waiting):
-        if any(looks_relabelled(original, summit) for original in originals):
-            copies.append(number)
+def _copies(search: Search) -> list[LocalMaximum]:
+    """The waiting maxima that look like relabellings of a mode, or of an earlier maximum."""
+    originals, copies = [mode.maximum for mode in search.modes], []
+    for maximum in search.waiting:
+        if any(looks_relabelled(original, maximum) for original in originals):
+            copies.append(maximum)
         else:
-            originals.append(summit)
+            originals.append(maximum)
     return copies
 
 
-def _drop_copies(search: Search) -> None:
-    found, copies = search.found, _copies(search)
-    found.waiting = [each for number, each in enumerate(found.waiting) if number not in copies]
-    found.num_relabelled += len(copies)
-
-
-def _take_heaviest(search: Search) -> Any:
-    found, land = search.found, search.land
-    found.current = found.waiting.pop(int(np.argmax([each.log_mass for each in found.waiting])))
-    return land.positions(land.scatter(found.current, len(search.at.chains.x)))
-
-
-def _weigh_by_spheres(search: Search) -> None:
-    """By a bridge for each. The heaviest comes first, and negligible ones are dropped."""
-    found = search.found
-    held = [mode._replace(log_mass=_log_mass(mode, search.land)) for mode in found.held]
-    held.sort(key=lambda mode: -mode.log_mass)
-    least = held[0].log_mass - settings.MINOR
-    found.held = [mode for mode in held if mode.log_mass + _error(mode) > least]
-
-
-def _error(mode: Held) -> float:
-    """Of its log mass: a rough sphere weighs its mode only to within about its misfit."""
-    return min(math.sqrt(mode.roughness), settings.VERY_ROUGH)
-
-
-def _log_mass(mode: Held, land: Landscape) -> float:
-    projection, draws = mode.fit.projection, mode.draws
-    x, log_volumes = Mixture.of([projection], np.zeros(1)).draw(
-        land.generator, _UNIFORM_POINTS, draws.draws[0]
-    )
-    at_points = land.counted(x)[0].astype(float) + log_volumes
-    at_draws = draws.logdensity.astype(float) + projection._log_volume(draws.draws)
-    estimate = meeting_point(at_draws, at_points, len(at_draws) / 2)[0]
-    return (
-        estimate + sphere.log_area(draws.draws.shape[1]) if np.isfinite(estimate) else mode.log_mass
-    )
-
-
-def _in_proportion(at: Progress) -> Any:
-    """Positions for all chains. Those that share a start share a mode, for the nested R-hat."""
-    found, count = at.found, len(at.chains.x)
-    groups = num_superchains(at.problem.num_chains)
-    levels = (np.arange(count) % groups + 0.5) / groups
-    modes = np.searchsorted(np.cumsum(np.exp(found.log_weights))[:-1], levels)
-    return np.array([found.held[mode].chains[chain] for chain, mode in enumerate(modes)])
+def _heaviest_next(search: Search) -> Search:
+    return search.marked(Status.LEARNING, [max(search.waiting, key=lambda each: each.log_mass)])

@@ -1,38 +1,51 @@
-"""What the search for modes has found so far. A checkpoint stores all of it."""
+"""What the search knows: the modes that have spheres, and one queue of candidates for more.
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+A climb's end joins the queue as `NEW`. Unless a known mode accounts for it, its local maximum is
+weighed, and is `WAITING` if it matters. The heaviest of those is `LEARNING` until it has a sphere.
+"""
+
+import enum
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.probe.gaussian import Gaussian
-from stereojax.probe.landscape import Summit
+from stereojax.density.cloud import Cloud
+from stereojax.engine.move import Tuning
+from stereojax.fitting.fit import Fit
+from stereojax.geometry.mixture import log_sum
+from stereojax.probe.landscape import LocalMaximum
 
 
-class Held(NamedTuple):
-    """A mode whose sphere has been learned."""
+class Status(enum.StrEnum):
+    NEW = enum.auto()
+    DOUBTFUL = enum.auto()  # an end that got no sphere, which the checks will weigh again
+    WEIGHED = enum.auto()  # a maximum that needs nothing more
+    WAITING = enum.auto()
+    LEARNING = enum.auto()
 
-    fit: Any
-    roughness: float
-    tuning: Any
-    chains: Any  # their last positions
-    draws: Any  # a `Cloud` from the last window
+
+class Candidate(NamedTuple):
+    status: Status
+    point: Any  # of the `Landscape`
+    logdensity: float = math.nan  # at a maximum
+    maximum: Any = None  # a `LocalMaximum`, while it waits or is learned
+
+
+class Mode(NamedTuple):
+    """One whose sphere has been learned."""
+
+    fit: Fit
+    tuning: Tuning
+    positions: Any  # the last ones of its chains
+    draws: Cloud  # from its last window
     log_mass: float  # by its sphere
     ceiling: float  # of most draws' log density on the sphere
-    summit: Summit | None  # found only once there is another to compare it with
+    maximum: Any  # the first mode's is found only once there is another to compare it with
 
 
-@dataclasses.dataclass
-class Found:
-    held: list[Held] = dataclasses.field(default_factory=list)
-    waiting: list[Summit] = dataclasses.field(default_factory=list)  # for a sphere
-    current: Summit | None = None  # whose sphere is being learned
-    centres: Any = None  # of every summit that was weighed, (n, d)
-    logdensity: Any = None  # at those
-    ends: Any = None  # of climbs, still to be looked into
-    doubtful: Any = None  # ends that got no sphere, for the checks
-    sizes: Any = None  # the density's scales, to start from
+class Tally(NamedTuple):
     num_rounds: int = 0
     num_quiet: int = 0  # the latest rounds, which found no mode
     num_climbs: int = 0
@@ -40,41 +53,77 @@ class Found:
     num_learned: int = 0
     num_relabelled: int = 0  # modes that were left out as copies
     evaluations: int = 0  # of the search itself
-    earlier_evaluations: int = 0  # of warm-up in the modes before the current one
     work: float = 0  # of the search and of the modes, without compilations
     mode_work: float = 0  # of the modes alone
+
+
+class Search(NamedTuple):
+    modes: tuple[Mode, ...] = ()
+    queue: tuple[Candidate, ...] = ()
+    tally: Tally = Tally()
+    sizes: Any = None  # the density's scales, to start from
     has_prior: bool = False  # whether that could be drawn from
-    are_summits_modes: bool = False  # whether each that waits can be taken for one
+    are_maxima_modes: bool = False  # whether each that waits can be taken for one
     has_risen: bool = False  # whether the last round found most of the known mass
     is_over: bool = False
 
     @property
     def is_several(self) -> bool:
-        return self.is_over and len(self.held) > 1
+        return self.is_over and len(self.modes) > 1
+
+    @property
+    def has_found_another(self) -> bool:
+        return len(self.modes) + len(self.waiting) > 1 or self.tally.num_learned > 1
+
+    @property
+    def waiting(self) -> list[LocalMaximum]:
+        return [each.maximum for each in self.queue if each.status == Status.WAITING]
+
+    @property
+    def current(self) -> Any:
+        """The `LocalMaximum` whose sphere is being learned, or ``None``."""
+        return next((each.maximum for each in self.queue if each.status == Status.LEARNING), None)
+
+    @property
+    def maxima(self) -> list[Candidate]:
+        """Every one that was weighed, whatever became of it."""
+        return [each for each in self.queue if each.status not in (Status.NEW, Status.DOUBTFUL)]
 
     @property
     def log_masses(self) -> np.ndarray:
-        """Of the modes that are held, and then of those that wait."""
-        return np.array([x.log_mass for x in self.held] + [x.log_mass for x in self.waiting])
+        """Of the modes, and then of the maxima that wait."""
+        return np.array([x.log_mass for x in self.modes] + [x.log_mass for x in self.waiting])
+
+    @property
+    def log_total(self) -> float:
+        return log_sum(np.append(self.log_masses, -np.inf))
 
     @property
     def log_weights(self) -> np.ndarray:
-        masses = self.log_masses[: len(self.held)]
-        return masses - np.logaddexp.reduce(masses)
+        masses = self.log_masses[: len(self.modes)]
+        return masses - log_sum(masses)
 
-    def stored(self, stored_fit: Callable[[Any], Any]) -> dict[str, Any]:
-        held = [mode._replace(fit=stored_fit(mode.fit)) for mode in self.held]
-        return vars(self) | {"held": held, "waiting": list(self.waiting)}
+    def points(self, status: Status) -> list[Any]:
+        return [each.point for each in self.queue if each.status == status]
 
-    @classmethod
-    def restored(cls, fields: dict[str, Any], restored_mode: Callable[[Held], Held]) -> Self:
-        def summit(stored: Any) -> Any:
-            return stored and Summit(Gaussian(*stored[0]), *stored[1:])
+    def with_points(self, status: Status, points: Iterable[Any]) -> "Search":
+        return self._replace(queue=(*self.queue, *(Candidate(status, each) for each in points)))
 
-        held = (Held(*mode[:-1], summit(mode[-1])) for mode in fields["held"])  # type: ignore[call-arg]
-        typed = {
-            "held": list(map(restored_mode, held)),
-            "waiting": list(map(summit, fields["waiting"])),
-            "current": summit(fields["current"]),
-        }
-        return cls(**fields | typed)
+    def without(self, status: Status) -> "Search":
+        return self._replace(queue=tuple(each for each in self.queue if each.status != status))
+
+    def marked(self, status: Status, maxima: Iterable[LocalMaximum]) -> "Search":
+        chosen = set(map(id, maxima))
+
+        def mark(each: Candidate) -> Candidate:
+            maximum = None if status == Status.WEIGHED else each.maximum  # it holds d² numbers
+            return each._replace(status=status, maximum=maximum)
+
+        return self._replace(
+            queue=tuple(mark(x) if id(x.maximum) in chosen else x for x in self.queue)
+        )
+
+    def counted(self, **more: Any) -> "Search":
+        """With these amounts added to the tally."""
+        totals = {name: getattr(self.tally, name) + amount for name, amount in more.items()}
+        return self._replace(tally=self.tally._replace(**totals))

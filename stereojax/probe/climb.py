@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import select
-from stereojax.core.staging import namespace, while_loop
-from stereojax.density.cloud import Evaluate
+from stereojax.core.staging import namespace
+from stereojax.density.target import Evaluate, Target
 from stereojax.geometry.scale import DiagonalScale, Scale
 from stereojax.geometry.sphere import direction_and_length, dot
-from stereojax.probe.curvature import Scored, first_sizes, fit_curvature, measure_scales
+from stereojax.probe.curvature import first_sizes, fit_curvature, measure_scales
 
 _GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
 _MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
@@ -35,7 +35,6 @@ class _Round(NamedTuple):
     logdensity: Array
     sizes: Array
     is_busy: Any
-    cost: Any
     count: Any
 
 
@@ -50,8 +49,10 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(scored: Scored, x: Array, most_rounds: int = 4) -> tuple[Array, Array, Any]:
-    """The new points, the density's scales near them, and the points that were evaluated.
+def climb(
+    target: Target, x: Array, most_rounds: int = 4, TEMP: bool = False
+) -> tuple[Array, Array]:
+    """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
     where that fit is dear to compile, the scale along each coordinate has to do.
@@ -59,88 +60,106 @@ def climb(scored: Scored, x: Array, most_rounds: int = 4) -> tuple[Array, Array,
     xp, dimension = namespace(x), x.shape[1]
     probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)
 
-    def one_round(at: _Round) -> _Round:
-        centre = at.x[xp.argsort(at.logdensity)[len(x) // 2]]
-        (sizes, _), measuring = measure_scales(scored, centre, at.sizes)
-        whitening: Any = DiagonalScale(sizes), 1.0, 0
-        if xp is np:
-            whitening = fit_curvature("auto", scored(sizes), centre, sizes)
-        scale, factor, fitting = whitening
+    def one_round(state: _Round) -> _Round:
+        centre = state.x[xp.argsort(state.logdensity)[len(x) // 2]]
+        sizes = measure_scales(target, centre, state.sizes).sizes
+        scale, factor = (
+            fit_curvature("auto", target, centre, sizes) if xp is np else (DiagonalScale(sizes), 1)
+        )
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
-        best, count = _lbfgs(scored(sizes), at.x, scale, factor, nudge)
-        cost = at.cost + measuring + fitting + 2 * count * len(x)
+        scored = _only_where_moved(target.scored(sizes)) if TEMP else target.scored(sizes)
+        best = _lbfgs(scored, state.x, scale, factor, nudge)
         # A chain from the bulk gains about d / 2 on its way to the mode, which calls for no more.
-        is_busy = xp.max(best.logdensity - at.logdensity) > 10 * dimension + 100
-        return _Round(best.x, best.logdensity, sizes, is_busy, cost, at.count + 1)
+        is_busy = xp.max(best.logdensity - state.logdensity) > 10 * dimension + 100
+        return _Round(best.x, best.logdensity, sizes, is_busy, state.count + 1)
 
     sizes = first_sizes(xp.abs(x).mean(axis=0))
-    start = _Round(x, scored(sizes)(x)[0], sizes, xp.asarray(True), xp.asarray(len(x), int), 0)
-    end = while_loop(lambda at: at.is_busy & (at.count < most_rounds), one_round, start)
-    return end.x, end.sizes, end.cost
+    start = _Round(x, target.scored(sizes)(x)[0], sizes, xp.asarray(True), 0)
+    end = target.ledger.while_loop(
+        lambda state: state.is_busy & (state.count < most_rounds), one_round, start
+    )
+    return end.x, end.sizes
 
 
-def _lbfgs(
-    evaluate: Evaluate, x: Array, scale: Scale, factor: Array, nudge: Array
-) -> tuple[_Best, Any]:
+def _only_where_moved(target: Target) -> Target:
+    """On the host, it asks nothing again for rows that are as in the call before."""
+    last: list[Any] = []
+
+    def remembering(evaluate: Evaluate, w: Any) -> tuple[Any, Any]:
+        if not last:
+            values, scores = evaluate(w)
+        else:
+            values, scores = last[1].copy(), last[2].copy()
+            if (has_moved := np.any(w != last[0], axis=1)).any():
+                values[has_moved], scores[has_moved] = evaluate(w[has_moved])
+        last[:] = w, values, scores
+        return values, scores
+
+    return target.through(remembering)
+
+
+def _lbfgs(target: Target, x: Array, scale: Scale, factor: Any, nudge: Array) -> _Best:
     xp, (num_chains, dimension) = namespace(x), x.shape
 
     def measure(x: Array) -> tuple[Array, Array, Array]:
         """The log density, the whitened score, and the curvature along the nudge."""
-        logdensity, scores = evaluate(xp.concatenate([x, x + nudge]))
+        logdensity, scores = target(xp.concatenate([x, x + nudge]))
         here, beside = factor * scale.transpose(scores).reshape(2, num_chains, -1)
         return logdensity[:num_chains], here, direction_and_length(beside - here)[1]
 
-    def is_climbing(at: _Climber) -> Array:
-        return at.recent_gain > 0.1 * dimension
+    def is_climbing(state: _Climber) -> Array:
+        return state.recent_gain > 0.1 * dimension
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        at, best, count, idle = carry
-        heading, length = direction_and_length(_direction(at))
-        length = xp.where(is_climbing(at), xp.minimum(at.stride * length, at.limit), 0)
+        state, best, count, idle = carry
+        heading, length = direction_and_length(_direction(state))
+        length = xp.where(is_climbing(state), xp.minimum(state.stride * length, state.limit), 0)
         move = length[:, None] * heading
-        x = at.x + factor * scale.apply(move)
+        x = state.x + factor * scale.apply(move)
         logdensity, score, bend = measure(x)
-        change = at.score - score
+        change = state.score - score
         # Heavy tails are convex, where curvature misleads: forget it and stride on instead.
         concave = dot(move, change) > 0
         moves, changes = (
             xp.concatenate([new[:, None], old[:, :-1]], axis=1) * concave[:, None, None]
-            for new, old in ((move, at.moves), (change, at.changes))
+            for new, old in ((move, state.moves), (change, state.changes))
         )
-        stride, limit = xp.where(concave, 1, 2 * length), xp.maximum(at.limit, _GROWTH * length)
-        gain = xp.minimum(0.6 * at.recent_gain + logdensity - at.logdensity, 10 * dimension)
+        stride, limit = xp.where(concave, 1, 2 * length), xp.maximum(state.limit, _GROWTH * length)
+        gain = xp.minimum(0.6 * state.recent_gain + logdensity - state.logdensity, 10 * dimension)
         advanced = _Climber(x, logdensity, score, moves, changes, stride, limit, gain)
-        shortened = at._replace(limit=length / 4, recent_gain=0.8 * at.recent_gain)
-        better = (logdensity > at.logdensity) & xp.all(xp.isfinite(score), axis=1)
+        shortened = state._replace(limit=length / 4, recent_gain=0.8 * state.recent_gain)
+        better = (logdensity > state.logdensity) & xp.all(xp.isfinite(score), axis=1)
         sharper = xp.where((first_bend > 0) & (bend > first_bend), bend / first_bend, 1)
         here = _Best(x, logdensity, logdensity - dimension / 2 * xp.log(sharper))
         is_best = better & (here.log_mass > best.log_mass)
-        at = select(is_climbing(at), select(better, advanced, shortened), at)
-        return at, select(is_best, here, best), count + 1, xp.where(is_best.any(), 0, idle + 1)
+        state = select(is_climbing(state), select(better, advanced, shortened), state)
+        return state, select(is_best, here, best), count + 1, xp.where(is_best.any(), 0, idle + 1)
 
     logdensity, score, first_bend = measure(x)
     ones, memory = xp.ones_like(logdensity), xp.zeros((len(x), _MEMORY, dimension), x.dtype)
     limit = _GROWTH * dimension**0.5 * ones
     start = _Climber(x, logdensity, score, memory, memory, ones, limit, 10 * dimension * ones)
-    return while_loop(
+    return target.ledger.while_loop(
         lambda c: xp.any(is_climbing(c[0])) & (c[2] < _MAX_STEPS) & (c[3] < _PATIENCE),
         iterate,
         (start, _Best(x, logdensity, logdensity), 1, 0),
-    )[1:3]
+    )[1]
 
 
-def _direction(at: _Climber) -> Array:
+def _direction(state: _Climber) -> Array:
     """The two-loop recursion; with an empty memory, the unit vector along the score."""
-    xp = namespace(at)
-    curvatures = dot(at.moves, at.changes)
+    xp = namespace(state)
+    curvatures = dot(state.moves, state.changes)
     inverses = xp.where(curvatures > 0, 1 / curvatures, 0)
-    direction, weights = at.score, []
+    direction, weights = state.score, []
     for age in range(_MEMORY):
-        weights.append(inverses[:, age] * dot(at.moves[:, age], direction))
-        direction = direction - weights[age][:, None] * at.changes[:, age]
-    direction = direction * (curvatures[:, 0] / dot(at.changes[:, 0], at.changes[:, 0]))[:, None]
+        weights.append(inverses[:, age] * dot(state.moves[:, age], direction))
+        direction = direction - weights[age][:, None] * state.changes[:, age]
+    direction = (
+        direction * (curvatures[:, 0] / dot(state.changes[:, 0], state.changes[:, 0]))[:, None]
+    )
     for age in reversed(range(_MEMORY)):
-        back = inverses[:, age] * dot(at.changes[:, age], direction)
-        direction = direction + (weights[age] - back)[:, None] * at.moves[:, age]
+        back = inverses[:, age] * dot(state.changes[:, age], direction)
+        direction = direction + (weights[age] - back)[:, None] * state.moves[:, age]
     usable = (curvatures[:, 0] > 0) & xp.all(xp.isfinite(direction), axis=1)
-    return select(usable, direction, direction_and_length(at.score)[0])
+    return select(usable, direction, direction_and_length(state.score)[0])

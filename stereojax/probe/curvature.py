@@ -1,19 +1,16 @@
 """The density's own scales near one point, for use before there are any draws."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import select
-from stereojax.core.staging import namespace, while_loop
-from stereojax.density.cloud import Cloud, Evaluate
+from stereojax.core.staging import namespace
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.geometry.scale import Scale
 from stereojax.numerics import affine
-
-Scored = Callable[[Array], Evaluate]
-"""Scales (d,) -> a density whose scores can be trusted over them."""
 
 _NUM_SIGNS = 15  # with the centre, one evaluation for each of 16 chains
 _GROWTH = 8.0  # the most that a scale grows at once, so no probe lands far past what was seen
@@ -33,7 +30,7 @@ def first_sizes(centre: Array) -> Array:
     return 1e-4 * namespace(centre).where(centre == 0, 1, abs(centre))
 
 
-def measure_scales(scored: Scored, centre: Array, guess: Array | None = None) -> tuple[Scales, Any]:
+def measure_scales(target: Target, centre: Array, guess: Array | None = None) -> Scales:
     """Move all coordinates at once by random signs, and even out how much their scores change."""
     xp = namespace(centre)
     signs = np.random.default_rng(0).choice([-1, 1], (1 + _NUM_SIGNS, len(centre)))
@@ -42,7 +39,7 @@ def measure_scales(scored: Scored, centre: Array, guess: Array | None = None) ->
 
     def adjust(carry: tuple[Scales, Array, Any, Any]) -> tuple[Scales, Array, Any, Any]:
         known, sizes, _, count = carry
-        logdensity, scores = scored(sizes)(centre + signs * sizes)
+        logdensity, scores = target.scored(sizes)(centre + signs * sizes)
         changes = xp.abs(scores[1:] - scores[0]) * sizes
         is_usable = xp.isfinite(changes) & xp.isfinite(logdensity[1:, None])
         counts = xp.maximum(is_usable.sum(axis=0), 1).astype(sizes.dtype)
@@ -58,14 +55,11 @@ def measure_scales(scored: Scored, centre: Array, guess: Array | None = None) ->
 
     sizes = xp.maximum(first_sizes(centre) if guess is None else guess, finest)
     start = Scales(xp.maximum(sizes, 1), xp.zeros(len(centre), bool)), sizes, xp.asarray(True), 0
-    found, *_, count = while_loop(lambda c: c[2] & (c[3] < _MAX_ROUNDS), adjust, start)
-    return found, count * len(signs)
+    return target.ledger.while_loop(lambda c: c[2] & (c[3] < _MAX_ROUNDS), adjust, start)[0]
 
 
-def fit_curvature(
-    form: str, evaluate: Evaluate, centre: Array, sizes: Array
-) -> tuple[Scale, Array, int]:
-    """The Gaussian with the curvature at ``centre``: a scale, its factor, and the evaluations.
+def fit_curvature(form: str, target: Target, centre: Array, sizes: Array) -> tuple[Scale, Array]:
+    """The Gaussian with the curvature at ``centre``: a scale, and its factor.
 
     Where there is no curvature, ``sizes`` stand in.
     """
@@ -76,7 +70,7 @@ def fit_curvature(
     points: Any = centre + sizes * np.random.default_rng(0).normal(0, 0.1, shape).astype(
         centre.dtype
     )
-    scores: Any = evaluate(points)[1]
+    scores: Any = target.scored(sizes)(points)[1]
     offsets = points - centre
     # Less their mean, the scores are those of a Gaussian with this curvature.
     offsets, scores = offsets - offsets.mean(axis=0), scores - scores.mean(axis=0)
@@ -93,4 +87,4 @@ def fit_curvature(
 
     if is_dense and (form == "dense" or not compared(scale)[1] < _UNCORRELATED):
         scale = affine.fit_dense(cloud, loc, scale.diagonal)[1]
-    return scale, np.sqrt(compared(scale)[0]), len(points)
+    return scale, np.sqrt(compared(scale)[0])

@@ -1,20 +1,16 @@
-"""The mass of a region, from the Gaussian that fits the density there. It runs on the host."""
+"""The Gaussian that fits the density near a point. It runs on the host."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.geometry import sphere
-
-HostEvaluate = Callable[[Any], tuple[Any, Any]]
+from stereojax.density.target import Target
 
 _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
 _MAX_ROUNDS = 8
 _BUDGET = 4000  # evaluations, after which no round begins; a near Gaussian has settled by then
 _GROWTH = 4.0  # the most that an axis grows in a round, so no probe lands far past what was seen
-_RAYS, _NODES, _STRETCHES = 8, 8, 6
 _TAIL_DF = 20  # of the proposal, whose tails must not be lighter than the density's
 
 
@@ -81,20 +77,20 @@ class Gaussian(NamedTuple):
         return self.centre + self.along(z), peak - fall - self.log_volume
 
 
-def is_affordable(dimension: int, score_cost: int) -> bool:
-    """Whether `fit_gaussian` is, when a score takes so many evaluations."""
+def can_fit_gaussian(dimension: int, score_cost: int) -> bool:
+    """Whether that is affordable, when a score takes so many evaluations."""
     return 0 < (2 * dimension + 1) * score_cost <= _MOST_EVALUATIONS
 
 
-def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int]:
-    """Newton's method, with the curvature over one axis each way. Also count the evaluations.
+def fit_gaussian(target: Target, guess: Gaussian) -> Gaussian:
+    """Newton's method, with the curvature over one axis each way.
 
     A fit that has not settled is returned as it is: it only makes a worse proposal.
     """
     (centre, axes, log_volume, _), size, cost, is_settled = guess, len(guess.axes), 0, False
     axes = np.diag(axes) if axes.ndim == 1 else axes
     for _ in range(_MAX_ROUNDS if size else 0):
-        values, scores = evaluate(np.vstack([centre, centre + axes, centre - axes]))
+        values, scores = target(np.vstack([centre, centre + axes, centre - axes]))
         slopes, cost = scores @ axes.T, cost + len(values)
         is_usable = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
         if not is_usable[0]:
@@ -110,48 +106,9 @@ def fit_gaussian(evaluate: HostEvaluate, guess: Gaussian) -> tuple[Gaussian, int
         step = factors * (slopes[0] @ turn)
         step *= min(1, _GROWTH**2 * size**0.5 / (np.linalg.norm(step) + 1e-300))
         tries = centre + np.outer([0, 1, 0.5, 0.25, 0.05], step @ axes)
-        heights, cost = np.nan_to_num(evaluate(tries)[0], nan=-np.inf), cost + len(tries)
+        heights, cost = np.nan_to_num(target(tries)[0], nan=-np.inf), cost + len(tries)
         centre, rise = tries[heights.argmax()], heights.max() - heights[0]
         is_settled = bool(np.abs(np.log(factors)).max() < 1 and rise < 1)
         if is_settled or cost > _BUDGET:
             break
-    return Gaussian(centre, axes, log_volume, is_settled), cost
-
-
-def log_mass_along_rays(
-    logdensity: Callable[[Any], Any], fit: Gaussian, generator: np.random.Generator, periods: Any
-) -> float:
-    """Of the mode at a Gaussian's centre, by quadrature. That suits any tail, if it is elliptical.
-
-    The rays go on only while they gather mass, and the density may not rise along them.
-    """
-    dimension = len(fit.centre)
-    normals, step = generator.standard_normal((_RAYS, dimension)), min(dimension**-0.5, 0.5)
-    rays = fit.along(normals / np.linalg.norm(normals, axis=1, keepdims=True))
-    logs, values = np.zeros(0), np.zeros((_RAYS, 0))
-    for _ in range(_STRETCHES):
-        new = math.log(dimension) / 2 + step * (len(logs) + np.arange(_NODES) - _NODES / 2)
-        offsets = (np.exp(new)[:, None] * rays[:, None]).reshape(-1, dimension)
-        is_round = np.any(np.abs(offsets) > periods / 2, axis=1)  # where the density repeats
-        found = np.where(is_round, -np.inf, logdensity(fit.centre + offsets)).reshape(_RAYS, -1)
-        logs, values = np.append(logs, new), np.hstack([values, found])
-        is_past = np.maximum.accumulate(values > np.minimum.accumulate(values, 1) + 1, axis=1)
-        masses = np.where(is_past, -np.inf, values) + dimension * logs
-        if not masses[:, -1].max() > masses.max() - 2:
-            break
-    area = sphere.log_area(dimension - 1)
-    return float(
-        np.logaddexp.reduce(masses.ravel()) + math.log(step / _RAYS) + area + fit.log_volume
-    )
-
-
-def log_mean_weight(log_weights: np.ndarray) -> tuple[float, float]:
-    """The log of an importance sampling estimate, and the share of its points that are effective.
-
-    The largest weight is lowered to the next, so that no one point raises an alarm.
-    """
-    log_weights = np.sort(np.nan_to_num(log_weights, nan=-np.inf, posinf=-np.inf, neginf=-np.inf))
-    if (top := log_weights[-2]) == -np.inf:
-        return -np.inf, 0.0
-    weights = np.exp(np.minimum(log_weights - top, 0))
-    return top + np.log(weights.mean()), weights.mean() ** 2 / np.mean(weights**2)
+    return Gaussian(centre, axes, log_volume, is_settled)

@@ -1,42 +1,50 @@
-"""Ask a density about its summits: climb to them, see whether a valley parts two, and weigh one."""
+"""Climb to a density's local maxima, see whether a valley parts two, and weigh one."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.settings import VALLEY
-from stereojax.adaptation.starts.dispersal import outer_layers
-from stereojax.density.cloud import Counted, inside
-from stereojax.geometry.layer import image_of, preimage_of
-from stereojax.probe import gaussian as laplace
+from stereojax.density.target import Target
+from stereojax.geometry.bounds import Bounds
+from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.probe.climb import climb
 from stereojax.probe.curvature import measure_scales
+from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, fit_gaussian
+from stereojax.probe.mass import log_mass_along_rays
 
+VALLEY = 3.0  # nats; chains cross a shallower one by themselves
 # Places on a path. They are uneven, so that those on a lattice of modes do not all hit one.
 _STOPS = np.array([0, 0.03, 0.14, 0.33, 0.52, 0.71, 0.87, 0.97, 1])
 _BENDS = 3  # times that a path is split at its lowest point, to follow a curved ridge
 _CLIMBING_ROUNDS = 2
 
 
-class Summit(NamedTuple):
-    gaussian: laplace.Gaussian
+class LocalMaximum(NamedTuple):
+    gaussian: Gaussian
     logdensity: float  # at its centre
     log_mass: float
 
 
+@dataclasses.dataclass(frozen=True)
 class Landscape:
-    """Points are inside the user's layers and the bounds, where no summit lies on an edge."""
+    """Its *points* are inside the user's layers and the bounds, so no maximum lies on an edge."""
 
-    def __init__(self, problem: Problem, generator: np.random.Generator) -> None:
-        self.problem, self.generator, self.layers = problem, generator, outer_layers(problem)
-        self.counted: Any = Counted(problem.values)  # of positions
-        self.evaluate: Any = inside(self.layers, self.counted)
-        self.dtype = problem.centres.dtype
-        self.periods: Any = np.inf
-        if problem.bounds is not None and len(self.layers) == 1:
-            bounds = problem.bounds
-            self.periods = np.where(bounds.is_periodic, bounds.high - bounds.low, np.inf)
+    target: Target  # of positions
+    layers: tuple[Layer, ...]
+    bounds: Bounds | None
+    dtype: Any
+    generator: np.random.Generator
+
+    @property
+    def inside(self) -> Target:
+        return self.target.inside(self.layers)
+
+    @property
+    def periods(self) -> Any:
+        if (bounds := self.bounds) is None or len(self.layers) > 1:
+            return np.inf
+        return np.where(bounds.is_periodic, bounds.high - bounds.low, np.inf)
 
     def _cast(self, x: Any) -> Any:
         return np.asarray(x, self.dtype)
@@ -45,11 +53,11 @@ class Landscape:
         return preimage_of(self.layers, self._cast(x))
 
     def positions(self, w: Any) -> Any:
-        x, bounds = image_of(self.layers, self._cast(w)).x, self.problem.bounds
+        x, bounds = image_of(self.layers, self._cast(w)).x, self.bounds
         return x if bounds is None else bounds.inside(x)
 
     def values(self, w: Any) -> Any:
-        logdensity = self.evaluate(self._cast(w))[0].astype(float)
+        logdensity = self.inside(self._cast(w))[0].astype(float)
         return np.where(np.isfinite(logdensity), logdensity, -np.inf)
 
     def offsets(self, start: Any, end: Any) -> Any:
@@ -57,16 +65,9 @@ class Landscape:
         turns = np.round((offsets := end - start) / self.periods)
         return offsets - turns * np.where(turns == 0, 0, self.periods)
 
-    def _scored(self, sizes: Any) -> Any:
-        return self.problem.scored(self.evaluate, sizes)
-
     def climb(self, w: Any) -> tuple[Any, Any]:
         """The ends, and the density's scales near them."""
-
-        def scored(sizes: Any) -> Any:
-            return _only_where_moved(self._scored(sizes))
-
-        return climb(scored, self._cast(w), _CLIMBING_ROUNDS)[:2]
+        return climb(self.inside, self._cast(w), _CLIMBING_ROUNDS, True)
 
     def is_joined(
         self, starts: Any, ends: Any, may_bend: bool = False, depth: float = VALLEY
@@ -94,64 +95,46 @@ class Landscape:
             is_joined[rows] = self._is_joined(*halves, bends - 1, depth).reshape(2, -1).all(axis=0)
         return is_joined
 
-    @property
-    def weighing_cost(self) -> int:
-        """About the evaluations of `summit`."""
-        dimension, each = self.problem.centres.shape[1], self.problem.score_cost
-        return 100 + each * (50 + 6 * dimension * laplace.is_affordable(dimension, each))
+    def weighing_cost(self, dimension: int) -> int:
+        """About the evaluations of `maximum`."""
+        each = self.target.score_cost
+        return 100 + each * (50 + 6 * dimension * can_fit_gaussian(dimension, each))
 
-    def gaussian(self, w: Any, sizes: Any) -> laplace.Gaussian:
+    def gaussian(self, w: Any, sizes: Any) -> Gaussian:
         """The one that fits near a point; with correlations, if those can be afforded."""
-        if self.problem.score_cost:
-            sizes = measure_scales(self._scored, w, sizes)[0].sizes
-        found = laplace.Gaussian.around(w, sizes)
-        if laplace.is_affordable(len(sizes), self.problem.score_cost):
-            return laplace.fit_gaussian(self._scored(sizes), found)[0]
+        if self.target.score_cost:
+            sizes = measure_scales(self.inside, w, sizes).sizes
+        found = Gaussian.around(w, sizes)
+        if can_fit_gaussian(len(sizes), self.target.score_cost):
+            return fit_gaussian(self.inside.scored(sizes), found)
         return found
 
-    def summit(self, w: Any, sizes: Any) -> Summit:
+    def maximum(self, w: Any, sizes: Any) -> LocalMaximum:
         """Its mass is unknown, and taken for none, if it is thinner than the rounding."""
         found = self.gaussian(w, sizes)
         if not found.is_resolved(self.dtype):
-            return Summit(found, -np.inf, -np.inf)
-        mass = laplace.log_mass_along_rays(self.values, found, self.generator, self.periods)
-        return Summit(found, float(self.values(found.centre[None])[0]), mass)
+            return LocalMaximum(found, -np.inf, -np.inf)
+        mass = log_mass_along_rays(self.values, found, self.generator, self.periods)
+        return LocalMaximum(found, float(self.values(found.centre[None])[0]), mass)
 
-    def is_within(self, summit: Summit, w: Any) -> Any:
-        """Whether points lie in the bulk of a summit's Gaussian."""
-        gaussian = summit.gaussian
+    def is_within(self, maximum: LocalMaximum, w: Any) -> Any:
+        """Whether points lie in the bulk of a maximum's Gaussian."""
+        gaussian = maximum.gaussian
         return gaussian.radii(self.offsets(gaussian.centre, w)) < 1.5 * w.shape[-1] ** 0.5 + 2
 
-    def scatter(self, summit: Summit, count: int) -> Any:
-        """Starts around a summit. Those that its Gaussian puts too low are drawn in."""
-        centre = summit.gaussian.centre
-        offsets = summit.gaussian.draw(self.generator, count)[0] - centre
+    def scatter(self, maximum: LocalMaximum, count: int) -> Any:
+        """Starts around a maximum. Those that its Gaussian puts too low are drawn in."""
+        centre = maximum.gaussian.centre
+        offsets = maximum.gaussian.draw(self.generator, count)[0] - centre
         for _ in range(8):
-            is_low = ~(self.values(centre + offsets) > summit.logdensity - len(centre) - VALLEY)
+            is_low = ~(self.values(centre + offsets) > maximum.logdensity - len(centre) - VALLEY)
             if not is_low.any():
                 break
             offsets[is_low] /= 4
         return centre + offsets * ~is_low[:, None]
 
 
-def _only_where_moved(evaluate: Any) -> Any:
-    """``evaluate``, which asks nothing again for rows that are as in the call before."""
-    last: list[Any] = []
-
-    def remembering(w: Any) -> tuple[Any, Any]:
-        if not last or last[0].shape != w.shape:
-            values, scores = evaluate(w)
-        else:
-            values, scores = last[1].copy(), last[2].copy()
-            if (has_moved := np.any(w != last[0], axis=1)).any():
-                values[has_moved], scores[has_moved] = evaluate(w[has_moved])
-        last[:] = w, values, scores
-        return values, scores
-
-    return remembering
-
-
-def looks_relabelled(first: Summit, second: Summit) -> bool:
+def looks_relabelled(first: LocalMaximum, second: LocalMaximum) -> bool:
     """Whether they are equally high, and differ mostly by an exchange of values or of signs."""
     one, other, spreads = first.gaussian.centre, second.gaussian.centre, first.gaussian.spreads
     differs = np.abs(one - other) > spreads

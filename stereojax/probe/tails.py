@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import Pytree, cast, select
-from stereojax.core.staging import namespace, while_loop
-from stereojax.density.cloud import Evaluate
+from stereojax.core.staging import namespace
+from stereojax.density.target import Target
 from stereojax.geometry.layer import preimage_of
 from stereojax.geometry.sphere import direction_and_length
 
@@ -42,42 +42,44 @@ class _Walk(NamedTuple):
     is_light: Array
 
 
-def walk(evaluate: Evaluate, origins: Array, directions: Array, dimension: Any) -> tuple[Tail, Any]:
-    """Walk out from ``origins + directions``, (n, d); also count the evaluations.
+def walk(target: Target, origins: Array, directions: Array, dimension: Any) -> Tail:
+    """Walk out from ``origins + directions``, (n, d).
 
     Strides lengthen only while the decay looks like a power. A ray on which it keeps steepening
     ends as soon as its mass is gone, so a light tail is never asked for an absurd point.
     """
-    xp, first = namespace(origins, directions), evaluate(origins + directions)[0]
+    xp, first = namespace(origins, directions), target(origins + directions)[0]
 
     def stride_on(carry: tuple[_Walk, Any]) -> tuple[_Walk, Any]:
-        at, count = carry
-        distance = at.distance + at.stride
-        asked = xp.where(at.is_walking, distance, 0)
-        value = evaluate(origins + xp.exp(asked)[:, None] * directions)[0]
-        exponent = (at.value - value) / at.stride
-        steepens = (exponent > 0) & (exponent > at.exponent * math.exp(_STEEPENING * _FIRST_STRIDE))
-        change, net = xp.abs(exponent - at.exponent), xp.abs(exponent - dimension)
+        last, count = carry
+        distance = last.distance + last.stride
+        asked = xp.where(last.is_walking, distance, 0)
+        value = target(origins + xp.exp(asked)[:, None] * directions)[0]
+        exponent = (last.value - value) / last.stride
+        steepens = (exponent > 0) & (
+            exponent > last.exponent * math.exp(_STEEPENING * _FIRST_STRIDE)
+        )
+        change, net = xp.abs(exponent - last.exponent), xp.abs(exponent - dimension)
         is_steady = change <= 0.1 * xp.minimum(xp.abs(exponent), net) + 1e-3
         is_gone = first - value - dimension * distance > _GONE
         is_light = ~xp.isfinite(value) | (steepens & is_gone)
-        stride = xp.where(is_steady, xp.minimum(2 * at.stride, _LONGEST_STRIDE), _FIRST_STRIDE)
+        stride = xp.where(is_steady, xp.minimum(2 * last.stride, _LONGEST_STRIDE), _FIRST_STRIDE)
         moved = _Walk(
             distance, value, exponent, stride, ~is_light & (distance < _FARTHEST), is_light
         )
-        return select(at.is_walking, cast(moved, first.dtype), at), count + 1
+        return select(last.is_walking, cast(moved, first.dtype), last), count + 1
 
     zeros, is_finite = xp.zeros_like(first), xp.isfinite(first)
     # One stride cannot show a steepening, and in it a power of high index loses its mass too.
     start = _Walk(zeros, first, zeros + np.inf, zeros + _FIRST_STRIDE, is_finite, ~is_finite)
-    end, count = while_loop(
+    end, _ = target.ledger.while_loop(
         lambda carry: xp.any(carry[0].is_walking) & (carry[1] < _MAX_STRIDES), stride_on, (start, 1)
     )
     # A ray can climb out of a deep trough, as when a noise scale overtakes the residuals. That
     # is no heavy tail, and the whole fall from the start shows it.
     index = xp.maximum(end.exponent, (first - end.value) / end.distance - 2) - dimension
     index = xp.where(~end.is_light & (index < 1e3 * dimension), index, xp.inf)
-    return Tail(index, xp.where(end.is_light, end.distance, xp.inf)), count * len(first)
+    return Tail(index, xp.where(end.is_light, end.distance, xp.inf))
 
 
 def to_equator(projection: Any, draws: Array) -> Array:
@@ -100,11 +102,10 @@ def heaviest(rays: Tail) -> Tail:
     return Tail(rays.nu.min(), rays.reach.max())
 
 
-def along_equator(projection: Any, evaluate: Evaluate, draws: Array) -> tuple[Tail, Any]:
-    """The heaviest tail on the rays `to_equator`, and the evaluations that it took."""
+def along_equator(projection: Any, target: Target, draws: Array) -> Tail:
+    """The heaviest tail on the rays `to_equator`."""
     directions = to_equator(projection, one_a_ray(draws))
-    rays, cost = walk(evaluate, projection.loc, directions, draws.shape[1])
-    return heaviest(rays), cost
+    return heaviest(walk(target, projection.loc, directions, draws.shape[1]))
 
 
 class TailReport(Pytree):

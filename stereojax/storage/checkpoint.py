@@ -7,8 +7,6 @@ Its ``private`` part only lets the same release go on bit for bit.
 """
 
 import contextlib
-import dataclasses
-import hashlib
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -18,23 +16,22 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from stereojax._version import __version__
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.state import WarmupState
+from stereojax.checks.finding import Finding
 from stereojax.engine.move import Move, Setting
-from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import State
 from stereojax.kernels.chains import Trace
-from stereojax.modes.queue import Found
-from stereojax.storage import files
+from stereojax.storage import files, private
 from stereojax.storage.encoding import stored_leaves, with_layers
 from stereojax.storage.lock import exclusive
+from stereojax.storage.migrations.calls import for_resuming
 
 _STATE = "state.npz"
 PROVISIONAL = "provisional.npz"
-_LISTS = "defaulted", "files", "earlier_findings", "entered"
+_LISTS = "defaulted", "files", "entered"
 _TO_COME = "positions", "logdensity", "visited", "kernel", "about", "states", "findings", "private"
 _SAVE_SECONDS = 2.0
 _SAVE_SHARE = 0.01  # of the draws so far, which a kill may lose; so files grow as their log
@@ -56,7 +53,7 @@ class Checkpoint:
         self.folder, self._problem, self._last_save = folder, problem, time.monotonic()
         self.saved: dict[str, Any] = {name: [] for name in _LISTS} | dict.fromkeys(_TO_COME)
         if (folder / _STATE).exists():
-            self.saved = read_state(folder)
+            self.saved = for_resuming(read_state(folder), problem.bounds)
             if difference := fingerprint.difference(self.saved, self._last_draws()):
                 raise ValueError(
                     f"checkpoint {folder} belongs to a run with {difference}. Repeat that call, "
@@ -64,7 +61,6 @@ class Checkpoint:
                 )
         elif any(folder.glob("draws-*.npz")):
             raise ValueError(f"checkpoint {folder} is damaged: {_STATE} is missing")
-        # An older file keeps its settings as they were, since its chunks are tied to them.
         self.saved.setdefault("settings", fingerprint.settings)
         self.saved.setdefault("version", files.FORMAT_VERSION)
         self.saved["signatures"] = fingerprint.signatures
@@ -75,29 +71,21 @@ class Checkpoint:
         draws = _read_chunk(self.folder, self.saved["files"][-1])["trace"].draws
         return [leaf[:, -1:] for leaf in stored_leaves(draws)]
 
-    def progress(self, problem: Problem) -> Progress | None:
-        """Warm-up's own state, if this release stored it."""
-        private = self.saved["private"]
-        if private is None or private["stamp"] != _stamp(problem):
-            return None
-        return Progress.restored(problem, private["progress"])
-
     def about(self) -> dict[str, Any]:
         """The stored fields of the result, with the user's layers as objects again."""
         return with_layers(self.saved["about"], self._problem.plan.family.own)
-
-    def has_bounds(self) -> bool:
-        return any(isinstance(layer, Bounds) for layer in self.saved["about"]["projection"].layers)
 
     def setting(self) -> Setting:
         """The stored kernel."""
         name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
         return Setting(Move(name, tuple(arguments.items())), spheres(self.about()))
 
-    def save_warmup(self, at: Progress, visited: np.ndarray) -> None:
-        private, x = {"stamp": _stamp(at.problem), "progress": at.stored()}, at.chains.x
-        logdensity = self._problem.programs.evaluate(x)[0]
-        self._commit(positions=x, logdensity=logdensity, visited=visited, private=private)
+    def warmup_state(self, problem: Problem) -> WarmupState | None:
+        return private.restored(problem, self.saved["private"])
+
+    def save_warmup(self, problem: Problem, state: WarmupState, visited: np.ndarray) -> None:
+        x, own = state.chains.x, private.stored(problem, state)
+        self._commit(positions=x, logdensity=problem.target(x)[0], visited=visited, private=own)
 
     def save_kernel(self, setting: Setting, states: State, about: dict[str, Any]) -> None:
         """Mark the end of warm-up; ``about`` is what the result will say of it."""
@@ -113,16 +101,16 @@ class Checkpoint:
     def save_draws(self, first: int, trace: Trace, subsample: Any, states: State) -> None:
         """Add the draws from number ``first`` on."""
         name, key = f"draws-{first:09d}.npz", self.saved["settings"]["key"]
-        chunk = {"first": first, "key": key, "trace": trace, "witnesses": subsample}
+        chunk = {"first": first, "key": key, "trace": trace, "subsample": subsample}
         self._write(name, "chunk", chunk)
         # Ctrl-C may have come between an earlier commit and the caller's note of it.
         self._commit(files=list(dict.fromkeys([*self.saved["files"], name])), states=states)
         (self.folder / PROVISIONAL).unlink(missing_ok=True)
 
-    def save_findings(self, findings: list[str], entered: list[list[int]]) -> None:
+    def save_findings(self, findings: list[Finding], entered: list[list[int]]) -> None:
         """Keep what only the density could show, for `load`."""
         if (findings, entered) != (self.saved["findings"], self.saved["entered"]):
-            self._commit(findings=findings, entered=entered)
+            self._commit(findings=list(map(tuple, findings)), entered=entered)
 
     def _commit(self, **changes: Any) -> None:
         self._write(_STATE, "checkpoint", self.saved | changes)
@@ -136,17 +124,9 @@ class Checkpoint:
 
 def spheres(about: Mapping[str, Any]) -> Projection | Mixture:
     """What the kernel runs on, from a result's fields."""
-    search = about.get("_search")
-    if not search or search["projections"] is None:
+    if (search := about["_search"])["projections"] is None:
         return about["projection"]
     return Mixture.of(search["projections"], search["log_weights"])
-
-
-def _stamp(problem: Problem) -> str:
-    fields = [field.name for kind in (Progress, Found) for field in dataclasses.fields(kind)]
-    moves = [move.name for move in problem.plan.moves]
-    described = __version__, problem.plan.windows, problem.centres.shape, moves, fields
-    return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
 
 
 @contextlib.contextmanager

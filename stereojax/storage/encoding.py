@@ -43,14 +43,15 @@ _STORED = (
     Trace,
     Triangular,
 )
-_RECORD_NAMES = {
-    kind: re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
-    for kind in (*_STORED, *ArrayLayer.__subclasses__())
-}
-_RECORDS: dict[str, Any] = {name: kind for kind, name in _RECORD_NAMES.items()}
-# Version 1 stored warm-up's own records. They come back as dicts, for its migration.
-_RETIRED = ("fit", "progress", "switched_marginal", "switched_scale", "tuning")
 _MAPPINGS = {dict: "dict", collections.defaultdict: "dict", collections.OrderedDict: "ordered_dict"}
+
+
+def _records() -> tuple[Any, ...]:
+    return *_STORED, *ArrayLayer.__subclasses__()
+
+
+def _record_name(kind: type) -> str:
+    return re.sub(r"(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
 
 
 def encode(node: Any, arrays: dict[str, Any]) -> Any:
@@ -65,8 +66,8 @@ def encode(node: Any, arrays: dict[str, Any]) -> Any:
         return _encode_array(node, arrays)
     if node is None or isinstance(node, str | int | float):
         return node
-    if name := _RECORD_NAMES.get(type(node), ""):
-        return {"record": name, "fields": fields(vars(node))}
+    if type(node) in _records():
+        return {"record": _record_name(type(node)), "fields": fields(vars(node))}
     if isinstance(node, Layer):
         return encode(Unloaded(jax.tree.leaves(node), type(node).__name__), arrays)
     if isinstance(node, tuple) and hasattr(node, "_asdict"):
@@ -127,8 +128,6 @@ def decode(node: Any, arrays: Any) -> Any:
         return node
     if "array" in node:
         array = arrays[node["array"]]
-        if array.dtype == "V2":  # version 1 left out the name of the only such dtype
-            return array.view(jnp.bfloat16)
         return array.view(jnp.dtype(node["dtype"])) if "dtype" in node else array
     if "labels" in node:
         return np.array([decode(label, arrays) for label in node["labels"]], object)
@@ -150,9 +149,9 @@ def decode(node: Any, arrays: Any) -> Any:
     fields = {name: decode(child, arrays) for name, child in node["fields"].items()}
     if "namedtuple" in node:
         return collections.namedtuple(node["namedtuple"], fields, rename=True)(*fields.values())
-    if node["record"] in _RETIRED:
+    kind = next((each for each in _records() if _record_name(each) == node["record"]), None)
+    if kind is None:  # its fields are for a migration to read
         return fields
-    kind = _RECORDS[node["record"]]
     # A field that is newer than the file has a default.
     defaults = {
         f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING

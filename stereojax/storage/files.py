@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.storage.encoding import decode, encode
-from stereojax.storage.migrations import migrate
+from stereojax.storage.migrations.trees import migrated, migrated_arrays
 
 FORMAT_VERSION = 4
 
@@ -48,8 +48,8 @@ def read(path: Path, kind: str) -> Any:
                 header = json.loads(archive["header"].tobytes())
                 version, found = header["version"], header["kind"]
                 if version <= FORMAT_VERSION and found == kind:
-                    tree = decode(header["tree"], archive)
-                    return migrate(tree, kind, version)
+                    tree = decode(header["tree"], migrated_arrays(archive, version))
+                    return migrated(tree, kind, version)
         except MemoryError:
             raise
         except Exception as error:  # each decompressor and parser has errors of its own

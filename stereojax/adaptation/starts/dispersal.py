@@ -1,6 +1,5 @@
 """Give each chain a start where the density is finite."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,14 +10,13 @@ from stereojax.adaptation.plan import GRADIENT_METHODS, MANY_CHAINS, num_superch
 from stereojax.adaptation.problem import Problem
 from stereojax.core.blas import host_numerics
 from stereojax.core.position import listed
-from stereojax.core.pytree import cast, select
-from stereojax.core.staging import is_traced, namespace, to_host, while_loop
+from stereojax.core.pytree import select
+from stereojax.core.staging import is_traced, namespace
 from stereojax.core.warn import warn_caller
 from stereojax.density import differences
-from stereojax.density.cloud import Evaluate, inside
+from stereojax.density.target import Target
 from stereojax.engine.programs import Chains
-from stereojax.geometry.bounds import Bounds
-from stereojax.geometry.layer import Layer, image_of, preimage_of
+from stereojax.geometry.layer import image_of, preimage_of
 from stereojax.probe.climb import climb
 from stereojax.probe.curvature import first_sizes, measure_scales
 
@@ -34,24 +32,12 @@ class NoStartError(ValueError):
     """No point with a finite density was found."""
 
 
-def outer_layers(problem: Problem) -> tuple[Layer, ...]:
-    """The user's layers as the start and the climb need them, with circles that have no ends."""
-    own = cast(to_host(problem.plan.family.own), problem.centres.dtype)
-    return tuple(layer.unrolled() if isinstance(layer, Bounds) else layer for layer in own)
-
-
 @host_numerics()
 def start(problem: Problem) -> tuple[Problem, Chains]:
     """The chains at their starts; and the problem, without its gradient if that is of no use."""
-    x, evaluate, is_given = (
-        problem.centres,
-        problem.values,
-        problem.request.initial_positions is not None,
-    )
-    xp, cost = namespace(x), 0
-    if not is_given:
-        x, cost = _disperse(problem)
-    logdensity, scores = evaluate(x)
+    is_given = problem.request.initial_positions is not None
+    x = problem.centres if is_given else _disperse(problem)
+    xp, (logdensity, scores) = namespace(x), problem.target(x)
     found = logdensity > -np.inf
     if not is_traced(found) and is_given and not found.all():
         raise ValueError(
@@ -65,9 +51,7 @@ def start(problem: Problem) -> tuple[Problem, Chains]:
         )
     # A chain whose search failed joins one that succeeded.
     source = xp.where(found, xp.arange(len(x)), xp.argmax(found))
-    chains = Chains(
-        x[source], logdensity[source], xp.zeros((), int), xp.asarray(cost + len(x), int)
-    )
+    chains = Chains(x[source], logdensity[source], xp.zeros((), int))
     return (problem, chains) if is_traced(found) else _checked(problem, chains, scores[source])
 
 
@@ -79,17 +63,14 @@ def _checked(problem: Problem, chains: Chains, scores: Array) -> tuple[Problem, 
     if is_bad.any(axis=1).mean() < _UNUSABLE:
         return problem, chains
     if len(columns := np.flatnonzero(is_bad.any(axis=0))) <= differences.MAX_DIMENSION:
-        layers = outer_layers(problem)
-        scored = functools.partial(
-            differences.with_differences, inside(layers, problem.values), columns=columns
-        )
-        w, sizes, cost = climb(scored, preimage_of(layers, chains.x))
+        layers = problem.outer_layers
+        target = problem.target.inside(layers).without_gradient_in(columns)
+        w, sizes = climb(target, preimage_of(layers, chains.x))
         x, nearby = image_of(layers, w).x, image_of(layers, w + sizes).x
         x = x if problem.bounds is None else problem.bounds.inside(x)
-        chains = chains.charged(cost * (2 * len(columns) + 1) + 2 * len(x))
         if _lacks_gradient(problem, x, nearby - x).any(axis=1).mean() < _UNUSABLE:
             x = select(is_bad.any(axis=1), x, chains.x)
-            return problem, chains._replace(x=x, logdensity=problem.values(x)[0])
+            return problem, chains.moved_to(x, problem.target)
     names = listed(
         [name for name, flag in zip(problem.names, is_bad.any(axis=0), strict=True) if flag]
     )
@@ -105,9 +86,9 @@ def _checked(problem: Problem, chains: Chains, scores: Array) -> tuple[Problem, 
 def _lacks_gradient(problem: Problem, x: Array, sizes: Array) -> np.ndarray:
     """For each coordinate, at a point about so far from each of these."""
     offsets = np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype)
-    logdensity, scores = problem.values(x + sizes * offsets)
+    logdensity, scores = problem.target(x + sizes * offsets)
     # Beyond a wall there is nothing to see, so the point itself must answer.
-    return ~np.isfinite(select(np.isfinite(logdensity), scores, problem.values(x)[1]))
+    return ~np.isfinite(select(np.isfinite(logdensity), scores, problem.target(x)[1]))
 
 
 NAN_GRADIENT_CURE = (
@@ -116,34 +97,30 @@ NAN_GRADIENT_CURE = (
 )
 
 
-def _disperse(problem: Problem) -> tuple[Array, Any]:
-    """Points near the position, inside the user's layers; and the evaluations that they took."""
-    layers, x, key = outer_layers(problem), problem.centres, problem.programs.key
-    xp, evaluate = namespace(x), inside(layers, problem.values)
+def _disperse(problem: Problem) -> Array:
+    """Points near the position, inside the user's layers."""
+    layers, x, key = problem.outer_layers, problem.centres, problem.programs.key
+    xp, target = namespace(x), problem.target.inside(layers)
     centres = preimage_of(layers, x)
     if (bounds := problem.bounds) is not None:  # a position on a bound gives only the structure
         centres = xp.where(((x > bounds.low) & (x < bounds.high)) | bounds.is_periodic, centres, 0)
-    distance, least, cost = xp.full_like(x[0], _USUAL_DISTANCE), -np.inf, 0
+    distance, least = xp.full_like(x[0], _USUAL_DISTANCE), -np.inf
     if problem.score_cost:
-        (sizes, is_measured), cost = measure_scales(
-            lambda s: problem.scored(evaluate, s), centres[0]
-        )
+        sizes, is_measured = measure_scales(target, centres[0])
         distance = xp.where(is_measured, xp.clip(distance, sizes, _MOST_SCALES * sizes), distance)
         # A fall that slope and curvature do not explain is a cliff, which may defeat the climb.
-        (value,), (score,) = problem.scored(evaluate, sizes)(centres[:1])
+        (value,), (score,) = target.scored(sizes)(centres[:1])
         rounding = _MOST_SCALES * xp.finfo(x.dtype).eps * xp.abs(value)
         least = value - rounding - xp.sum(xp.abs(score) * distance + _MOST_SCALES**2)
-        least, cost = xp.where(xp.isfinite(least), least, -np.inf), cost + 1
-    w, tries = _search(key, evaluate, centres, distance, least)
+        least = xp.where(xp.isfinite(least), least, -np.inf)
+    w = _search(key, target, centres, distance, least)
     if problem.num_chains >= MANY_CHAINS:
         w = w[np.arange(len(w)) % num_superchains(problem.num_chains)]
-    return image_of(layers, w).x, cost * problem.score_cost + tries * len(x)
+    return image_of(layers, w).x
 
 
-def _search(
-    key: Array, evaluate: Evaluate, centres: Array, distance: Array, least: Any
-) -> tuple[Array, Any]:
-    """Points whose log density is above ``least``, and the tries that they took."""
+def _search(key: Array, target: Target, centres: Array, distance: Array, least: Any) -> Array:
+    """Points whose log density is above ``least``."""
     xp, dtype = namespace(centres), centres.dtype
 
     def offsets(tries: Any) -> Any:
@@ -155,10 +132,10 @@ def _search(
     def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         x, is_found, tries = carry
         trial = centres + xp.asarray(_RADII, dtype)[tries] * distance * offsets(tries)
-        return select(is_found, x, trial), is_found | (evaluate(trial)[0] > least), tries + 1
+        return select(is_found, x, trial), is_found | (target(trial)[0] > least), tries + 1
 
     def searching(carry: tuple[Array, Array, Any]) -> Any:
         return ~xp.all(carry[1]) & (carry[2] < len(_RADII))
 
-    x, _, tries = while_loop(searching, attempt, (centres, xp.zeros(len(centres), bool), 0))
-    return x, tries
+    first = centres, xp.zeros(len(centres), bool), 0
+    return target.ledger.while_loop(searching, attempt, first)[0]

@@ -1,15 +1,15 @@
 """Read the fits of an earlier call, for a call that starts from them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from stereojax.core.pytree import cast
-from stereojax.fitting.family import LEARNERS, Family
+from stereojax.fitting.family import Family, learner_of
+from stereojax.fitting.fit import Fit
 from stereojax.geometry.bounds import Bounds
-from stereojax.geometry.field import Field
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DiagonalScale
@@ -21,39 +21,35 @@ class Earlier(NamedTuple):
 
     projections: Sequence[Projection]  # one for each mode
     roughness: Sequence[float]  # of each; 0 unless its learning was known to be over
-    compiled: dict[str, list[str]]  # as in `Progress`
+    compiled: dict[str, list[str]]  # as in `Budget`
 
 
-Parts = tuple[Projection, dict[str, Layer], tuple[Layer, ...]]  # of a `Fit`
+def usable_fits(earlier: Earlier, family: Family, like: Any) -> list[Fit]:
+    """Each that this call could itself have learned."""
+    pairs = zip(cast(earlier.projections, like.dtype), earlier.roughness, strict=True)
+    return [fit for pair in pairs if (fit := _as_fit(*pair, family, like))]
 
 
-def usable_fits(earlier: Earlier, family: Family, like: Any) -> Iterator[tuple[Parts, float]]:
-    """Each fit that this call could itself have learned, with its roughness."""
-    for projection, roughness in zip(earlier.projections, earlier.roughness, strict=True):
-        if parts := _parts(cast(projection, like.dtype), family, like):
-            yield parts, roughness
-
-
-def _parts(projection: Any, family: Family, like: Any) -> Parts | None:
+def _as_fit(projection: Any, roughness: float, family: Family, like: Any) -> Fit | None:
     plain, layers = family.plain(like), projection._sequence[1:]
     first = len(layers) - len(family.own)
-    names = [type(layer).__name__.lower() for layer in layers[: max(first, 0)]]
+    learned, own = layers[: max(first, 0)], layers[first:]
+    learners = list(map(learner_of, learned))
     sphere = projection.replace(radial=projection.radial or plain.radial, marginal=None, layers=())
-    learned, own = dict(zip(names, layers, strict=False)), tuple(layers[first:])
     is_allowed = (
         first >= 0
         and family.scale != "none"
-        and names == [name for name in family.learned if name in learned]
+        and learners == [learner for learner in family.learners if learner in learners]
         and _are_alike(sphere.radial, plain.radial)
         and _has_form(sphere.scale, family.scale, plain.scale)
         and all(map(_is_the_same_layer, own, family.own))
         and all(
-            isinstance(layer, Field) or _are_alike(layer, LEARNERS[name].blank(like))
-            for name, layer in learned.items()
+            learner.has_start or _are_alike(layer, learner.blank(like))
+            for learner, layer in zip(learners, learned, strict=True)
         )
     )
     is_finite = not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(projection))
-    return (sphere, learned, own) if is_allowed and is_finite else None
+    return Fit(sphere, learned, own, True, np.inf, roughness) if is_allowed and is_finite else None
 
 
 def _are_alike(first: Any, second: Any) -> bool:

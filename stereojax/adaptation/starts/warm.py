@@ -1,93 +1,106 @@
-"""Check an earlier call's fit against this density, and mend it if that is enough."""
+"""Check an earlier call's fit against this density, and update it if that is enough."""
 
-import copy
+from collections.abc import Iterator
 
 import numpy as np
 
 from stereojax.adaptation.comparison import log_evaluations, misfit
 from stereojax.adaptation.exploring import explore
-from stereojax.adaptation.selection import Selection
-from stereojax.adaptation.settings import LEAP, MENDING_STAGES
-from stereojax.adaptation.starts.cold import off_the_peak
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.refit import Material, first_selection, with_selected
+from stereojax.adaptation.selection import renewed
+from stereojax.adaptation.settings import LARGE_GAIN
+from stereojax.adaptation.starts.cold import Start, off_the_peak
 from stereojax.adaptation.starts.earlier import Earlier, usable_fits
-from stereojax.adaptation.state import Fit, Progress
+from stereojax.adaptation.state import WarmStart, WarmupState
 from stereojax.adaptation.window import Window
-from stereojax.modes.rounds import Search
+from stereojax.fitting.family import learner_of
+from stereojax.fitting.fit import Fit, with_probed_tail
+from stereojax.fitting.learner import Memory
+from stereojax.modes.queue import Status
 from stereojax.probe.tails import NUM_RAYS
 
-_ACCOUNTS = ("problem", "found", "work")  # that outlast a fit which is given up
+_PLACES = 0, 3, 4  # in the plan: a short window to reach the bulk, and two with `ENOUGH_DRAWS`
 
 
-def goes_on_from(at: Progress, earlier: Earlier) -> bool:
-    """Whether warm-up can go on from the earlier fit. If not, it has only lost some work.
+def with_start(state: WarmupState, start: Start) -> WarmupState:
+    """Each learner remembers its layer as if it had just fitted it."""
+    learners = ((learner_of(layer), layer) for layer in start.fit.learned)
+    memory = {each.name: each.remember(Memory(), layer, False) for each, layer in learners}
+    return state._replace(chains=start.chains, fit=start.fit, tails=start.tails, memory=memory)
+
+
+def started_warm(problem: Problem, state: WarmupState, earlier: Earlier) -> Iterator[WarmupState]:
+    """The last state notes what became of the fit. One that is given up has only cost some work.
 
     The chains have climbed from their own starts, so they do not depend on that fit.
     """
-    fits = [
-        (Fit(*parts, num_draws=np.inf), roughness)
-        for parts, roughness in usable_fits(earlier, at.problem.plan.family, at.chains.x[0])
-    ]
-    if not fits:
-        at.warm_starts.append("unusable")
-        return False
-    if len(fits) > 1 and at.problem.may_search and not at.found.held:
-        centres = np.array([fit.projection._centre(at.chains.x[0]) for fit, _ in fits])
-        ends = Search(at).land.points(centres)
-        at.found.ends = np.vstack([at.found.ends, ends[np.isfinite(ends).all(axis=1)]])
-    volumes = [np.median(fit.projection._log_volume(at.chains.x)) for fit, _ in fits]
-    fit, roughness = fits[np.argmin(np.nan_to_num(volumes, nan=np.inf))]
-
-    before = {name: copy.copy(value) for name, value in vars(at).items() if name not in _ACCOUNTS}
-    _adopt(at, fit, roughness, earlier.compiled)
-    if not (outcome := _mend(at, roughness) if at.problem.plan.is_adaptive else "taken"):
-        spent = at.chains.num_evaluations - before["chains"].num_evaluations
-        vars(at).update(before, chains=before["chains"].charged(spent))
-    at.warm_starts.append(outcome or "given up")
-    return bool(outcome)
-
-
-def _adopt(at: Progress, fit: Fit, roughness: float, compiled: dict[str, list[str]]) -> None:
-    at.fit, at.roughness = fit, roughness
-    at.last_fitted = dict.fromkeys(fit.learned, -np.inf)
-    at.unused = {name: layer for name, layer in fit.learned.items() if name == "field"}
-    at.flow_rounds = int("flow" in fit.learned)
-    if not at.compiled:  # the earlier call's programs are free, so it prefers them
-        allowed = {*at.problem.plan.family.learned} - ({"field"} - fit.learned.keys())
-        at.compiled = {move: sorted(allowed & {*layers}) for move, layers in compiled.items()}
-    at.probe_tail(at.chains.x[:NUM_RAYS])
-    if np.isfinite(at.tail.nu):
-        off_the_peak(at)
-
-
-def _mend(at: Progress, roughness: float) -> str | None:
-    """What became of the fit; ``None`` if a few windows left it well short of what it once was."""
-    outcome = "kept"
-    for at.stage in MENDING_STAGES:
-        window = explore(at)
-        at.roughness = float(misfit(at.fit.projection, window.held_out).roughness)
-        at.num_windows += 1
+    x = state.chains.x
+    if not (fits := usable_fits(earlier, problem.plan.family, x[0])):
+        yield _noting(state, WarmStart.UNUSABLE)
+        return
+    if len(fits) > 1 and problem.may_search and not state.search.modes:
+        ends = problem.landscape(0).points([fit.projection._centre(x[0]) for fit in fits])
+        search = state.search.with_points(Status.NEW, ends[np.isfinite(ends).all(axis=1)])
+        state = state._replace(search=search)
+    volumes = [np.median(fit.projection._log_volume(x)) for fit in fits]
+    fit = fits[np.argmin(np.nan_to_num(volumes, nan=np.inf))]
+    yield (new := _adopted(problem, state, fit, earlier))
+    if not problem.plan.is_adaptive:
+        yield _noting(new, WarmStart.TAKEN)
+        return
+    outcome = WarmStart.KEPT
+    for place in _PLACES:
+        new, window = explore(problem, new._replace(schedule=new.schedule._replace(place=place)))
+        roughness = float(misfit(new.fit.projection, window.held_out).roughness)
+        schedule = new.schedule._replace(num_windows=new.schedule.num_windows + 1)
+        yield (new := new._replace(fit=new.fit._replace(roughness=roughness), schedule=schedule))
         # The first window is too short to show a small loss, and a fit to it must not stand.
-        is_close = _loss(at, roughness) < (2 * LEAP if window.is_early else LEAP / 2)
-        if outcome != "kept" or not is_close:
-            _refit(at, window, roughness)
-            at.probe_tail(window.training.outermost(NUM_RAYS))
-            outcome = "mended"
-        if not window.is_early and _loss(at, roughness) < LEAP:
-            at.is_learned = True
-            return outcome
-    return None
-
-
-def _refit(at: Progress, window: Window, roughness: float) -> None:
-    """The same layers again. A flow is dear, and holds those outside it still, so it may go."""
-    if "flow" in (fit := at.fit).learned:
-        at.fit = fit._replace(learned={n: x for n, x in fit.learned.items() if n != "flow"})
-        Selection(at, window).renew()
-        if _loss(at, roughness) < LEAP and not window.is_early:
+        is_close = _loss(new.fit, fit) < (2 * LARGE_GAIN if window.is_early else LARGE_GAIN / 2)
+        if outcome != WarmStart.KEPT or not is_close:
+            yield (new := _updated(problem, new, window, fit))
+            outcome = WarmStart.UPDATED
+        if not window.is_early and _loss(new.fit, fit) < LARGE_GAIN:
+            yield _noting(new._replace(schedule=schedule._replace(is_learned=True)), outcome)
             return
-        at.fit = fit
-    Selection(at, window).renew()
+    spent = state.budget._replace(evaluations=new.budget.evaluations, work=new.budget.work)
+    yield _noting(state._replace(budget=spent), WarmStart.GIVEN_UP)
 
 
-def _loss(at: Progress, roughness: float) -> float:
-    return float(log_evaluations(at.roughness) - log_evaluations(roughness))
+def _noting(state: WarmupState, outcome: WarmStart) -> WarmupState:
+    return state.noting(warm_starts=(*state.notes.warm_starts, outcome))
+
+
+def _adopted(problem: Problem, state: WarmupState, fit: Fit, earlier: Earlier) -> WarmupState:
+    target, budget = problem.target, state.budget
+    start = Start(
+        state.chains, *with_probed_tail(target, fit, state.tails, state.chains.x[:NUM_RAYS])
+    )
+    if not budget.compiled:  # the earlier call's programs are free, so it prefers them
+        learners = problem.plan.family.learners
+        allowed = {x.name for x in learners if not x.has_start or x.name in fit.by_name}
+        compiled = {move: sorted(allowed & {*layers}) for move, layers in earlier.compiled.items()}
+        budget = budget._replace(compiled=compiled)
+    return with_start(state, off_the_peak(target, start))._replace(budget=budget)
+
+
+def _updated(problem: Problem, state: WarmupState, window: Window, earlier: Fit) -> WarmupState:
+    """The same layers again. An incremental one is slow and freezes the others, so it may go."""
+
+    def renew(state: WarmupState, fit: Fit) -> WarmupState:
+        material = Material.of(problem, state._replace(fit=fit), window)
+        return with_selected(state, renewed(material, first_selection(material, state)))
+
+    fit, is_enough = state.fit, False
+    if fit.incremental_learner:
+        others = tuple(layer for layer in fit.learned if not learner_of(layer).incremental)
+        state = renew(state, fit._replace(learned=others))
+        is_enough = _loss(state.fit, earlier) < LARGE_GAIN and not window.is_early
+    state = state if is_enough else renew(state, fit)
+    rays = window.training.outermost(NUM_RAYS)
+    fit, tails = with_probed_tail(problem.target, state.fit, state.tails, rays)
+    return state._replace(fit=fit, tails=tails)
+
+
+def _loss(fit: Fit, earlier: Fit) -> float:
+    return float(log_evaluations(fit.roughness) - log_evaluations(earlier.roughness))

@@ -18,7 +18,7 @@ _SHORTEST = 1e-18  # of any angle, so that its square is a float32
 
 
 @dataclasses.dataclass(frozen=True)
-class Candidate(Move):
+class TunableMove(Move):
     """A move that warm-up may choose. This base class has nothing to tune."""
 
     first_step: float = 1.0
@@ -35,7 +35,7 @@ class Candidate(Move):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Walk(Candidate):
+class _Walk(TunableMove):
     def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
         return dict(self.fixed, step_size=tuning.step / math.sqrt(dimension))
 
@@ -52,7 +52,7 @@ def _jitter(tuning: Tuning) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Hamiltonian(Candidate):
+class _Hamiltonian(TunableMove):
     def evaluations(self, tuning: Tuning, roughness: Any = None) -> Any:
         # A step may stretch by a quarter, to save a whole evaluation.
         xp = namespace(tuning)
@@ -86,12 +86,12 @@ class _Hamiltonian(Candidate):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Bouncy(Candidate):
+class _Bouncy(TunableMove):
     def arguments(self, tuning: Tuning, dimension: int) -> dict[str, Any]:
         return {"refresh_rate": 1 / tuning.step, "duration": tuning.length}
 
 
-SLICE = Candidate("sss", (("uniform_tries", 2),))
+SLICE = TunableMove("sss", (("uniform_tries", 2),))
 WALK = _Walk("sps", first_step=0.3)
 MULTIPLE_TRY = _Walk("smtm", (("num_tries", 4),), first_step=0.3)
 HAMILTONIAN = _Hamiltonian("shmc", first_step=0.2, uses_gradient=True, num_trials=6)

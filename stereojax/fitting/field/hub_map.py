@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate, inside
+from stereojax.density.target import Target
 from stereojax.fitting.field.hub_marginal import Approximation
 from stereojax.fitting.field.table import Table, at_the_means
 from stereojax.fitting.field.triangular import gaussian, improved
@@ -32,14 +32,14 @@ def _wide_normals(generator: Any, size: int, count: int) -> Any:
 
 
 def extended(
-    table: Table, found: Approximation, points: Any, evaluate: Evaluate, generator: Any
+    table: Table, found: Approximation, points: Any, target: Target, generator: Any
 ) -> Table:
-    new = at_the_means(evaluate, found.tabulate(evaluate, points), generator)
+    new = at_the_means(target, found.tabulate(target, points), generator)
     return table.joined(new.rows(new.log_marginal > -np.inf))
 
 
 def wide_table(
-    found: Approximation, points: Any, centre: Any, evaluate: Evaluate, generator: Any
+    found: Approximation, points: Any, centre: Any, target: Target, generator: Any
 ) -> tuple[Table, Triangular]:
     """It spreads from the points by generations, far into the tails that have any mass.
 
@@ -54,7 +54,7 @@ def wide_table(
         is_leading = np.c_[hubs * 2] == np.arange(points.shape[1])
         strides = _STRIDE * (ends - found.centre.points)
         new = np.vstack([ends + strides, ends + is_leading * strides, between])
-        table = extended(table, found, new, evaluate, generator)
+        table = extended(table, found, new, target, generator)
         if not len(values := table.log_marginal):
             raise np.linalg.LinAlgError("no row of the table has a finite density")
         hub_map, _ = improved(hub_map, table.points[:, hubs] - middle, values, values, depth(hubs))
@@ -74,18 +74,18 @@ class Survey(NamedTuple):
     high: Any
 
 
-def surveyed(layer: Field, evaluate: Evaluate, generator: Any) -> Survey:
+def surveyed(layer: Field, target: Target, generator: Any) -> Survey:
     """The layer gives the marginal for two evaluations a point, far less than a table's row."""
     count = len(layer.hubs)
     w = _wide_normals(generator, _POINTS * (1 + count), count)
     blocks = np.array_split(w, min(1 + len(w) * len(layer.centre) // _BLOCK, len(w)))
-    bounds, gaps = np.hstack([_bounds(layer, evaluate, each, generator) for each in blocks])
+    bounds, gaps = np.hstack([_bounds(layer, target, each, generator) for each in blocks])
     # Every bound is loose by the field's own skew. One that is looser says less.
     doubts = 2 * np.maximum(gaps - 2 * np.quantile(gaps, 0.25, method="lower"), 0)
     return Survey(layer.hub_map.expand(w)[0], bounds, bounds + np.nan_to_num(doubts))
 
 
-def _bounds(layer: Any, evaluate: Evaluate, hubs: Any, generator: Any) -> Any:
+def _bounds(layer: Any, target: Target, hubs: Any, generator: Any) -> Any:
     """From a pair of opposite draws of the field: the variational bound on the log marginal.
 
     Also how far under it that is, if the layer's centre and scales are only a little off.
@@ -93,7 +93,7 @@ def _bounds(layer: Any, evaluate: Evaluate, hubs: Any, generator: Any) -> Any:
     signs = generator.choice([-1.0, 1.0], (len(hubs), len(layer.centre)))
     w: Any = np.vstack([signs, -signs])
     w[:, layer.hubs] = np.tile(hubs, (2, 1))
-    logs, scores = inside([layer], evaluate)(w)
+    logs, scores = target.inside([layer])(w)
     up, down = np.split(np.delete(scores + w, layer.hubs, axis=1), 2)
     gaps = np.sum((up + down) ** 2 / 8 + (up - down) ** 2 / 16, axis=1)
     bounds = logs.reshape(2, -1).mean(axis=0) - layer.hub_map.expand(hubs)[1]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate
+from stereojax.density.target import Target
 from stereojax.fitting.field.sparsity import Pattern
 from stereojax.fitting.field.table import Table, at_the_means, tabulate
 from stereojax.numerics.quantiles import spread
@@ -27,27 +27,27 @@ class Approximation(NamedTuple):
     def points(self, normals: Any) -> Any:
         return self.centre.points + normals @ self.axes
 
-    def roughness(self, evaluate: Evaluate, generator: Any, holds_hubs: bool) -> float:
+    def roughness(self, target: Target, generator: Any, holds_hubs: bool) -> float:
         """The variance of the log density over that of this one Gaussian."""
         normals = generator.standard_normal((_DRAWS, self.centre.points.size))
         normals[:, self.pattern.hubs] *= not holds_hubs
-        points = at_the_means(evaluate, self.centre, generator).points + self.centre.spread(normals)
+        points = at_the_means(target, self.centre, generator).points + self.centre.spread(normals)
         points += normals[:, self.pattern.hubs] @ self.axes
-        logs = evaluate(points)[0] + np.sum(normals**2, axis=1) / 2
+        logs = target(points)[0] + np.sum(normals**2, axis=1) / 2
         return float(spread(logs[:, None])[0] ** 2)
 
-    def tabulate(self, evaluate: Evaluate, points: Any) -> Table:
-        return tabulate(self.pattern, evaluate, points, self.centre.sizes)
+    def tabulate(self, target: Target, points: Any) -> Table:
+        return tabulate(self.pattern, target, points, self.centre.sizes)
 
 
 def newton_step(
-    last: Approximation, evaluate: Evaluate, reach: float, generator: Any
+    last: Approximation, target: Target, reach: float, generator: Any
 ) -> tuple[Approximation, float, bool]:
     """The step is at most ``reach`` spreads. Also its length, and whether it is the last."""
-    count, last = len(last.axes), _narrowed(last, evaluate)
+    count, last = len(last.axes), _narrowed(last, target)
     normals = generator.standard_normal((16 + count * (count + 1) // 2, count))
     normals = np.concatenate([normals, -normals])
-    table = last.tabulate(evaluate, last.points(normals))
+    table = last.tabulate(target, last.points(normals))
     if (is_finite := table.log_marginal > -np.inf).mean() < 3 / 4:
         return last._replace(axes=last.axes / _GROWTH), 0, False
     normals, table = normals[is_finite], table.rows(is_finite)
@@ -60,7 +60,7 @@ def newton_step(
     step = slope @ turn / np.maximum(precisions, widths**-2) / widths  # in the new spreads
     length = np.linalg.norm(step) + 1e-300
     lengths = min(length, reach) * np.append(0.5 ** np.arange(_LENGTHS), 0)
-    tries = last.tabulate(evaluate, last.centre.points + np.outer(lengths, step / length @ axes))
+    tries = last.tabulate(target, last.centre.points + np.outer(lengths, step / length @ axes))
     # A skewed marginal's mean is not its mode, so a short step may lose a little.
     best = int(np.argmax(tries.log_marginal + np.minimum(lengths * count**0.5, count)))
     # They are made triangular, so that any hub can be left out with its axis.
@@ -71,11 +71,11 @@ def newton_step(
     return found, lengths[best], is_settled
 
 
-def _narrowed(last: Approximation, evaluate: Evaluate) -> Approximation:
+def _narrowed(last: Approximation, target: Target) -> Approximation:
     """Where the marginal is nearly linear, its curvature may give an axis that is far too long."""
     axes, rows = last.axes.copy(), np.arange(len(last.axes))
     for _ in range(_LENGTHS):
-        ends = last.tabulate(evaluate, last.centre.points + np.vstack([axes[rows], -axes[rows]]))
+        ends = last.tabulate(target, last.centre.points + np.vstack([axes[rows], -axes[rows]]))
         bends = 2 * last.centre.log_marginal - ends.log_marginal.reshape(2, -1).sum(axis=0)
         if not len(rows := rows[bends > _GROWTH**2]):
             break

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.density.target import Target
 from stereojax.fitting.field.table import Table
-from stereojax.probe.gaussian import HostEvaluate as Evaluate
 
 _STEP = 0.25  # of a move, in a second difference of scores
 _PROBES = 16
@@ -25,15 +25,15 @@ def most_hubs(dimension: int) -> int:
     return min(dimension // 2, 6 + dimension // 32, 12)
 
 
-def is_gaussian(evaluate: Evaluate, point: Any, sizes: Any, generator: Any) -> bool:
+def is_gaussian(target: Target, point: Any, sizes: Any, generator: Any) -> bool:
     """Near a point, where each coordinate's spread given the others is ``sizes``."""
     moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
     return bool(
-        np.mean((_bends(evaluate, point[None], moves) * sizes) ** 2, axis=0).max() < _GAUSSIAN
+        np.mean((_bends(target, point[None], moves) * sizes) ** 2, axis=0).max() < _GAUSSIAN
     )
 
 
-def find_scales(evaluate: Evaluate, point: Any, sizes: Any, degrees: Any, generator: Any) -> Any:
+def find_scales(target: Target, point: Any, sizes: Any, degrees: Any, generator: Any) -> Any:
     """The hubs that moves along single coordinates show. ``degrees`` counts their couplings.
 
     Far from the bulk many may be skewed. Then only those are tried that touch most others.
@@ -41,13 +41,13 @@ def find_scales(evaluate: Evaluate, point: Any, sizes: Any, degrees: Any, genera
     most = most_hubs(len(point))
     for is_tried in degrees > 0, (degrees > len(point) / 4) & (degrees > 2 * np.median(degrees)):
         moves = sizes * generator.choice([-1, 1], (_PROBES, len(point)))
-        hubs = _held(evaluate, point[None], moves, lambda rows: rows * sizes**2, most + 1, is_tried)
+        hubs = _held(target, point[None], moves, lambda rows: rows * sizes**2, most + 1, is_tried)
         if len(hubs) <= most and (hubs or is_tried.all()):
             return hubs
     return None
 
 
-def find_more(evaluate: Evaluate, row: Table, generator: Any, only: int | None = None) -> list[int]:
+def find_more(target: Target, row: Table, generator: Any, only: int | None = None) -> list[int]:
     """A few that the long moves of a field show, given the hubs of a table of one row.
 
     ``only`` limits the search to one coordinate. Each move starts from a draw, since symmetry
@@ -56,11 +56,11 @@ def find_more(evaluate: Evaluate, row: Table, generator: Any, only: int | None =
     moves = row.spread(generator.choice([-1, 1], (_PROBES, row.points.size)))
     is_tried = only is None or np.arange(row.points.size) == only
     points = row.points + row.spread(generator.standard_normal(moves.shape))
-    return _held(evaluate, points, moves, lambda v: row.spread(row.whitened(v)), _AT_ONCE, is_tried)
+    return _held(target, points, moves, lambda v: row.spread(row.whitened(v)), _AT_ONCE, is_tried)
 
 
 def _held(
-    evaluate: Evaluate,
+    target: Target,
     points: Any,
     moves: Any,
     covariance: Callable[[Any], Any],
@@ -72,7 +72,7 @@ def _held(
     ``covariance`` multiplies rows by that of the moves.
     """
     dimension = moves.shape[1]
-    hubs, lines, bends = list[int](), np.zeros((0, dimension)), _bends(evaluate, points, moves)
+    hubs, lines, bends = list[int](), np.zeros((0, dimension)), _bends(target, points, moves)
     is_free = moves.any(axis=0)
 
     def given_hubs(rows: Any) -> Any:
@@ -90,7 +90,7 @@ def _held(
         columns /= spreads
         # Each is tried while it is held, so that its own skew does not count.
         held = moves - (moves[:, suspects].T / spreads)[..., None] * columns[:, None]
-        left = np.array([_bends(evaluate, points, each) for each in held])
+        left = np.array([_bends(target, points, each) for each in held])
         effects = np.einsum("spd,sd->sp", left, columns) ** 2
         squares = left * given_hubs(left.reshape(-1, dimension)).reshape(left.shape)
         after = np.mean(squares.sum(axis=2) - effects, axis=1)
@@ -109,8 +109,8 @@ def _held(
     return hubs
 
 
-def _bends(evaluate: Evaluate, points: Any, moves: Any) -> Any:
+def _bends(target: Target, points: Any, moves: Any) -> Any:
     """The gradient of the curvature along each move."""
-    scores = evaluate(np.concatenate([points + _STEP * moves, points - _STEP * moves, points]))[1]
+    scores = target(np.concatenate([points + _STEP * moves, points - _STEP * moves, points]))[1]
     up, down, middle = np.split(scores, [len(moves), 2 * len(moves)])
     return np.nan_to_num((up + down - 2 * middle) / _STEP**2, posinf=0, neginf=0)

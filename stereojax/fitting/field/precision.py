@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate
+from stereojax.density.target import Target
 from stereojax.fitting.field.sparsity import Pattern
 
 _LEAST_DAMPING = 1e-4  # about what single precision loses of a difference
@@ -12,7 +12,7 @@ BLOCK = 2**20  # numbers that are evaluated, or factorised, at once
 
 
 def measure_precision(
-    pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any
+    pattern: Pattern, target: Target, points: Any, scores: Any, sizes: Any
 ) -> Any:
     """(row, entry), by one difference of scores for each colour."""
     (rows, columns), colours = pattern.entries, pattern.colours
@@ -22,9 +22,7 @@ def measure_precision(
     for first in range(0, colours.max() + 1, count):
         is_moved = colours == np.arange(first, min(first + count, colours.max() + 1))[:, None]
         moved = points[:, None] + is_moved * steps[:, None]
-        changes = scores[:, None] - evaluate(moved.reshape(-1, len(colours)))[1].reshape(
-            moved.shape
-        )
+        changes = scores[:, None] - target(moved.reshape(-1, len(colours)))[1].reshape(moved.shape)
         if pattern.normal is not None:
             changes -= (moved - points[:, None]) @ pattern.normal[:, None] * pattern.normal
         read = np.flatnonzero(is_moved.any(axis=0)[columns])

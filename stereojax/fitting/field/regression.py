@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate
+from stereojax.density.target import Target
 from stereojax.fitting.field.hub_map import (
     Survey,
     depth,
@@ -28,14 +28,14 @@ _DOUBTFUL, _FEW = 2.0, 0.01  # nats, by which the layer misses the field; and a 
 _OUTSIZE = 10.0  # times a typical row's targets, beyond which a row pulls no harder on the fit
 
 
-def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: Any) -> Field:
+def fit_field(found: Approximation, draws: Any, target: Target, generator: Any) -> Field:
     """Around some draws. Surveys then mend the hubs' map, and show where the table lacks rows."""
     hubs, centre = found.pattern.hubs, np.median(draws, axis=0)
-    table, hub_map = wide_table(found, draws, centre, evaluate, generator)
+    table, hub_map = wide_table(found, draws, centre, target, generator)
     layer = _regressed(table, centre, hub_map, None, generator)
     known = Survey((table.points - centre)[:, hubs], table.log_marginal, table.log_marginal)
     for _ in range(_SURVEYS):
-        x, low, high = new = surveyed(layer, evaluate, generator)
+        x, low, high = new = surveyed(layer, target, generator)
         known = Survey(*map(np.concatenate, zip(known, new, strict=True)))
         hub_map, misses = improved(hub_map, *known, depth(hubs))
         layer = layer.replace(hub_map=hub_map)
@@ -44,7 +44,7 @@ def fit_field(found: Approximation, draws: Any, evaluate: Evaluate, generator: A
             worst = np.argsort(-doubts)[: generation_size(hubs)]
             w: Any = np.zeros((len(worst), len(centre)))
             w[:, hubs] = hub_map.preimage(x[worst])
-            table = extended(table, found, layer._expand(w)[0], evaluate, generator)
+            table = extended(table, found, layer._expand(w)[0], target, generator)
             layer = _regressed(table, centre, hub_map, layer, generator)
         elif misses[-len(x) :].mean() < _CLOSE:
             break

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate
+from stereojax.density.target import Target
 from stereojax.fitting.field.hub_marginal import Approximation, newton_step
 from stereojax.fitting.field.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.field.sparsity import (
@@ -36,7 +36,7 @@ Report = Callable[[str], None]
 
 
 def approximate(
-    evaluate: Evaluate, point: Any, sizes: Any, start: Any, generator: Any, report: Report
+    target: Target, point: Any, sizes: Any, start: Any, generator: Any, report: Report
 ) -> Approximation | None:
     """From a point where the scales are ``sizes``, to which a climb from ``start`` has led.
 
@@ -47,12 +47,12 @@ def approximate(
     if len(point) > MAX_DIMENSION:
         report(f"A latent field is sought only among up to {MAX_DIMENSION:,} parameters.")
         return None
-    if is_gaussian(evaluate, point, sizes, generator):
+    if is_gaussian(target, point, sizes, generator):
         return None
-    if (couplings := find_couplings(evaluate, point, sizes, start.dtype)) is None:
+    if (couplings := find_couplings(target, point, sizes, start.dtype)) is None:
         report(_TOO_DENSE)
         return None
-    hubs = find_scales(evaluate, point, sizes, couplings.graph.sum(axis=1), generator)
+    hubs = find_scales(target, point, sizes, couplings.graph.sum(axis=1), generator)
     if hubs is None:
         return None
     if couplings.graph.nnz / 2 * len(hubs) > _USUAL_HUBS * MAX_LINKS:  # each adds to the tables
@@ -60,27 +60,27 @@ def approximate(
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
     path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)
-    search = _Search(evaluate, couplings, start.dtype, generator, report)
+    search = _Search(target, couplings, start.dtype, generator, report)
     if not (found := search.given(hubs, path, sizes)) and make_pattern(couplings, hubs) is None:
         report(_TOO_DENSE)
     found = search.settled(search.released(found)) if found else None
-    if found and _has_heavy_hub(found, evaluate):
+    if found and _has_heavy_hub(found, target):
         report("A parameter that shapes the others has too heavy a tail for a field layer.")
         return None
     return found
 
 
-def _has_heavy_hub(found: Approximation, evaluate: Evaluate) -> bool:
+def _has_heavy_hub(found: Approximation, target: Target) -> bool:
     """The hubs' map has exponential tails, so it would cut a power short."""
     rays: Any = np.c_[found.pattern.hubs] == np.arange(found.axes.shape[1])
     rays = rays * np.linalg.norm(found.axes, axis=0)
-    tail, _ = tails.walk(evaluate, found.centre.points, np.vstack([rays, -rays]), 1)  # type: ignore[arg-type]
+    tail = tails.walk(target, found.centre.points, np.vstack([rays, -rays]), 1)  # type: ignore[arg-type]
     return bool(tail.nu.min() < _HEAVY)
 
 
 @dataclasses.dataclass
 class _Search:
-    evaluate: Evaluate
+    target: Target
     couplings: Couplings
     dtype: Any
     generator: Any
@@ -103,14 +103,14 @@ class _Search:
             is_over = is_settled or height < heights[-_PATIENCE] + len(found.axes) / 2
             if is_over and found is last:  # a child may have passed for a hub while it was far out
                 found = self.released(found, least=1)
-            before, roughness = roughness, found.roughness(self.evaluate, self.generator, True)
+            before, roughness = roughness, found.roughness(self.target, self.generator, True)
             if found is not last:
                 heights = [-np.inf] * _PATIENCE
             elif is_over:
                 break
             if not (is_far or roughness < max(fair, before)):
                 break
-            found, length, is_settled = newton_step(found, self.evaluate, reach, self.generator)
+            found, length, is_settled = newton_step(found, self.target, reach, self.generator)
             rise = found.centre.log_marginal[0] - height
             is_far = length > reach / 2 or rise > len(found.axes) + roughness**0.5
             reach = _REACH * max(length, 1)
@@ -122,9 +122,9 @@ class _Search:
         """With the couplings that its place adds. None if they are too many."""
         point, sizes = found.centre.points[0], found.centre.sizes[0]
         point = point + sizes * self.generator.standard_normal(len(point))
-        if not has_grown(self.couplings, self.evaluate, point, sizes):
+        if not has_grown(self.couplings, self.target, point, sizes):
             return found
-        if (new := find_couplings(self.evaluate, point, sizes, self.dtype)) is None:
+        if (new := find_couplings(self.target, point, sizes, self.dtype)) is None:
             self.report(_TOO_DENSE)
             return None
         self.couplings = new._replace(graph=new.graph + self.couplings.graph)
@@ -134,7 +134,7 @@ class _Search:
         """With the hubs that its field lacks. None if they are too many."""
         found: Any = last
         most = most_hubs(last.centre.points.size)
-        while more := find_more(self.evaluate, found.centre, self.generator):
+        while more := find_more(self.target, found.centre, self.generator):
             hubs = found.pattern.hubs + more
             if len(hubs) > most + _SPARE or not (found := self.changed(found, hubs)):
                 return None
@@ -149,7 +149,7 @@ class _Search:
             fewer = self.changed(found, [each for each in found.pattern.hubs if each != hub])
             if fewer is None or not fewer.centre.is_settled[0]:
                 continue
-            if not find_more(self.evaluate, fewer.centre, self.generator, only=hub):
+            if not find_more(self.target, fewer.centre, self.generator, only=hub):
                 found = fewer
         return found
 
@@ -165,7 +165,7 @@ class _Search:
         """At the best of some points. The hubs spread only as far as a fixed field lets them."""
         if (pattern := make_pattern(self.couplings, hubs)) is None:
             return None
-        table = tabulate(pattern, self.evaluate, points, sizes)
+        table = tabulate(pattern, self.target, points, sizes)
         centre = table.rows([table.log_marginal.argmax()])
         axes = sizes * (np.array(hubs)[:, None] == np.arange(len(sizes)))
         return Approximation(pattern, centre, axes) if centre.log_marginal[0] > -np.inf else None

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stereojax.density.target import Target
 from stereojax.geometry.links import Links
-from stereojax.probe.gaussian import HostEvaluate as Evaluate
 
 MAX_LINKS = 2**17  # a dense field of 512; a step through more would cost over a millisecond
 _ROUNDING = 1e-7  # a partial correlation that sums of doubles may show by chance
@@ -37,7 +37,7 @@ class Pattern(NamedTuple):
     step: float
 
 
-def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Couplings | None:
+def find_couplings(target: Target, point: Any, sizes: Any, dtype: Any) -> Couplings | None:
     """By moving each coordinate of a density in this precision. None if there are too many."""
     from scipy import sparse  # slow to import
 
@@ -46,11 +46,11 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
     order, blocks, count = generator.permutation(dimension), [], 0
     # A constraint is the same at any point.
     first, there = order[:_SAMPLE], point + 2 * sizes * generator.standard_normal(dimension)
-    normal, other = (_rank_one(_rows(evaluate, at, sizes, first), first) for at in (point, there))
+    normal, other = (_rank_one(_rows(target, at, sizes, first), first) for at in (point, there))
     is_same = abs(normal - other) < _SAME * abs(normal)
     normal *= is_same * (is_same.sum() > _SAMPLE)
     for moved in np.array_split(order, -(-dimension * dimension // _BLOCK)):
-        rows = _rows(evaluate, point, sizes, moved)
+        rows = _rows(target, point, sizes, moved)
         blocks.append(sparse.csr_array(_strengths(rows, moved, normal, step) > 1))
         count += blocks[-1].nnz
         if count / sum(each.shape[0] for each in blocks) > 2 * MAX_LINKS / dimension + 64:
@@ -60,20 +60,20 @@ def find_couplings(evaluate: Evaluate, point: Any, sizes: Any, dtype: Any) -> Co
     return Couplings(graph, normal / sizes if normal.any() else None, step)
 
 
-def has_grown(couplings: Couplings, evaluate: Evaluate, point: Any, sizes: Any) -> bool:
+def has_grown(couplings: Couplings, target: Target, point: Any, sizes: Any) -> bool:
     """Whether a few rows show couplings that are not known, as when a length scale has grown."""
     graph, normal, step = couplings
     moved = np.random.default_rng(0).permutation(len(point))[:_SAMPLE]
     normal = (0 if normal is None else normal) * sizes
-    strengths = _strengths(_rows(evaluate, point, sizes, moved), moved, normal, step)
+    strengths = _strengths(_rows(target, point, sizes, moved), moved, normal, step)
     return bool(np.any(strengths[~graph[moved].toarray()] > _CLEAR))
 
 
-def _rows(evaluate: Evaluate, point: Any, sizes: Any, moved: Any) -> Any:
+def _rows(target: Target, point: Any, sizes: Any, moved: Any) -> Any:
     """Of the precision, in units of ``sizes``."""
     points = np.tile(point, (1 + len(moved), 1))
     points[np.arange(len(moved)), moved] += sizes[moved]
-    scores = evaluate(points)[1]
+    scores = target(points)[1]
     return np.nan_to_num(scores[-1] - scores[:-1], nan=1) * sizes
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.density.cloud import Evaluate
+from stereojax.density.target import Target
 from stereojax.fitting.field.precision import BLOCK, factorised, measure_precision
 from stereojax.fitting.field.sparsity import Pattern, scheduled
 
@@ -69,19 +69,19 @@ class Table(NamedTuple):
         return self.coefficients[:, chunk].T.copy()
 
 
-def tabulate(pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any) -> Table:
+def tabulate(pattern: Pattern, target: Target, points: Any, sizes: Any) -> Table:
     """At the hubs of each point, starting from its field, whose scales are guessed as ``sizes``."""
     sizes = np.broadcast_to(sizes, points.shape)
-    table, busy = _newton_step(pattern, evaluate, points, sizes)
+    table, busy = _newton_step(pattern, target, points, sizes)
     for _ in range(_ROUNDS - 1):
         if not len(rows := np.flatnonzero(busy)):
             break
-        new, busy[rows] = _newton_step(pattern, evaluate, table.points[rows], table.sizes[rows])
+        new, busy[rows] = _newton_step(pattern, target, table.points[rows], table.sizes[rows])
         table.put(rows, new)
     return table
 
 
-def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
+def at_the_means(target: Target, table: Table, generator: Any) -> Table:
     """One Newton step on each Gaussian's mean score, which skew makes other than zero.
 
     The log marginal becomes the variational bound. A Gaussian that reaches over a cliff has a
@@ -90,7 +90,7 @@ def at_the_means(evaluate: Evaluate, table: Table, generator: Any) -> Table:
 
     def averages(points: Any, num_pairs: int) -> list[Any]:
         moves = [table.spread(generator.choice([-1, 1], points.shape)) for _ in range(num_pairs)]
-        found = [evaluate(points + side * move) for move in moves for side in (1, -1)]
+        found = [target(points + side * move) for move in moves for side in (1, -1)]
         return [sum(each) / len(found) for each in zip(*found, strict=True)]
 
     step = np.nan_to_num(table.whitened(averages(table.points, _PAIRS)[1]), posinf=0, neginf=0)
@@ -125,13 +125,13 @@ def pruned(table: Table, weights: Any, generator: Any) -> Table:
     return table._replace(pattern=table.pattern._replace(links=links), coefficients=found)
 
 
-def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, sizes: Any) -> Table:
+def _measured(pattern: Pattern, target: Target, points: Any, scores: Any, sizes: Any) -> Table:
     """The Gaussians with the curvature at these points."""
     count = max(1, BLOCK // max(pattern.links.children.size, len(pattern.entries[0])))
     blocks = (
         (a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count)
     )
-    parts = [factorised(pattern, measure_precision(pattern, evaluate, *each)) for each in blocks]
+    parts = [factorised(pattern, measure_precision(pattern, target, *each)) for each in blocks]
     new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
     sizes, ones = np.where(new > 0, new, sizes), np.ones((len(points), 1))
     table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, None, None)
@@ -144,19 +144,17 @@ def _measured(pattern: Pattern, evaluate: Evaluate, points: Any, scores: Any, si
     )
 
 
-def _newton_step(
-    pattern: Pattern, evaluate: Evaluate, points: Any, sizes: Any
-) -> tuple[Table, Any]:
+def _newton_step(pattern: Pattern, target: Target, points: Any, sizes: Any) -> tuple[Table, Any]:
     """Also say which rows need another, for their mode or for the curvature there."""
-    logdensity, scores = evaluate(points)
+    logdensity, scores = target(points)
     first_scores, scores = scores, scores.copy()
-    table = _measured(pattern, evaluate, points, scores, sizes)
+    table = _measured(pattern, target, points, scores, sizes)
     step = np.nan_to_num(table.spread(table.whitened(scores)), posinf=0, neginf=0)
     is_left = np.isfinite(logdensity)
     for length in _LENGTHS:
         if len(rows := np.flatnonzero(is_left)):
             there = points[rows] + length * step[rows]
-            heights, slopes = evaluate(there)
+            heights, slopes = target(there)
             rose = (heights > logdensity[rows]) & np.isfinite(slopes).all(axis=1)
             rows = rows[rose]
             table.points[rows], logdensity[rows], scores[rows] = (
@@ -172,7 +170,7 @@ def _newton_step(
     signs = np.random.default_rng(0).choice([-1, 1], points.shape[1])
     moves = table.spread(_PROBE * signs + 0 * points)
     probes: Any = np.vstack([points + moves, table.points + moves])
-    before, after = np.split(evaluate(probes)[1], 2)
+    before, after = np.split(target(probes)[1], 2)
     volume_error = np.sum(moves * (after - scores - before + first_scores), axis=1) / _PROBE**2 / 2
     is_busy = ((shortfall > _SETTLED) | (abs(volume_error) > 1)) & ~is_left & (logs > -np.inf)
     return table._replace(log_marginal=logs, shortfall=shortfall), is_busy

@@ -16,7 +16,8 @@ from stereojax.density.flat import LogDensity
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts
-from stereojax.interop.models import Bridge, sample_model
+from stereojax.interop.interface import Bridge
+from stereojax.interop.models import sample_model
 from stereojax.interop.numpyro.preparation import entrywise, is_logit, prepare, unconstrained
 from stereojax.interop.numpyro.preparation import numpyro as _numpyro
 from stereojax.interop.numpyro.stereo import Stereo

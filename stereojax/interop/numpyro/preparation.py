@@ -12,7 +12,7 @@ from jax import Array
 from stereojax.core import validate
 from stereojax.core.extras import require
 from stereojax.inference.described import Described
-from stereojax.interop.models import refuse_discrete
+from stereojax.interop.interface import refuse_discrete
 from stereojax.interop.numpyro.priors import prior
 
 numpyro = require("numpyro", "numpyro")

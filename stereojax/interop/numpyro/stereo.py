@@ -16,7 +16,8 @@ from stereojax.core.precision import full_precision
 from stereojax.core.staging import is_traced
 from stereojax.density.flat import identified_density
 from stereojax.density.identity import signature
-from stereojax.inference.sample import sample_quietly
+from stereojax.inference.length import Length
+from stereojax.inference.sample import NUM_DRAWS, sample_quietly
 from stereojax.inference.trust import warn
 from stereojax.interop.numpyro.preparation import Prepared, numpyro, prepare
 from stereojax.kernels.base import Kernel, State
@@ -122,14 +123,15 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
     def _run_pilot(self, key: Array, args: Any, kwargs: Any, **starts: Any) -> _Pilot:
         prepared = self._prepared
         model = prepared.describe(args, kwargs)._replace(keeps_positions=True)
-        result = sample_quietly(
-            model,
+        request = Request(
             key=key,
+            logdensity=model.logdensity,
             position=prepared.start,
-            progress=False,
             period=prepared.period,
+            search=1,
             **self._options | starts,
         )
+        result = sample_quietly(request, model, Length.of(NUM_DRAWS, 1, None, None))
         positions, logdensity = jax.tree.map(
             lambda x: x[:, :: -(x.shape[1] // _POOL)].reshape(-1, *x.shape[2:]),
             (result.draws, result.logdensity),

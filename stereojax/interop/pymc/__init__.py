@@ -14,7 +14,8 @@ from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts
-from stereojax.interop.models import Bridge, refuse_discrete, sample_model
+from stereojax.interop.interface import Bridge, refuse_discrete
+from stereojax.interop.models import sample_model
 from stereojax.interop.pymc import graphs
 from stereojax.interop.pymc.functions import without_a_compiler
 

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 
 from stereojax.adaptation.starts.dispersal import NoStartError
+from stereojax.checks.finding import Finding, Kind
 from stereojax.core import validate
 from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.interop.host import density_on_host, on_host
-from stereojax.interop.models import Bridge, sample_model
-from stereojax.interop.stan import data as _stan_data
+from stereojax.interop.interface import Bridge
+from stereojax.interop.models import sample_model
+from stereojax.interop.stan.data import as_array, read
 from stereojax.interop.stan.names import joined, parted
 from stereojax.interop.stan.program import StanProgram
 from stereojax.interop.stan.stanli import TO_BRIDGESTAN, Stanli
@@ -65,7 +67,7 @@ def bridge_again(result: Result, model: Any, data: Any = None, *, seed: int) -> 
 
 def _read(model: Any, data: Any, seed: int) -> tuple[StanProgram, dict[str, Any]]:
     """The program, and the fields of a result that it knows."""
-    runtime, given = None, _stan_data.read(data)
+    runtime, given = None, read(data)
     if isinstance(model, str | os.PathLike):
         runtime = Stanli(model, given, seed)
     elif not hasattr(model, "log_density_gradient"):
@@ -88,7 +90,7 @@ def _arrays(data: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
     arrays = {}
     for name, value in data.items():
         with contextlib.suppress(ValueError):
-            arrays[name] = _stan_data.as_array(name, value)
+            arrays[name] = as_array(name, value)
     return arrays or None
 
 
@@ -106,19 +108,19 @@ def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
         row = joined(values, program.parameters)
         return parted(on_host(program.unconstrained, row, program.dimension), free)
 
-    def findings(result: Result) -> list[str]:
+    def findings(draws: Any) -> list[Finding]:
         found = []
         if outputs.left_out:
             found.append(
                 f"The draws lack the generated quantities {listed(outputs.left_out)}, which the "
                 f"stanli runtime cannot compute. {TO_BRIDGESTAN}"
             )
-        if outputs.failure and any(np.isnan(x).any() for x in jax.tree.leaves(result.draws)):
+        if outputs.failure and any(np.isnan(x).any() for x in jax.tree.leaves(draws)):
             found.append(
                 "Some generated quantities failed at some draws, and are NaN there. Stan said: "
                 f"{outputs.failure}"
             )
-        return found
+        return [Finding(Kind.OTHER, text) for text in found]
 
     described = Described(
         logdensity,
@@ -127,6 +129,7 @@ def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
         logits=tuple(filter(program.has_two_bounds, free)),
         fields=fields,
         verify=lambda position: program.verify(joined(position, free)),
+        findings=findings,
     )
     return Bridge(
         "stan",
@@ -135,6 +138,5 @@ def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
         lambda direct: described,
         unconstrain,
         lambda name: False,
-        findings=findings,
         settings={"seed": seed},
     )

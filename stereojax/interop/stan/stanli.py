@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.core.extras import require
-from stereojax.interop.stan import data as _stan_data
+from stereojax.interop.stan.data import as_json, check_shape
 from stereojax.interop.stan.names import places
 from stereojax.interop.stan.text import DATA, Source
 
@@ -33,7 +33,7 @@ class Stanli:
         self.source, self._folder, self._seed = Source.of(code, folder), folder, seed
         self._parts: dict[str, Any] = {}
         declared = self.source.declared(DATA)
-        self._data = _stan_data.as_json(declared, data)
+        self._data = as_json(declared, data)
         try:
             self.model = self._whole(code)
             self._check_shapes(declared)
@@ -78,7 +78,7 @@ class Stanli:
         columns = places(model.param_names(include_gq=True))
         for number, (name, kind) in enumerate(declared.items()):
             found = dims[columns.get(f"dims_{number}", [])].tolist()
-            _stan_data.check_shape(name, kind, found, self._data[name])
+            check_shape(name, kind, found, self._data[name])
 
 
 def _refusal(said: str, left_out: set[str]) -> str:

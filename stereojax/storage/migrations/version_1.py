@@ -1,7 +1,6 @@
-"""Bring a file of an older format up to date. Chunks need no change.
+"""Version 1 stored warm-up's private state and no kernel.
 
-Version 1 stored warm-up's private state and no kernel, so this file holds the rules by which
-release 0.1.0 made the one from the other. They must never change.
+These are the rules by which release 0.1.0 made the one from the other. They must never change.
 """
 
 import math
@@ -17,28 +16,7 @@ _VARIANTS = {
 }
 
 
-def migrate(tree: Any, kind: str, version: int) -> Any:
-    if kind == "checkpoint":
-        tree = _from_version_1(tree) if version == 1 else tree
-        tree = _from_version_2(tree) | {"version": version} if version < 3 else tree
-        return tree | {"about": tree["about"] and migrate(tree["about"], "result", version)}
-    return _with_bambis_order(tree) if kind == "result" and version < 4 else tree
-
-
-def _with_bambis_order(old: dict[str, Any]) -> dict[str, Any]:
-    """The draws had the axes of Bambi's PyMC model, and its ``predict`` needs the groups last."""
-    if "__obs__" not in (coords := old.get("coords") or {}):
-        return old
-    return old | {"_axis_order": sorted(coords, key=lambda dim: dim.endswith("__factor_dim"))}
-
-
-def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    """Its findings cannot be made again, since it stored too little of what they rest on."""
-    added = {"signatures": {}, "visited": None, "earlier_findings": old["findings"]}
-    return old | added | {"findings": [], "entered": []}
-
-
-def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+def with_a_core(old: dict[str, Any]) -> dict[str, Any]:
     settings, warmup = dict(old["settings"]), old["warmup"]
     flags = settings["layers"] | {"affine": settings["scale"] != "none"}
     settings["layers"] = sorted(name for name, flag in flags.items() if flag)

@@ -1,0 +1,76 @@
+"""The first stage of warm-up: bring the chains to the bulk, and put a first sphere around them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from stereojax.adaptation.learning import stage_after
+from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.searching import scope_of, starts_in_current_mode, with_search
+from stereojax.adaptation.starts.cold import Start, from_curvature, from_layer, to_the_bulk
+from stereojax.adaptation.starts.warm import started_warm, with_start
+from stereojax.adaptation.state import WarmStart, WarmupState
+from stereojax.adaptation.steps import setting_of, with_program
+from stereojax.fitting.learner import Memory, Occasion
+from stereojax.modes.decisions import from_first_climbs
+
+
+def arrive(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
+    sizes, is_cold = None, True
+    if problem.score_cost and problem.plan.windows:
+        state, sizes = _climbed(problem, state)
+        yield state
+    if earlier := problem.request.earlier:
+        for later in started_warm(problem, state, earlier):
+            yield (state := later)
+        is_cold = state.notes.warm_starts[-1] in (WarmStart.GIVEN_UP, WarmStart.UNUSABLE)
+    if is_cold:
+        for later in _started_cold(problem, state, sizes):
+            yield (state := later)
+    yield state._replace(stage=stage_after(problem.plan, state.schedule))
+
+
+def _climbed(problem: Problem, state: WarmupState) -> tuple[WarmupState, Any]:
+    """Also the density's scales, inside the user's layers."""
+    chains, own, sizes, scales = to_the_bulk(problem, state.chains, state.fit.own)
+    if problem.may_search and state.search.current is None:
+        state = state._replace(budget=state.budget.charged(problem))
+        scope = scope_of(problem, state)
+        search = from_first_climbs(scope, chains.x, sizes)
+        x = search.current and starts_in_current_mode(scope, search, len(chains.x))
+        state = with_search(problem, state, scope, search)
+        if x is not None:
+            chains, own, sizes, scales = to_the_bulk(problem, chains._replace(x=x), state.fit.own)
+    return state._replace(chains=chains, fit=state.fit._replace(own=own), scales=scales), sizes
+
+
+def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[WarmupState]:
+    plan, start, is_curved = problem.plan, Start(state.chains, state.fit, state.tails), False
+    if sizes is not None and plan.family.scale != "none":
+        start, is_curved = from_curvature(problem, start, sizes)
+        yield (state := with_start(state, start))
+        for learner in plan.family.learners:
+            # Such a layer is in the model's structure, so the first mode has shown if there is one.
+            is_possible = all(learner.name in mode.fit.by_name for mode in state.search.modes)
+            if learner.has_start and is_possible and not start.fit.learned:
+                start, started = from_layer(problem, start, learner, sizes)
+                state = with_start(state, start)._replace(budget=state.budget.plus(started.work))
+                was_moved = state.notes.was_moved | started.has_jumped
+                yield (state := state.noting(was_moved=was_moved, limits=started.limits))
+    if plan.windows and not state.budget.compiled:
+        state = with_program(
+            problem, state, plan.moves[0], likely_layers(problem, start, is_curved)
+        )
+        setting = setting_of(problem, state, plan.moves[0], state.tuning)
+        problem.programs.compile_ahead(setting, state.chains)
+        yield state
+
+
+def likely_layers(problem: Problem, start: Start, is_curved: bool) -> list[str]:
+    """Those for which the first program gets room. Using any other costs a compilation."""
+    occasion = Occasion(is_late=True, has_scores=True, has_heavy_tail=start.tails.is_heavy)
+    is_curved = is_curved and not start.fit.learned
+    return [
+        learner.name
+        for learner in problem.plan.family.learners
+        if learner.is_due(occasion, Memory()) and (is_curved or not learner.follows_curvature)
+    ]

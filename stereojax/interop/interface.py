@@ -1,0 +1,30 @@
+"""What an interface to a modelling language makes of a model."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from stereojax.inference.described import Described
+
+Values = dict[str, Any]
+
+
+class Bridge(NamedTuple):
+    """A model as its library reads it. A parameter has a name, and a leaf of the position."""
+
+    library: str  # the module whose ``bridge_again`` makes it once more, for a stored result
+    leaves: dict[str, str]  # by name
+    start: Values  # one position
+    describe: Callable[[Collection[str]], Described]  # with these parameters left untransformed
+    unconstrain: Callable[[Values], Values]  # all parameters -> a position; NaN outside a support
+    has_interval: Callable[[str], bool]  # whether each entry's support is an interval that is fixed
+    angles: Collection[str] = ()
+    is_model: bool = True  # with priors, and not a plain density
+    settings: Mapping[str, Any] = {}  # for ``bridge_again``
+
+
+def refuse_discrete(names: Sequence[str], remedy: str) -> None:
+    if names:
+        raise ValueError(
+            f"model has discrete latent variables ({', '.join(names)}), and stereojax samples "
+            f"continuous ones only. Sum them out: {remedy}"
+        )

@@ -1,0 +1,45 @@
+"""Say which mode a position is in, so that each sphere is learned from its own draws."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stereojax.modes.queue import Mode, Search
+from stereojax.probe.landscape import Landscape, LocalMaximum
+
+
+def is_covered(modes: Sequence[Mode], x: Any, logdensity: Any) -> Any:
+    """Whether a mode's sphere accounts for most of the density at positions (n, d)."""
+    flags = np.zeros(len(x), bool)
+    for mode in modes if len(x) else ():
+        flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling + math.log(2)
+    return flags
+
+
+def is_elsewhere(
+    landscape: Landscape,
+    search: Search,
+    x: Any,
+    logdensity: Any,
+    maxima: Sequence[LocalMaximum] = (),
+) -> Any:
+    """Whether positions have left the current mode for one with a sphere, or for these maxima."""
+    w, flags = landscape.points(x), np.zeros(len(x), bool)
+    is_away = ~landscape.is_within(search.current, w)
+    flags[is_away] = is_covered(search.modes, x[is_away], logdensity[is_away])
+    for maximum in maxima:
+        flags |= is_away & landscape.is_within(maximum, w)
+    return flags
+
+
+def have_left(landscape: Landscape, search: Search, draws: Any, logdensity: Any) -> Any:
+    """A flag for each chain of a window (chain, draw) that has gone over to another mode."""
+    if search.current is None or not (search.modes or search.waiting):
+        return np.zeros(len(draws), bool)
+    rows = np.linspace(0, draws.shape[1] - 1, 4).astype(int)
+    x = draws[:, rows].reshape(-1, draws.shape[2])
+    flags = is_elsewhere(landscape, search, x, logdensity[:, rows].ravel(), search.waiting)
+    flags = flags.reshape(len(draws), -1).any(axis=1)
+    return flags & (flags.mean() <= 0.75)

@@ -1,0 +1,188 @@
+"""Look into the queue's new ends: each is in a known mode, or leads to a maximum to be weighed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stereojax.geometry import sphere
+from stereojax.geometry.mixture import Mixture
+from stereojax.modes.queue import Candidate, Mode, Search, Status
+from stereojax.modes.scope import Scope
+from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
+from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
+
+MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
+SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
+_NEWTON_WORK = 2  # of a maximum's factorisations, for each unit of d³
+_SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
+_MOST_WEIGHING = 20_000  # evaluations, after which a round weighs no fourth maximum
+_UNIFORM_POINTS = 256  # that weigh a mode to a few percent, which is all that jumps need
+_LARGEST_ERROR = 20.0  # nats, in the mass by the roughest sphere
+
+
+def allowance(scope: Scope) -> float:
+    """The work that the search may take while one mode is known."""
+    return SEARCH_SHARE * scope.effort * (scope.work + scope.work_to_come)
+
+
+def heights(landscape: Landscape, mode: Mode, w: Any) -> Any:
+    """Of points, on a mode's sphere, above what it accounts for."""
+    x = landscape.positions(w)
+    logs = landscape.target(x)[0] + mode.fit.projection._log_volume(x)
+    return np.nan_to_num(logs - mode.ceiling - _SLACK, nan=np.inf, neginf=np.inf)
+
+
+def weigh_new_ends(scope: Scope, search: Search) -> Search:
+    """Those that it cannot afford to weigh stay new."""
+    landscape, w = scope.landscape, np.array(search.points(Status.NEW))
+    if not len(w):
+        return search
+    rises = np.min([np.full(len(w), np.inf), *(heights(landscape, x, w) for x in search.modes)], 0)
+    values = landscape.values(w)
+    anchors = np.vstack([*(_anchors(landscape, mode) for mode in search.modes), w[rises <= 0]])
+    rows = np.flatnonzero((rises > 0) & np.isfinite(values))
+    rows = rows[np.argsort(-values[rows])]
+    is_joined = _joins_nearest(landscape, search, w[rows], anchors)
+    joined, rows = rows[is_joined], rows[~is_joined]
+    search = search.without(Status.NEW).with_points(Status.DOUBTFUL, w[joined])
+    for number in range(max(_MOST_WEIGHING // landscape.weighing_cost(w.shape[1]), 3)):
+        while len(rows) and _is_weighed(landscape, search, w[rows[0]], values[rows[0]]):
+            rows = rows[1:]
+        if len(rows) and (not number or _can_weigh(scope, search := scope.charged(search))):
+            search, maximum = _weighed(landscape, search, w[rows[0]], anchors)
+            rows = rows[1:][~landscape.is_within(maximum, w[rows[1:]])]
+    search = search.with_points(Status.NEW, w[rows])
+    # One that no valley parts from a known mode may yet lead to a maximum of its own.
+    is_high = rises[joined].max(initial=0) > NEGLIGIBLE
+    if is_high and _can_weigh(scope, search := scope.charged(search)):
+        return _weighed(landscape, search, w[joined[rises[joined].argmax()]], anchors)[0]
+    return search
+
+
+def _can_weigh(scope: Scope, search: Search) -> bool:
+    """A factorisation may be slow, and what is not weighed here is left to the checks."""
+    is_alone = len(search.modes) == 1 and not search.waiting
+    return not is_alone or search.tally.work - search.tally.mode_work < 2 * allowance(scope)
+
+
+def _anchors(landscape: Landscape, mode: Mode) -> Any:
+    """High points of a mode: its sphere's centre, or else its best draws."""
+    draws, logdensity, *_ = mode.draws
+    best = draws[np.argsort(-logdensity)[:4]]
+    centre = mode.fit.projection._centre(best[0])[None]
+    is_high = landscape.target(centre)[0] > np.median(logdensity)
+    return landscape.points(centre if is_high.all() else best)
+
+
+def _joins_nearest(landscape: Landscape, search: Search, w: Any, among: Any, **options: Any) -> Any:
+    """For each point, whether no valley parts it from the nearest of the others."""
+    if not len(among):
+        return np.zeros(len(w), bool)
+    offsets = (landscape.offsets(point, among) / search.sizes for point in w)
+    nearest = np.array([np.linalg.norm(each, axis=1).argmin() for each in offsets], int)
+    return landscape.is_joined(w, among[nearest], **options)
+
+
+def _is_weighed(landscape: Landscape, search: Search, point: Any, value: float) -> bool:
+    higher = np.array([each.point for each in search.maxima if each.logdensity > value - 1])
+    return bool(_joins_nearest(landscape, search, point[None], higher)[0])
+
+
+def _weighed(
+    landscape: Landscape, search: Search, point: Any, anchors: Any
+) -> tuple[Search, LocalMaximum]:
+    maximum = landscape.maximum(point, search.sizes)
+    centre, axes = maximum.gaussian[:2]
+    # Newton's method may have gone on to a maximum that is known.
+    is_new = (
+        np.isfinite(maximum.log_mass)
+        and not _is_weighed(landscape, search, centre, maximum.logdensity)
+        and all(heights(landscape, mode, centre[None])[0] > 0 for mode in search.modes)
+    )
+    work = _NEWTON_WORK * len(point) ** 3 * (axes.ndim == 2)
+    search = search.counted(work=work, num_weighed=int(is_new))
+    entry = Candidate(Status.WEIGHED, centre, maximum.logdensity)
+    if is_new:
+        search = with_first_maximum(landscape, search) if _is_light(search, maximum) else search
+        # With or without a valley, it may show that the spheres have missed most of the mass.
+        is_heavy = bool(search.modes) and maximum.log_mass > search.log_total + 1
+        if is_heavy or (
+            not is_negligible(search, maximum) and is_apart(landscape, search, maximum, anchors)
+        ):
+            entry = entry._replace(status=Status.WAITING, maximum=maximum)
+        else:
+            search = search.with_points(Status.DOUBTFUL, [point])
+    return search._replace(queue=(*search.queue, entry)), maximum
+
+
+def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchors: Any) -> bool:
+    """From the nearest known mode."""
+    # Following a curved ridge is slow, and with several modes a sphere too many does no harm.
+    may_bend = len(search.modes) + len(search.waiting) == 1
+    known = np.vstack([anchors, *(each.gaussian.centre for each in search.waiting)])
+    # What is no maximum may lie on such a ridge, whose bends cost about a nat a dimension.
+    centre = maximum.gaussian.centre
+    depth = VALLEY + len(centre) * (not maximum.gaussian.is_settled)
+    return not _joins_nearest(
+        landscape, search, centre[None], known, may_bend=may_bend, depth=depth
+    )[0]
+
+
+def _margin(maximum: LocalMaximum) -> float:
+    return NEGLIGIBLE if maximum.gaussian.axes.ndim == 1 else MINOR
+
+
+def _is_light(search: Search, maximum: LocalMaximum) -> bool:
+    """Against the known mass, with room for what a Gaussian loses for lack of correlations."""
+    centre, axes = maximum.gaussian[:2]
+    lost = len(centre) / 4 * (axes.ndim == 1)
+    return not maximum.log_mass + lost > search.log_total - _margin(maximum)
+
+
+def is_negligible(search: Search, maximum: LocalMaximum) -> bool:
+    """Against the known mass, and also against the other maxima as they were weighed.
+
+    A maximum shows only part of a ring or a funnel, so like must be compared with like.
+    """
+    others = [*search.waiting, *(mode.maximum for mode in search.modes)]
+    return _is_light(search, maximum) and (
+        maximum.log_mass < max(each.log_mass for each in others) - _margin(maximum)
+    )
+
+
+def without_negligible(landscape: Landscape, search: Search) -> Search:
+    if any(_is_light(search, each) for each in search.waiting):
+        search = with_first_maximum(landscape, search)
+    return search.marked(Status.WEIGHED, [x for x in search.waiting if is_negligible(search, x)])
+
+
+def with_first_maximum(landscape: Landscape, search: Search) -> Search:
+    """The first mode may have been learned without one."""
+    if not search.modes or (first := search.modes[0]).maximum is not None:
+        return search
+    maximum = landscape.maximum(_anchors(landscape, first)[0], search.sizes)
+    return search._replace(modes=(first._replace(maximum=maximum), *search.modes[1:]))
+
+
+def weighed_by_spheres(landscape: Landscape, search: Search) -> Search:
+    """The heaviest mode comes first, and negligible ones are dropped."""
+    modes = [mode._replace(log_mass=_log_mass(landscape, mode)) for mode in search.modes]
+    modes.sort(key=lambda mode: -mode.log_mass)
+
+    def may_matter(mode: Mode) -> bool:
+        """A rough sphere weighs its mode only to within about its misfit."""
+        error = min(math.sqrt(mode.fit.roughness), _LARGEST_ERROR)
+        return mode.log_mass + error > modes[0].log_mass - MINOR
+
+    return search._replace(modes=tuple(filter(may_matter, modes)))
+
+
+def _log_mass(landscape: Landscape, mode: Mode) -> float:
+    projection, (draws, logdensity, *_) = mode.fit.projection, mode.draws
+    uniform = Mixture.of([projection], np.zeros(1))
+    x, log_volumes = uniform.draw(landscape.generator, _UNIFORM_POINTS, draws[0])
+    at_points = landscape.target(x)[0].astype(float) + log_volumes
+    at_draws = logdensity.astype(float) + projection._log_volume(draws)
+    estimate = bridge_sampling(at_draws, at_points, len(at_draws) / 2)[0]
+    return estimate + sphere.log_area(draws.shape[1]) if np.isfinite(estimate) else mode.log_mass
