@@ -18,21 +18,21 @@ from benchmarks.experiment import markdown
 
 # A sample belongs to the first stage that has one of its files anywhere on the stack.
 FILES = {
-    "checks": "checks/(probes|findings)",
+    "checks": "checks/(probes|diagnosis)",
     "sampling": "inference/recorder",
-    "search": "adaptation/modes",
-    "field start": "adaptation/field_start",
-    "arriving": "adaptation/(start|arrival)",
-    "conditional fit": "fitting/(conditional|parents|experts)",
+    "search": "modes/(decisions|membership)",
+    "field start": "fitting/field/learner",
+    "arriving": "adaptation/starts/(dispersal|cold)",
+    "conditional fit": "fitting/conditional",
     "flow fit": "fitting/flow",
-    "marginal fit": "fitting/(marginal|spline)",
-    "affine fit": "fitting/affine",
-    "radial fit": "fitting/(radial|tails|horizon)",
-    "judging fits": "adaptation/(selection|comparison)",
+    "marginal fit": "fitting/marginal",
+    "affine fit": "numerics/affine",
+    "radial fit": "(fitting/radial|probe/tails|probe/safe_radius)",
+    "judging fits": "adaptation/(selection|refit|comparison)",
     "exploring": "adaptation/exploring",
-    "tuning": "adaptation/trials",
+    "tuning": "adaptation/tuning/trials",
     "other": "inference/sample",
-    "the bridge": "interop/(pymc|numpyro)",
+    "the bridge": r"interop/(pymc|numpyro)/\w+",
 }
 STAGES = ("tracing", "compiling", *reversed([name for name in FILES if name != "other"]), "other")
 _EVENTS = {"jaxpr_trace": "tracing", "jaxpr_to_mlir": "tracing", "backend_compile": "compiling"}

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import re
 import sys
 
 import pytest
@@ -6,17 +8,8 @@ import pytest
 import stereojax as sj
 from tests.helpers import ROOT, output_of, python
 
-LAYERS = [
-    "geometry",
-    "kernels",
-    "engine",
-    "fitting",
-    "adaptation",
-    "checks",
-    "storage",
-    "inference",
-    "interop",
-]
+PACKAGE = ROOT / "stereojax"
+FOLDERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "CONTRIBUTING.md").read_text(), re.M)
 
 
 def test_importing_loads_nothing_optional_and_changes_no_setting():
@@ -41,13 +34,40 @@ print(*{name.partition(".")[0] for name in sys.modules})
     assert not optional & set(output_of(python(code)).split())
 
 
-def test_imports_point_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "stereojax" / layer).glob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text()))
-            modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {parts[1] for parts in modules if parts[0] == "stereojax" and parts[1:]}
-            assert not used & set(LAYERS[rank + 1 :]), path
+def imports():
+    """For each module, those of the package that it imports, in a function too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def named(node):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            return [name if name in paths else node.module for name in inner]
+        return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+
+    return {
+        module: {name for node in ast.walk(ast.parse(path.read_text())) for name in named(node)}
+        & paths.keys()
+        for module, path in paths.items()
+        if module != "stereojax"  # which gathers the public names
+    }
+
+
+def test_each_folder_imports_only_those_above_it_in_the_contributors_map():
+    assert sorted(FOLDERS) == sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+    for module, used in imports().items():
+        if (folder := module.split(".")[1]) in FOLDERS:
+            allowed = {"_version", *FOLDERS[: FOLDERS.index(folder) + 1]}
+            assert {[*name.split("."), ""][1] for name in used} <= allowed, module
+
+
+def test_no_imports_make_a_circle():
+    graph = imports()
+    assert "stereojax.adaptation.host" in graph["stereojax.inference.job"]
+    graphlib.TopologicalSorter(graph).prepare()  # which raises for one
 
 
 @pytest.mark.parametrize(

@@ -72,15 +72,13 @@ def _fit_seconds(setup: Setup, num_groups: int) -> dict[str, Any]:
     request = Request(
         key=setup.key(), logdensity=model.flat_logdensity, position=np.zeros(2 * num_groups + 5)
     )
-    evaluate = make_problem(request).programs.evaluate
+    target = make_problem(request).target
     spread = np.array([0.5, 1, 1.2, 3, 0.3]) / num_groups**0.5
     hubs = generator.normal([1.5, -0.65, *np.log([0.33, 0.25, 0.72])], spread, (200, 5))
     # Given the hubs each county's pair is Gaussian, so three scores give its mean and precision.
     zeros, units = np.zeros((len(hubs), 2 * num_groups)), np.repeat(np.eye(2), num_groups, axis=1)
     at_zero, *moved = (
-        evaluate(np.hstack([zeros + unit, hubs]))[1][:, :-5]
-        .reshape(-1, 2, num_groups)
-        .swapaxes(1, 2)
+        target(np.hstack([zeros + unit, hubs]))[1][:, :-5].reshape(-1, 2, num_groups).swapaxes(1, 2)
         for unit in (0, *units)
     )
     covariance = np.linalg.inv(np.stack([at_zero - each for each in moved], axis=-1))
@@ -91,12 +89,13 @@ def _fit_seconds(setup: Setup, num_groups: int) -> dict[str, Any]:
             hubs,
         ]
     )
-    cloud, started = Cloud(x, *evaluate(x), np.True_), time.perf_counter()
+    cloud, started = Cloud(x, *target(x), np.True_), time.perf_counter()
+    before = target.ledger.count
     with host_numerics():
-        layer, evaluations = conditional.fit_conditional(cloud, evaluate, conditional.blank(x[0]))
+        layer = conditional.fit_conditional(cloud, target, conditional.blank(x[0]))
     return {
         "seconds": time.perf_counter() - started,
-        "evaluations": int(evaluations),
+        "evaluations": target.ledger.count - before,
         "children": int(layer.is_child.sum()),
         "hyperparameters found": int(layer.parents[-5:].sum()),
     }

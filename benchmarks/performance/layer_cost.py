@@ -12,9 +12,9 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import cases, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
-from stereojax.fitting.family import LAYERS, LEARNERS
+from stereojax.fitting.family import LEARNERS, layer_names
 
-_LEARNED = [name for name in LEARNERS if name in LAYERS]
+_LEARNED = [learner.name for learner in LEARNERS]
 
 
 def _standardised(normals_of: Any, log_jacobian: Any, dimension: int) -> yardstick.Case:
@@ -73,7 +73,7 @@ def _compared(setup: Setup, settings: dict[str, Any], name: str, number: int) ->
     case, key, sizes = _TARGETS[name](), jax.random.key(setup.seed + number), settings["sizes"]
     default = _rate(case, key, None, sizes)
     without = {
-        left: _rate(case, key, [each for each in LAYERS if each != left], sizes)["rate"]
+        left: _rate(case, key, [each for each in layer_names() if each != left], sizes)["rate"]
         for left in default["used"]
     }
     return default | {"without": without}

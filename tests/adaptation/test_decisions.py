@@ -1,35 +1,144 @@
 """The rules by which warm-up weighs work, on figures that are known."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import stereojax as sj
+from stereojax.adaptation import host
+from stereojax.adaptation.budget import Budget
 from stereojax.adaptation.comparison import Misfit, evaluations_saved, log_evaluations
-from stereojax.adaptation.host import drive
+from stereojax.adaptation.exploring import slice_repeats
+from stereojax.adaptation.learning import is_done, next_schedule
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.adaptation.refit import Option, Selection
+from stereojax.adaptation.selection import is_due
+from stereojax.adaptation.starts.arrival import likely_layers
+from stereojax.adaptation.starts.cold import Start
 from stereojax.adaptation.starts.dispersal import start
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.state import Schedule, first_state
 from stereojax.adaptation.tuning.efficiency import Measured
 from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE
-from stereojax.adaptation.tuning.trials import Trial, _Trials
+from stereojax.adaptation.tuning.trials import Contest, Trial
 from stereojax.core.blas import host_numerics
+from stereojax.engine.programs import Chains
 from stereojax.fitting import experts
+from stereojax.fitting.learner import Memory
 from stereojax.numerics import linear
-from tests.helpers import family, quietly
+from tests.helpers import assert_same, family, flowing, latent, quietly
 
 
-def first(logdensity, position, **options):
-    request = Request(key=jax.random.key(0), logdensity=logdensity, position=position, **options)
-    return Progress.first(*start(make_problem(request)))
+def problem_of(logdensity, position):
+    return make_problem(Request(key=jax.random.key(0), logdensity=logdensity, position=position))
 
 
-def test_an_outlay_pays_if_it_adds_less_to_the_work_than_to_the_draws():
-    at = first(family(), np.zeros(3))
-    at.work, at.step_price = 4000, 1  # and 16,000 steps are to come
-    assert at.pays(9_000, np.log(1.5)) and not at.pays(11_000, np.log(1.5))
-    assert not at.pays(0, 0)
+def first_chains(logdensity, position):
+    return start(problem_of(logdensity, position))[1]
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return problem_of(lambda x: -x @ x, np.zeros(4))
+
+
+def state_of(problem, roughness=1.0, learned=(), **fields):
+    """Nothing is evaluated or compiled for it."""
+    x = np.asarray(problem.centres)
+    state = first_state(problem, Chains(x, x[:, 0]))
+    fit = state.fit._replace(roughness=roughness, learned=learned, num_draws=1000)
+    return state._replace(fit=fit, **fields)
+
+
+def test_a_step_is_worth_its_cost_if_it_adds_less_to_the_work_than_to_the_draws():
+    budget = Budget(work=4000, step_price=1)  # and 16,000 steps are to come
+    assert budget.is_worth(9_000, np.log(1.5)) and not budget.is_worth(11_000, np.log(1.5))
+    assert not budget.is_worth(0, 0)
+
+
+def test_a_program_is_paid_for_once_and_again_only_for_more_layers(problem):
+    first = Budget().with_program(problem.prices, SLICE, ["marginal"])
+    assert first.with_program(problem.prices, SLICE, []) == first and first.work > 0
+    more = first.with_program(problem.prices, SLICE, ["flow"])
+    assert more.compiled == {"sss": ["flow", "marginal"]} and more.work > 2 * first.work
+
+
+@pytest.mark.parametrize(
+    ("roughness", "place", "gain", "price", "is_over"),
+    [
+        (0.001, 0, 1.0, 0, True),  # a flat fit ends even the early windows
+        (0.1, 0, 0.0, 1e15, False),  # and nothing else does
+        (0.1, 4, 0.0, 0, True),  # the longest window gained nothing
+        (0.1, 2, 0.0, 1e6, False),  # a longer one may
+        (0.1, 2, 0.0, 1e10, True),  # but not enough to double the work
+        (2.0, 4, 1.0, 1e9, False),
+        (2.0, 4, 1.0, 1e10, True),
+    ],
+)
+def test_when_learning_ends(problem, roughness, place, gain, price, is_over):
+    state = state_of(problem, roughness, schedule=Schedule(3, place), budget=Budget(work=1e10))
+    assert is_done(problem.plan, state, gain, price) == is_over
+
+
+@pytest.mark.parametrize(("num_rounds", "is_over"), [(1, False), (30, True)])
+def test_an_incremental_fit_is_credited_less_with_each_round(problem, num_rounds, is_over):
+    fields = {"schedule": Schedule(9, 4), "budget": Budget(work=1e10)}
+    memory = {"flow": Memory(num_rounds=num_rounds)}
+    state = state_of(problem, 1.0, (flowing(4),), memory=memory, **fields)
+    assert is_done(problem.plan, state, 0.0, 1e9) == is_over
+
+
+@pytest.mark.parametrize(
+    ("roughness", "gain", "learned", "count", "is_repeated"),
+    [
+        (0.5, 0.1, (), 1, False),
+        (0.5, 1.0, (), 1, True),
+        (5.0, 0.1, (), 1, True),
+        (5.0, 0.1, (), 7, False),
+        (5.0, 0.1, (latent(4),), 1, False),  # whose start has brought the chains to the bulk
+    ],
+)
+def test_when_an_early_window_is_repeated(problem, roughness, gain, learned, count, is_repeated):
+    fit = state_of(problem, roughness, learned).fit
+    after = next_schedule(problem.plan, Schedule(count), fit, gain)
+    assert after == Schedule(count + 1, 0 if is_repeated else 1, gain)
+
+
+def test_a_costly_change_waits_for_its_turn_or_for_the_end():
+    best = Option(frozenset({"field"}), None, None)
+    so_far = Selection(best, Budget(work=1e10), {"flow": Memory(next_try=2e10)})
+    assert is_due(so_far, "flow", None, 1e6, False) and is_due(so_far, "flow", None, 1e9, True)
+    assert not is_due(so_far, "flow", None, 1e9, False)
+    assert is_due(so_far, "marginal", None, 1e9, False)  # which was never tried
+    assert not is_due(so_far, "conditional", "field", 1e9, True)
+
+
+def test_slice_steps_explore_until_they_have_cost_as_much_as_compiling_hmc(problem):
+    def repeats(tries, slice_work):
+        state = state_of(problem, schedule=Schedule(3, slice_work=slice_work))
+        return slice_repeats(problem, state, tries)[0]
+
+    price = problem.prices.program([], with_gradient=True)
+    assert [repeats(2.5, price), repeats(4.5, 0), repeats(4.5, price)] == [1, 4, 0]
+
+
+@pytest.mark.parametrize(
+    ("is_curved", "is_heavy", "learned", "names"),
+    [
+        (False, False, (), ["marginal"]),
+        (True, False, (), ["flow", "marginal", "conditional"]),
+        (True, True, (), ["marginal", "conditional"]),
+        (True, False, (latent(4),), ["marginal"]),
+    ],
+)
+def test_the_layers_that_the_first_program_has_room_for(
+    problem, is_curved, is_heavy, learned, names
+):
+    state = state_of(problem, learned=learned)
+    first = Start(state.chains, state.fit, state.tails._replace(is_heavy=is_heavy))
+    assert likely_layers(problem, first, is_curved) == names
 
 
 def with_roughness(roughness, normals):
@@ -62,22 +171,27 @@ def test_a_broken_fit_never_wins_and_always_loses():
         assert np.all(evaluations_saved(sound, broken, False, 10) > 0)
 
 
-def test_a_flat_sphere_never_compiles_hmc_or_a_dear_layer():
-    drive(at := first(lambda x: -x @ x / 2, np.zeros(20)))
-    assert at.compiled == {"sss": ["marginal"]} and at.is_learned and at.num_windows <= 5
+def test_a_stage_is_a_function_of_the_state_before_it_and_a_flat_sphere_needs_few():
+    problem, chains = start(problem_of(lambda x: -x @ x / 2, np.zeros(20)))
+    states = list(host.stages(problem, first_state(problem, chains)))
+    for before, after in reversed(list(itertools.pairwise(states))):
+        assert_same(host.step(problem, before), after)
+    last = states[-1]
+    assert last.budget.compiled == {"sss": ["marginal"]}
+    assert last.schedule.is_learned and last.schedule.num_windows <= 5
 
 
 def test_no_chain_starts_down_a_cliff_that_the_position_gives_no_sign_of():
     def logdensity(x):  # nearly normal within 1 of zero
         return -jnp.sum(x**2 / 2 + jnp.exp(50 * (jnp.abs(x) - 1.2)))
 
-    chains = first(logdensity, np.zeros(10)).chains
+    chains = first_chains(logdensity, np.zeros(10))
     assert chains.logdensity.min() > -1e4 and len(np.unique(chains.x[:, 0])) == 16
 
 
 def test_a_huge_constant_in_float32_does_not_pass_for_a_cliff():
     position = np.zeros(3, np.float32)
-    chains = first(lambda x: np.float32(1e12) - x @ x / 2, position).chains
+    chains = first_chains(lambda x: np.float32(1e12) - x @ x / 2, position)
     assert chains.x.dtype == np.float32 and np.abs(chains.x).max() <= 2
 
 
@@ -97,22 +211,22 @@ def test_chains_that_stay_apart_end_warm_up_early_and_are_reported(key):
 @pytest.mark.parametrize(
     ("stuck_windows", "step_price", "most"), [(2, 1e7, 64), (2, 1e5, 256), (1, 1e7, 256)]
 )
-def test_trajectories_are_kept_short_only_in_a_run_that_is_both_stuck_and_dear(
-    stuck_windows, step_price, most
+def test_trajectories_are_kept_short_only_in_a_run_that_is_both_stuck_and_costly(
+    problem, stuck_windows, step_price, most
 ):
-    at = first(family(), np.zeros(3))
-    at.stuck_windows, at.step_price, at.work = stuck_windows, step_price, 2e10
-    assert _Trials(at).untuned(HAMILTONIAN).max_steps == most
+    budget = Budget(work=2e10, step_price=step_price)
+    state = state_of(problem, schedule=Schedule(stuck_windows=stuck_windows), budget=budget)
+    assert Contest.of(problem, state).untuned(HAMILTONIAN).max_steps == most
 
 
 @pytest.mark.parametrize(("share", "evaluations", "is_tried"), [(0.25, 1, False), (0.25, 4, True)])
 def test_hmc_is_compiled_only_if_it_could_also_win_on_the_work_for_a_draw(
     share, evaluations, is_tried
 ):
-    at = first(lambda x: -jnp.sum(jnp.cos(np.arange(1e5) * x[0])), np.zeros(1))
-    at.work = 1e15  # so that the compilation is no obstacle
-    rival = Trial(SLICE, at.tuning, Measured(share, evaluations, 0))
-    assert _Trials(at).could_beat(HAMILTONIAN, rival) == is_tried
+    problem = problem_of(lambda x: -jnp.sum(jnp.cos(np.arange(1e5) * x[0])), np.zeros(1))
+    state = state_of(problem, budget=Budget(work=1e15))  # so that the compilation is no obstacle
+    rival = Trial(SLICE, state.tuning, Measured(share, evaluations, 0))
+    assert Contest.of(problem, state).could_beat(HAMILTONIAN, rival) == is_tried
 
 
 def test_collinear_features_raise_nothing():

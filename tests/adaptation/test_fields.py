@@ -9,8 +9,11 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import fields, yardstick
 from benchmarks.ours import ours
-from stereojax.adaptation.starts import cold as arrival
-from stereojax.fitting.field.learner import start_in_field
+from stereojax.adaptation import host
+from stereojax.adaptation.problem import Request, make_problem
+from stereojax.adaptation.starts.dispersal import start
+from stereojax.adaptation.state import first_state
+from stereojax.checks.finding import Kind
 from stereojax.geometry.field import Field
 from tests.helpers import assert_same, quietly
 
@@ -109,7 +112,7 @@ def test_a_field_that_sums_to_zero_is_sampled_and_stored(key, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("column", [0, -1], ids=["of a hub", "of the field"])
-def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
+def test_the_start_keeps_each_chain_in_its_mode(key, column):
     model = fields.level(40)
 
     def two_modes(x):
@@ -118,19 +121,13 @@ def test_the_start_keeps_each_chain_in_its_mode(key, column, monkeypatch):
 
     starts = np.random.default_rng(0).normal(0, 0.3, (16, model.dimension))
     starts[:, column] += np.resize([30, -30], 16)
-    started = []
-
-    def watched(at, guess):
-        start_in_field(at, guess)
-        started.extend([at.fit.learned, at.chains.x])
-
-    monkeypatch.setattr(arrival, "start_in_field", watched)
-    result = quietly(key, two_modes, initial_positions=starts, search=0)
-    assert "field" in started[0]
-    np.testing.assert_array_equal(started[1][:, column] > 0, starts[:, column] > 0)
-    # The modes are equal. If the chains later cross, a quiet run has an ESS of 400 or more.
-    assert result.warnings or abs(np.mean(result.draws[..., column] > 0) - 0.5) < 4.5 * 0.5 / 20
-    assert result.warnings or "field layer" not in result.reason
+    request = Request(key=key, logdensity=two_modes, initial_positions=starts)
+    problem, chains = start(make_problem(request))
+    state = host.step(problem, first_state(problem, chains))
+    assert "field" in state.fit.by_name
+    np.testing.assert_array_equal(state.chains.x[:, column] > 0, starts[:, column] > 0)
+    # One sphere cannot weigh them.
+    assert Kind.SEPARATE_MODES in quietly(key, two_modes, initial_positions=starts, search=0)._kinds
 
 
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def test_a_fit_within_other_bounds_is_not_used(first):
     assert "not used" in cut(-1.0, positive).reason
 
 
-def test_a_funnels_fit_is_mended_for_another_funnel():
+def test_a_funnels_fit_is_updated_for_another_funnel():
     def funnel(width):
         return lambda x: -((x[0] / width) ** 2) / 2 - 2 * x[0] - x[1:] @ x[1:] * jnp.exp(-x[0]) / 2
 

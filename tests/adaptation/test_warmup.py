@@ -12,6 +12,7 @@ import stereojax as sj
 from benchmarks import cases, yardstick
 from benchmarks.ours import ours
 from benchmarks.posteriors import POSTERIORS
+from stereojax.density.target import Target
 from stereojax.probe.climb import climb
 from tests.helpers import MAX_Z, family, family_error
 
@@ -38,12 +39,9 @@ def test_the_default_call_on_really_heavy_tails(name, start):
                 "product_cauchy_20",
                 "rotated_gaussian_20",
                 "box_5",
+                "funnel_10",
+                "banana_10",
             )
-        ),
-        pytest.param(
-            "separated_logistic_3",
-            float,
-            marks=[pytest.mark.slow, pytest.mark.xfail(reason="the ridge's far end is left short")],
         ),
     ],
 )
@@ -62,10 +60,8 @@ def test_a_heavy_ridge_is_never_wrong_in_silence_and_seldom_warns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["funnel_10", "banana_10", "horseshoe_20"])
-def test_hard_targets_are_never_wrong_in_silence(name):
-    run = ours(cases.load(name), 0)
-    assert run["right"] or run["warned"]
+def test_a_horseshoe_is_right():
+    assert ours(cases.load("horseshoe_20"), 0)["right"]
 
 
 @pytest.mark.slow
@@ -88,11 +84,11 @@ def test_the_climb_does_not_fall_into_a_funnel(key):
     both = jax.jit(jax.vmap(jax.value_and_grad(sj.targets.funnel().logdensity)))
     starts = np.random.default_rng(0).uniform(-2, 2, (16, 10))
     with np.errstate(all="ignore"):
-        x, *_ = climb(lambda _: lambda x: jax.device_get(both(x)), starts)
+        x, *_ = climb(Target.of(lambda x: jax.device_get(both(x))), starts)
     assert x[:, 0].min() > -3 * 3  # the mode is at v = -40
 
 
-def test_without_gradients_chains_still_come_home(key):
+def test_without_gradients_chains_still_reach_the_bulk(key):
     tuned = sj.warmup(key, family(df=1e4), np.full(3, 1000.0), "gsps", use_gradient=False)
     assert family_error(sj.run(key, tuned.kernel, tuned.states, 1000)[1].draws, df=1e4) < MAX_Z
 

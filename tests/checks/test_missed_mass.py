@@ -12,14 +12,17 @@ from scipy import stats
 import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
+from stereojax.checks.finding import Kind
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
 from stereojax.checks.missed_tails import is_entered, missed_tails
 from stereojax.checks.subsample import Subsample
 from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.fitting import radial
-from stereojax.probe.gaussian import Gaussian, fit_gaussian, log_mean_weight
+from stereojax.probe.gaussian import Gaussian, fit_gaussian
+from stereojax.probe.mass import importance_sampling
 from tests.helpers import is_uniform, quietly
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -40,19 +43,19 @@ def both_modes(shape):
 
 def evaluator(logdensity):
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(logdensity)))
-    return lambda x: jax.device_get(evaluate(x))
+    return Target.of(lambda x: jax.device_get(evaluate(x)))
 
 
 def test_a_fitted_gaussian_weighs_a_correlated_mode():
     evaluate = evaluator(lambda x: thin_and_round(x)[0])
-    fit, _ = fit_gaussian(evaluate, Gaussian.around(both_modes((1,))[0], np.full(20, 0.005)))
+    fit = fit_gaussian(evaluate, Gaussian.around(both_modes((1,))[0], np.full(20, 0.005)))
     points, log_proposal = fit.draw(np.random.default_rng(0), 1000)
-    estimate, efficiency = log_mean_weight(evaluate(points)[0] - log_proposal)
+    estimate, efficiency = importance_sampling(evaluate(points)[0] - log_proposal)
     assert efficiency > 0.7 and abs(estimate - np.log(0.9)) < 4.5 * (0.43 / 1000) ** 0.5
 
 
 @pytest.mark.parametrize(("dtype", "is_resolved"), [(np.float32, False), (np.float64, True)])
-def test_a_summit_that_is_thinner_than_the_rounding_is_not_weighed(dtype, is_resolved):
+def test_a_maximum_that_is_thinner_than_the_rounding_is_not_weighed(dtype, is_resolved):
     centre, sizes = np.full(20, 5.0), np.r_[1e-7, np.ones(19)]  # float32 steps by 5e-7 there
     for axes in (sizes, sizes[:, None] * ROTATION):
         assert Gaussian(centre, axes, 0).is_resolved(np.dtype(dtype)) == is_resolved
@@ -66,11 +69,11 @@ def test_a_chain_is_a_straggler_only_if_its_mass_is_shown_to_be_small(log_weight
     )
     logdensity, scores = evaluate(x.reshape(-1, 20))
     window = Cloud(x, logdensity.reshape(16, 40), scores.reshape(x.shape), True)
-    flags, cost = find_stragglers(window, True, evaluate)
-    assert cost > 0  # only suspects are fitted
+    flags = find_stragglers(window, True, evaluate)
+    assert evaluate.ledger.count > 16 * 40  # only suspects are fitted
     assert flags[::2].any() == is_negligible and not flags[1::2].any()
-    assert not find_stragglers(window, True, None)[0].any()
-    assert not find_stragglers(window, False, evaluate)[0].any()
+    assert not find_stragglers(window, True, None).any()
+    assert not find_stragglers(window, False, evaluate).any()
 
 
 @pytest.mark.slow
@@ -110,7 +113,7 @@ def test_a_peak_elsewhere_in_the_box(seed, use_gradient):
 
 
 @pytest.mark.parametrize(("dimension", "far", "high"), [(6, 8, 10), (1, 700, 1000)])
-def test_a_mode_that_no_surveyed_point_is_near(key, dimension, far, high):
+def test_a_mode_that_no_scattered_point_is_near(key, dimension, far, high):
     def logdensity(x):
         return jnp.logaddexp(norm.logpdf(x, 1, 0.1).sum(), norm.logpdf(x, far, 0.1).sum())
 
@@ -139,12 +142,13 @@ def test_a_mode_that_warm_up_visited_is_weighed(key):
     radius, layer = radial.gaussian(stats.chi(3).median(), 3)
     normal, values = (
         sj.Projection(radius=radius, radial=layer),
-        problem.values(x)[0].reshape(16, -1),
+        problem.target(x)[0].reshape(16, -1),
     )
     seen = Subsample(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
     with np.errstate(all="ignore"):
-        (text,) = missed_modes(seen, x[:8] + 8)
+        ((kind, text),) = missed_modes(seen, x[:8] + 8)
         assert not list(missed_modes(seen, 3 * x[:8] - 3))
+    assert kind == Kind.MISSED_MODE
     share = float(re.findall(r"another mode.* about (\d+)%", text)[0])
     assert abs(share - 50) < 4.5 * 25 * (0.43 / 128) ** 0.5  # at an efficiency of 0.7
 
@@ -186,7 +190,7 @@ def test_a_tail_is_measured_against_exact_draws_and_against_cut_ones(key, cut, i
     x[:, 1:] *= np.exp(x[:, :1] / 2)
     request = Request(key=key, logdensity=sj.targets.funnel().logdensity, position=x[0])
     problem = make_problem(request)
-    logdensity = problem.values(x)[0].reshape(16, -1)
+    logdensity = problem.target(x)[0].reshape(16, -1)
     seen = Subsample(problem, x.reshape(16, -1, 10), logdensity, 16_000, sj.Projection(), None)
     assert is_entered(seen, np.exp(-x[:, 0])) == is_whole
     assert not is_entered(seen, x[:, 0] + x[:, 1])  # which no one coordinate decides
@@ -205,12 +209,12 @@ def test_a_cut_tail_among_coordinates_that_no_gaussian_fits(key, lost, has_wall)
     x = generator.laplace(size=(4000, 200))
     x[:, 0] = stats.norm.isf(generator.uniform(lost, 1, 4000))
     problem = make_problem(Request(key=key, logdensity=logdensity, position=0 * x[0] - 1))
-    values = problem.values(x)[0].reshape(16, -1)
+    values = problem.target(x)[0].reshape(16, -1)
     seen = Subsample(problem, x.reshape(16, -1, 200), values, 16_000, sj.Projection(), None)
     seen.heights = x[:, 0]  # as if the projection gave the upper tail too little room
     found = list(missed_tails(seen))
     assert len(found) == (lost > 0 and not has_wall)
-    for text in found:
+    for _, text in found:
         share = float(re.findall(r"x\[0\] is high: at least (\S+)%", text)[0]) / 100
         assert lost / 4 < share < lost / (1 - lost)
 
@@ -239,12 +243,12 @@ def test_the_ends_of_a_curved_ridge_are_weighed(key, cut):
     problem = make_problem(Request(key=key, logdensity=logdensity, position=x[0]))
     radius, layer = radial.gaussian(stats.chi(3).median(), 3)
     normal = sj.Projection(radius=radius, radial=layer)
-    values = problem.values(x)[0].reshape(16, -1)
+    values = problem.target(x)[0].reshape(16, -1)
     seen = Subsample(problem, x.reshape(16, -1, 3), values, 16_000, normal, lambda x: ("abc", x))
     with np.errstate(all="ignore"):
         found = list(missed_ridges(seen))
     assert len(found) == (cut < np.inf)
-    for text in found:
+    for _, text in found:
         share = float(re.findall(r"near b = .* at least (\S+)%", text)[0]) / 100
         assert 0.5 < share / (2 * stats.norm.sf(cut)) < 1.5
 
@@ -263,11 +267,11 @@ def test_a_heavy_tail_that_only_some_directions_share(key, lost, is_rotated):
     z[:, :12] /= stats.halfnorm.ppf(generator.uniform(lost, 1, (4000, 1)))
     problem = make_problem(Request(key=key, logdensity=logdensity, position=z[0]))
     x = z @ turn.T
-    values = problem.values(x)[0].reshape(16, -1)
+    values = problem.target(x)[0].reshape(16, -1)
     seen = Subsample(problem, x.reshape(16, -1, 20), values, 16_000, sj.Projection(), None)
     found = list(missed_heavy_tails(seen))
     assert len(found) == (lost > 0)
-    for text in found:
+    for _, text in found:
         assert f"{20 if is_rotated else 12} entries" in text
         assert 0.005 < float(re.findall(r"at least (\S+)%", text)[0]) / 100 < lost
 

@@ -4,6 +4,7 @@ import pytest
 
 import stereojax as sj
 from stereojax.checks.diagnosis import Run, find_problems
+from stereojax.checks.finding import Finding, Kind
 from tests.helpers import MAX_Z, family, quietly
 
 ZEROS = np.zeros(3)
@@ -15,9 +16,8 @@ def problems(draws, is_entered=lambda column, side: False, **flags):
     trace = sj.Trace(
         draws, -np.sum(draws**2, axis=-1) / 2, sj.Info(ones, 0 * ones, is_accepted=moved, **flags)
     )
-    return "\n".join(
-        find_problems(Run(trace, sj.TailReport(np.inf, -np.inf), is_entered=is_entered))
-    )
+    run = Run(trace, sj.TailReport(np.inf, -np.inf), is_entered=is_entered)
+    return "\n".join(finding.text for finding in find_problems(run))
 
 
 def autoregression(correlation, shape=(16, 1000, 100)):
@@ -146,3 +146,24 @@ def test_rejections_at_one_edge_show_a_narrow_region_with_no_divergence():
     assert "where x[70] is high" in problems(draws, acceptance_rate=rates, **flags)
     cleared = {"is_entered": lambda *edge: edge == (70, 1), "acceptance_rate": rates}
     assert problems(draws, **cleared, **flags) == ""
+
+
+def test_a_findings_kind_decides_what_is_reported_and_its_words_do_not():
+    draws = np.random.default_rng(0).normal(size=(16, 1000, 1))
+    ones = np.ones(draws.shape[:2], int)
+    trace = sj.Trace(draws, -(draws[..., 0] ** 2) / 2, sj.Info(ones, 0 * ones))
+
+    def kinds(*findings, tail_index=np.inf, left_out=None):
+        run = Run(
+            trace, sj.TailReport(tail_index, 0), None, findings, search={"left_out": left_out}
+        )
+        return [finding.kind for finding in find_problems(run)]
+
+    misleading = Finding(Kind.WALL, "an improper narrow region, in another mode")
+    neck, mode, improper = (
+        Finding(kind, "") for kind in (Kind.NARROW_REGION, Kind.MISSED_MODE, Kind.IMPROPER)
+    )
+    assert kinds(neck, misleading) == [Kind.WALL, Kind.NARROW_REGION]
+    assert kinds(mode, misleading, left_out="many") == [Kind.TOO_MANY_MODES, Kind.WALL]
+    assert kinds(misleading, tail_index=0) == [Kind.WALL, Kind.IMPROPER]
+    assert kinds(improper, tail_index=0) == [Kind.IMPROPER]

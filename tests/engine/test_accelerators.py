@@ -1,5 +1,6 @@
 """What differs on a GPU, as far as a CPU and the programs lowered for CUDA can show it."""
 
+import dataclasses
 import re
 import types
 
@@ -10,7 +11,7 @@ import pytest
 
 import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.engine import capacity, devices, programs
+from stereojax.engine import batches, capacity, devices
 from stereojax.kernels import loop
 from tests.helpers import assert_same, output_of, python, quietly, start
 
@@ -143,8 +144,8 @@ def test_choices_follow_the_chains_devices(key, monkeypatch, platform, backend):
     found = make_problem(Request(key=key, logdensity=with_products, position=X[0])).programs
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(devices, "usable_cores", lambda: 1)
-    monkeypatch.setattr(programs, "_jitted", lambda function, static, on_cpu, *_: on_cpu)
-    has_cpu_options = found._replace(mesh=mesh)._compiled(None, (), ())
+    monkeypatch.setattr(batches, "_jitted", lambda function, static, on_cpu, *_: on_cpu)
+    has_cpu_options = dataclasses.replace(found, mesh=mesh)._compiled(None, (), ())
     assert has_cpu_options == devices.has_few_cores(mesh) == (platform == "cpu")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import fields
-from stereojax.density.cloud import inside
+from stereojax.density.target import Target
 from stereojax.fitting.field import sparsity
 from stereojax.fitting.field.hub_marginal import Approximation, newton_step
 from stereojax.fitting.field.network import fit_units
@@ -25,7 +25,7 @@ def on_host(logdensity):
             np.concatenate(x)[: len(points)] for x in zip(*map(evaluate, blocks), strict=True)
         )
 
-    return padded
+    return Target.of(padded)
 
 
 def gaussian(precision, mean):
@@ -132,15 +132,15 @@ def test_the_hubs_gaussian_is_near_their_quadrature():
 @pytest.mark.parametrize(
     ("limit", "dtype", "words"),
     [
-        (("field_search.MAX_DIMENSION", 21), float, "only among up to 21 parameters"),
-        (("field_search._MAX_ROUNDS", 1), float, "bound of 1 rounds"),
+        (("search.MAX_DIMENSION", 21), float, "only among up to 21 parameters"),
+        (("search._MAX_ROUNDS", 1), float, "bound of 1 rounds"),
         (("sparsity.MAX_LINKS", 10), float, "too many couplings"),
         (None, np.float32, "jax_enable_x64"),
     ],
 )
 def test_the_search_reports_a_limit_that_it_meets(limit, dtype, words, monkeypatch):
     if limit:
-        monkeypatch.setattr(f"stereojax.fitting.{limit[0]}", limit[1])
+        monkeypatch.setattr(f"stereojax.fitting.field.{limit[0]}", limit[1])
     reports = []
     approximated(fields.level(20).logdensity, 22, dtype, reports.append)
     assert len(set(reports)) == 1 and words in reports[0]
@@ -207,7 +207,7 @@ def test_a_neck_in_which_the_links_follow_a_hub_does_not_spoil_the_bulk(seed):
     generator = np.random.default_rng(seed)
     found, evaluate = approximated(fields.gappy_autoregression(60).logdensity, 63)
     layer = fit_field(found, found.points(generator.normal(size=(99, 3))), evaluate, generator)
-    scores = inside([layer], evaluate)(w := generator.normal(size=(256, 63)))[1]
+    scores = evaluate.inside([layer])(w := generator.normal(size=(256, 63)))[1]
     # Given the hubs the field is Gaussian, so an exact layer leaves the score -w.
     assert np.median(np.sum((scores + w)[:, 3:] ** 2, axis=1)) < 0.1
 

@@ -6,18 +6,20 @@ import pytest
 from scipy import stats
 
 from benchmarks.paper.common import student_t_draws
-from stereojax.adaptation.prices import Prices
+from stereojax.adaptation.budget import Budget
 from stereojax.adaptation.problem import Request, make_problem
-from stereojax.adaptation.selection import Selection
-from stereojax.adaptation.state import Progress
+from stereojax.adaptation.refit import Material, first_selection, with_selected
+from stereojax.adaptation.selection import improved, pruned
+from stereojax.adaptation.state import first_state
 from stereojax.adaptation.window import Window
 from stereojax.core.blas import host_numerics
 from stereojax.density.cloud import Cloud
 from stereojax.engine.programs import Chains
-from stereojax.geometry.marginal import Marginal
+from stereojax.fitting.marginal import MarginalLearner
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
 from stereojax.geometry.switch import settle
 from stereojax.numerics.affine import fit_affine
+from stereojax.probe.safe_radius import Tails
 from stereojax.probe.tails import Tail
 
 
@@ -30,21 +32,24 @@ def fitted(draws, logdensity, scores, tail_index=np.inf, walls=False, density=No
         position=draws[0],
         layers=layers,
     )
-    at = Progress.first(make_problem(request), Chains(draws[:16], logdensity[:16], 0, 0))
-    at.tail, at.work = Tail(*np.array([tail_index, np.inf])), 1e12  # so that no fit is too dear
+    problem = make_problem(request)
+    state = first_state(problem, Chains(draws[:16], logdensity[:16]))
+    tails = Tails(Tail(*np.array([tail_index, np.inf])))
+    state = state._replace(tails=tails, budget=Budget(work=1e12))  # so that no fit costs too much
     count, parts = len(draws) // 2, (draws, logdensity, 0 * draws if scores is None else scores)
     clouds = [
         Cloud(*(part[rows] for part in parts), np.bool_(scores is not None))
         for rows in (slice(count // 4, count), slice(count // 4))
     ]
-    window = Window(*clouds, walls, False, at.scales, at.was_moved, at.chains, 0)
+    window = Window(*clouds, walls, False, state.scales, state.notes.was_moved, state.chains)
     with host_numerics():
         for _ in range(2 if density else 1):
-            (selection := Selection(at, window)).improve(is_final=True)
-            selection.prune()
-    projection = settle(at.fit.projection)
+            material = Material.of(problem, state, window)
+            found = improved(material, first_selection(material, state), is_final=True)
+            state = with_selected(state, pruned(material, found))
+    projection = settle(state.fit.projection)
     fresh = logdensity[count:] + projection._image(projection._preimage(draws[count:])).log_jacobian
-    return projection, fresh, at.fit
+    return projection, fresh, state.fit
 
 
 def elliptical(root, df, count=3200):
@@ -104,8 +109,8 @@ def test_a_product_of_cauchys_gets_the_marginal_layer():
 @pytest.mark.parametrize(
     ("price", "shape", "is_kept"), [(0, 10, True), (1e6, 10, False), (1e6, 0.3, True)]
 )
-def test_a_dear_layer_stays_only_if_the_fit_is_rough_without_it(monkeypatch, price, shape, is_kept):
-    monkeypatch.setattr(Prices, "_pass_through", lambda _, part: price * isinstance(part, Marginal))
+def test_a_slow_layer_stays_only_if_the_fit_is_rough_without_it(monkeypatch, price, shape, is_kept):
+    monkeypatch.setattr(MarginalLearner, "pass_price", lambda *_: price)
     x = stats.loggamma(shape).rvs((3200, 20), random_state=0)
     projection, _, _ = fitted(x, np.sum(shape * x - np.exp(x), axis=1), shape - np.exp(x))
     assert (projection.marginal is not None) == is_kept

@@ -10,7 +10,7 @@ from benchmarks import cases, yardstick
 from stereojax.core.blas import host_numerics
 from stereojax.density.cloud import Cloud
 from stereojax.fitting import flow
-from stereojax.fitting.family import LAYERS
+from stereojax.fitting.family import layer_names
 from tests.helpers import assert_same, flowing
 
 
@@ -43,7 +43,7 @@ def test_a_broken_cloud_raises_nothing(stray):
     x = np.random.default_rng(0).normal(size=(100, 3))
     with host_numerics():
         cloud = Cloud(x, x[:, 0], np.full_like(x, stray), True)
-        layer, _ = flow.fit_flow(cloud, lambda x: (x[:, 0], x), flow.blank(x[0]))
+        layer = flow.fit_flow(cloud, lambda x: (x[:, 0], x), flow.blank(x[0]))
     assert layer.matrices.shape == (4, 3, 3)
 
 
@@ -54,7 +54,7 @@ def test_a_broken_cloud_raises_nothing(stray):
 def test_a_shape_that_no_coordinate_follows_is_straightened_and_stored(name, dtype, tmp_path):
     case, efficiencies = cases.load(name), []
     # The field layer would straighten a swirl too, and leave the flow untested.
-    start, layers = np.zeros(case.dimension, dtype), set(LAYERS) - {"field"}
+    start, layers = np.zeros(case.dimension, dtype), set(layer_names()) - {"field"}
     for seed in range(3):  # rounding differs between processors, and can tip one key to HMC
         result = sj.sample(jax.random.key(seed), case.logdensity, start, layers=layers)
         score = yardstick.score(case, result.draws)

@@ -54,7 +54,7 @@ def test_new_data_are_used_and_share_a_program_unless_they_are_hidden(kind):
     other = identified(Partial(HELPERS[kind](data)), X)
     is_opaque = kind in ("callback", "black box")
     assert first.program == again.program and signature(first) == signature(again)
-    assert has_changed(signature(first), signature(other)) or is_opaque
+    assert has_changed(signature(first), signature(other)) == (not is_opaque)
     assert (first.program == other.program) == (not is_opaque and kind not in ("rule", "remat"))
     value = jax.jit(lambda f: f(X))
     far = identified(Partial(HELPERS[kind](np.full(2000, 7.0))), X)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import stereojax as sj
-from stereojax.engine.programs import Programs
+from stereojax.engine.batches import Batches
 from tests.helpers import MAX_Z, assert_same, family, family_error, quietly
 
 ZEROS = np.zeros(3)
@@ -47,14 +47,14 @@ def test_a_higher_min_ess_extends_a_checkpoint(key, tmp_path):
 @pytest.fixture
 def clock(monkeypatch):
     """Each call of a compiled program takes one second."""
-    now, compiled = [0.0], Programs._compiled
+    now, compiled = [0.0], Batches._compiled
 
     def ticking(*arguments):
         now[0] += 1
         return compiled(*arguments)
 
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(Programs, "_compiled", ticking)
+    monkeypatch.setattr(Batches, "_compiled", ticking)
     return now
 
 

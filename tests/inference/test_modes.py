@@ -11,10 +11,10 @@ from scipy import stats
 
 import stereojax as sj
 from benchmarks import several_modes
-from stereojax.adaptation import exploring, settings
+from stereojax.adaptation import exploring
 from stereojax.checks.crossing import seldom_crossed, weigh_modes
 from stereojax.inference import job
-from stereojax.modes.decisions import in_own_mode
+from stereojax.modes import decisions
 from tests.helpers import MAX_Z, assert_same, family, is_uniform, output_of, python, quietly
 
 SHAPE = {"df": 30, "loc": np.array([15.0, 0, -9])}
@@ -81,8 +81,8 @@ def test_arviz_has_each_draws_mode(result):
 def test_a_checkpoint_resumes_from_every_stage_bit_for_bit(result, tmp_path, monkeypatch):
     after_stage = job.Job._after_stage
 
-    def interrupted(self, at):
-        after_stage(self, at)
+    def interrupted(self, state):
+        after_stage(self, state)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -102,15 +102,15 @@ def test_a_checkpoint_resumes_from_every_stage_bit_for_bit(result, tmp_path, mon
 
 
 def test_a_new_sphere_is_fitted_without_visits_to_a_mode_that_has_one(monkeypatch):
-    kept = []
+    kept, in_own_mode = [], exploring.in_own_mode
 
-    def with_visits(at, window):
-        if at.found.held:
-            known, chains = at.found.held[0].draws, window.chains
+    def with_visits(landscape, search, window):
+        if search.modes:
+            known, chains = search.modes[0].draws, window.chains
             training, held_out = (each.joined(known) for each in window[:2])
             chains = chains._replace(x=known.draws[:16], logdensity=known.logdensity[:16])
             visited = window._replace(training=training, held_out=held_out, chains=chains)
-            after = in_own_mode(at, visited)
+            after = in_own_mode(landscape, search, visited)
             kept.append([after.training.draws, after.held_out.draws, after.chains.x])
             assert len(after.training.draws) >= len(window.training.draws)
         return window
@@ -217,7 +217,7 @@ def test_many_relabellings_end_early_and_the_evidence_says_that_it_is_partial(ke
 
 @pytest.mark.slow
 def test_too_many_modes_are_reported(key, monkeypatch):
-    monkeypatch.setattr(settings, "MODES", (2, 2))
+    monkeypatch.setattr(decisions, "_NUM_MODES", (2, 2))
 
     def comb(x):
         return jax.nn.logsumexp(norm.logpdf(x, np.arange(1, 9), 0.02) - np.arange(8) * 1.1)
@@ -247,4 +247,4 @@ def test_chains_that_seldom_cross_are_reported():
     weights = np.array([0.7, 0.3])
     assert not list(seldom_crossed(sticky_labels(0.5, (16, 1000)), weights))
     for labels in (sticky_labels(0.995, (16, 1000)), np.zeros((16, 1000), int)):
-        assert "seldom cross" in next(seldom_crossed(labels, weights))
+        assert "seldom cross" in next(seldom_crossed(labels, weights)).text

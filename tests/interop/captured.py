@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from stereojax.interop import models as _models
+from stereojax.interop import models
 
 
 class ReachedError(Exception):
@@ -13,7 +13,7 @@ class ReachedError(Exception):
 
 def captured(bridge, *arguments, **options):
     """The described density and the options of `sample`, with no sampling."""
-    stopping = mock.patch.object(_models, "sample_quietly", side_effect=ReachedError)
+    stopping = mock.patch.object(models, "sample", side_effect=ReachedError)
     with stopping as sample, pytest.raises(ReachedError):
         bridge(*arguments, **options)
-    return sample.call_args.args[0], sample.call_args.kwargs
+    return sample.call_args.args[1], sample.call_args.kwargs

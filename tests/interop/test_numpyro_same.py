@@ -161,3 +161,13 @@ def test_a_stored_result_gives_its_evidence_with_the_model(key, tmp_path):
             assert abs(found.log_evidence - np.log(1 / 8)) < MAX_Z * found.error < 0.1
     with pytest.raises(TypeError, match=r"the tuple \(logdensity, position, constraints\)"):
         sj.evidence(key, loaded, plain)
+
+
+def test_a_models_data_may_have_keys_that_cannot_be_sorted(key):
+    def model(data):
+        numpyro.sample("x", dist.Normal(data[1], data["scale"]))
+
+    described, _ = captured(sj.interop.numpyro.sample, key, model, ({1: 2.0, "scale": 1.0},))
+    assert described.logdensity({"x": 2.0}) == pytest.approx(-np.log(2 * np.pi) / 2)
+    with pytest.raises(ValueError, match="masked"):
+        sj.interop.numpyro.sample(key, model, ({1: np.ma.masked_all(1), "scale": 1.0},))

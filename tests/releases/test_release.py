@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import pickle
 import shutil
 
 import jax
@@ -13,7 +14,7 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax.storage import checkpoint
+from stereojax.storage import private
 from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietly
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -73,21 +74,12 @@ def test_every_released_name_and_signature_still_works(module):
             assert list(breaks(function, released)) == [], entry
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "adaptation.outcome.Tuned",
-        "adaptation.warmup.warmup",
-        "fitting.tails.TailReport",
-        "inference.evidence.Evidence",
-        "inference.result.Result",
-        "inference.summary.Summary",
-        "inference.trust.SamplingWarning",
-    ],
-)
-def test_the_paths_that_pickles_and_warning_filters_name_still_work(path):
-    module, _, name = path.rpartition(".")
-    assert getattr(importlib.import_module(f"stereojax.{module}"), name) is getattr(sj, name)
+def test_a_result_that_was_pickled_opens_with_its_kernel(key):
+    """It is `sample` of `family` with a df of 2, with 16 chains of 10 draws."""
+    result = pickle.loads((FIXTURES / "0.3.0" / "result.pickle").read_bytes())
+    np.testing.assert_allclose(jax.vmap(family(df=2))(result.draws[0]), result.logdensity[0])
+    assert len(result.modes) == 1 and "heavy, of index 2" in str(result)
+    assert family_error(sj.run(key, result.kernel, result.states, 1000)[1].draws, df=2) < MAX_Z
 
 
 def test_a_changed_signature_is_noticed():
@@ -179,7 +171,7 @@ def test_version_2_with_a_flow_a_spline_a_hierarchy_and_bounds():
 @pytest.fixture
 def later_release(monkeypatch):
     """One that cannot use a checkpoint's private part, and must go on from its core."""
-    monkeypatch.setattr(checkpoint, "__version__", "later")
+    monkeypatch.setattr(private, "__version__", "later")
 
 
 def test_version_2_stopped_in_sampling_goes_on_through_its_flow(copied, later_release):

@@ -12,8 +12,8 @@ import pytest
 
 import stereojax as sj
 from stereojax.adaptation.tuning import trials
-from stereojax.density import identity as _identity
-from stereojax.storage import checkpoint, files
+from stereojax.density import identity
+from stereojax.storage import checkpoint, files, private
 from tests.helpers import (
     MAX_Z,
     Colour,
@@ -153,8 +153,8 @@ def test_results_and_checkpoints_keep_the_structure(tmp_path):
 def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monkeypatch):
     whole = call()
     call(checkpoint=tmp_path, num_draws=37)
-    work = trials._Trials.work
-    monkeypatch.setattr(trials._Trials, "work", lambda *arguments: -work(*arguments))
+    work = trials.Contest.work
+    monkeypatch.setattr(trials.Contest, "work", lambda *arguments: -work(*arguments))
     assert_same(recorded(call(checkpoint=tmp_path)), recorded(whole))
 
 
@@ -162,7 +162,7 @@ def test_a_resumed_run_keeps_its_kernel_when_the_judging_changes(tmp_path, monke
 def test_another_release_goes_on_from_the_core_alone(tmp_path, monkeypatch, method):
     whole = call(method=method, num_draws=40)
     call(method=method, checkpoint=tmp_path, num_draws=37)
-    monkeypatch.setattr(checkpoint, "__version__", "another")
+    monkeypatch.setattr(private, "__version__", "another")
     resumed = call(method=method, checkpoint=tmp_path, num_draws=1000)
     assert_same(resumed.draws[:, :37], whole.draws[:, :37])
     np.testing.assert_allclose(resumed.draws[:, :40], whole.draws, rtol=1e-6)
@@ -189,7 +189,7 @@ def test_a_changed_datum_is_refused_however_large_the_log_density(tmp_path, monk
     run(0)
     with pytest.raises(ValueError, match="different logdensity: its code or its data"):
         run(1e-4)
-    monkeypatch.setattr(_identity, "__version__", "another")  # which may trace it apart
+    monkeypatch.setattr(identity, "__version__", "another")  # which may trace it apart
     run(0)
     with pytest.raises(ValueError, match="different logdensity: its values"):
         run(0.3)
@@ -197,7 +197,7 @@ def test_a_changed_datum_is_refused_however_large_the_log_density(tmp_path, monk
 
 def test_another_release_tells_one_keep_from_another(tmp_path, monkeypatch):
     call(keep=lambda x: x[0], checkpoint=tmp_path)
-    monkeypatch.setattr(_identity, "__version__", "another")
+    monkeypatch.setattr(identity, "__version__", "another")
     call(keep=lambda x: x[0], checkpoint=tmp_path)
     with pytest.raises(ValueError, match="different keep"):
         call(keep=lambda x: x[1], checkpoint=tmp_path)
