@@ -49,9 +49,7 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(
-    target: Target, x: Array, most_rounds: int = 4, TEMP: bool = False
-) -> tuple[Array, Array]:
+def climb(target: Target, x: Array, most_rounds: int = 4) -> tuple[Array, Array]:
     """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
@@ -67,7 +65,7 @@ def climb(
             fit_curvature("auto", target, centre, sizes) if xp is np else (DiagonalScale(sizes), 1)
         )
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
-        scored = _only_where_moved(target.scored(sizes)) if TEMP else target.scored(sizes)
+        scored = _only_where_moved(target.scored(sizes)) if xp is np else target.scored(sizes)
         best = _lbfgs(scored, state.x, scale, factor, nudge)
         # A chain from the bulk gains about d / 2 on its way to the mode, which calls for no more.
         is_busy = xp.max(best.logdensity - state.logdensity) > 10 * dimension + 100

@@ -67,7 +67,7 @@ class Landscape:
 
     def climb(self, w: Any) -> tuple[Any, Any]:
         """The ends, and the density's scales near them."""
-        return climb(self.inside, self._cast(w), _CLIMBING_ROUNDS, True)
+        return climb(self.inside, self._cast(w), _CLIMBING_ROUNDS)
 
     def is_joined(
         self, starts: Any, ends: Any, may_bend: bool = False, depth: float = VALLEY
