@@ -83,7 +83,10 @@ class Mixture(Pytree):
             normals: Any = generator.standard_normal((size, len(like) + 1))
             image = self[mode]._image(sphere.direction_and_length(normals)[0].astype(like.dtype))
             x.append(image.x)
-            log_volumes.append(self.log_volume_from(mode, image.x, image.log_jacobian[:, None]))
+            own = image.log_jacobian
+            log_volumes.append(
+                self.log_volume_from(mode, image.x, own[:, None]) if len(self) > 1 else own
+            )
         return np.concatenate(x), np.concatenate(log_volumes)
 
     def _log_volume(self, x: Array) -> Array:

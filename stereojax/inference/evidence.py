@@ -1,13 +1,10 @@
-"""The normalising constant, by a bridge between the chains and the uniform law on the sphere."""
+"""The normalising constant, by bridge sampling between the draws and uniform points."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,7 +19,8 @@ from stereojax.density.flat import (
     identified_density,
 )
 from stereojax.density.identity import Identified
-from stereojax.density.workload import workload
+from stereojax.density.target import Target
+from stereojax.engine.batches import Batches
 from stereojax.engine.host_memory import check_room
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture
@@ -33,15 +31,14 @@ from stereojax.inference.trust import warn
 from stereojax.probe.mass import bridge_sampling
 from stereojax.storage.checkpoint import spheres
 
-_BATCH_NUMBERS = 2**20  # in the density's largest array, over a batch of points
-_LEAST_BATCH = 16  # as in sampling, so that the density's memory is no more
+_BLOCK = 2**20  # numbers, in the uniform points that are made at once
 _MOST_NUMBERS = 2**24  # in the positions that are used
 _LEAST_SHARED = 100  # effective draws in the overlap, below which the error is itself unsure
-_POINT_BYTES = 64  # for a uniform point's key, its value and the bridge's arrays
+_POINT_BYTES = 64  # for a uniform point's value, and the estimate's arrays
 _NOT_WHOLE = (
     "evidence needs whole positions, and the draws of this loaded result are not those of "
-    "logdensity: it was made with keep=, by a bridge before release 0.4, or from another density. "
-    "Call evidence on the result that sample returns, before saving it."
+    "logdensity: it was made with keep=, from a model with no whole positions stored, or from "
+    "another density. Call evidence on the result that sample returns, before saving it."
 )
 _ANOTHER = (
     "logdensity is another density than the one that this result was drawn from: the two differ "
@@ -79,29 +76,30 @@ def estimate(
     check_room(count * _POINT_BYTES, f"Evidence from num_draws={count}", "Lower num_draws.")
     for_chains, for_points = jax.random.split(validate.typed_key(key))
     layout, x, values = _positions(for_chains, result, logdensity)
-    own = result.kernel and FlatDensity(result.kernel.logdensity, layout)
-    density: Any = own
+    densities = [result.kernel.logdensity] if result.kernel else []
     if logdensity is not None:
-        given = identified_density(as_pytree(logdensity), layout.unflatten(x[0, 0]))
-        density = FlatDensity(given, layout)
-    largest = workload(density, jax.ShapeDtypeStruct(x.shape[2:], x.dtype)).largest
-    in_batches = functools.partial(_in_batches, max(_BATCH_NUMBERS // largest, _LEAST_BATCH))
+        densities.append(identified_density(as_pytree(logdensity), layout.unflatten(x[0, 0])))
+    # The last is the one to integrate.
+    targets = [
+        Target.of(Batches(FlatDensity(each, layout, x.dtype)).evaluate) for each in densities
+    ]
     # A function that was not given can have changed only behind a callback, which a few draws show.
     checked = slice(-1 if logdensity is None else 0, None)
-    again = in_batches(_at_position, density, np.concatenate(x[:, checked]))
+    again = targets[-1](np.concatenate(x[:, checked]))[0]
     shift = _constant_shift(values[:, checked].ravel(), again, result)
 
     projection, dimension = result.fitted_projection or spheres(vars(result)), x.shape[2]
     with host_numerics():
         at_draws = values + projection._log_volume(x)
-    on_spheres = _at_uniform_points(for_points, count, projection, x[0, 0], in_batches)
-    at_points = on_spheres(density).astype(float) - shift
+    *of_run, at_points = _at_uniform_points(for_points, count, projection, x[0, 0], targets)
+    at_points = at_points.astype(float) - shift
     log_area = sphere.log_area(dimension)
-    log_mass, error, shared = _bridge(at_draws.astype(float) + log_area, at_points + log_area)
-    if own and logdensity is not None:  # the two may differ where there is no draw
-        of_run = on_spheres(own)
-        matters = np.maximum(of_run, at_points) > at_draws.min()
-        _constant_shift(np.append(of_run[matters], 0), np.append(at_points[matters], 0), result)
+    log_mass, error, shared = _with_its_error(
+        at_draws.astype(float) + log_area, at_points + log_area
+    )
+    for own in of_run:  # the two may differ where there is no draw
+        matters = np.maximum(own, at_points) > at_draws.min()
+        _constant_shift(np.append(own[matters], 0), np.append(at_points[matters], 0), result)
     problems = [f"It rests on draws with a warning: {text}" for text in result.warnings[:1]]
     if not result.modes.is_complete:
         problems.insert(0, "It covers only the modes that were sampled, so it is a lower bound.")
@@ -137,7 +135,7 @@ def _positions(key: Array, result: Result, logdensity: Any) -> tuple[Layout, Any
     if result._subsample is not None:
         x, values = result._subsample
         return Layout.of(result.states.position, leading=1), x, values
-    # The draws are all from a checkpoint of a format that had no subsample.
+    # No whole position was stored, so new ones are drawn.
     trace = jax.device_get(
         run(key, result.kernel, result.states, max(num_draws // stride, 1), stride)[1]
     )
@@ -159,44 +157,22 @@ def _constant_shift(of_run: np.ndarray, given: np.ndarray, result: Result) -> fl
     raise ValueError(_ANOTHER if result._has_positions or is_certain else _NOT_WHOLE)
 
 
-def _at_position(density: FlatDensity, x: Array) -> Array:
-    return density(x)
-
-
-def _on_sphere(shared: tuple[FlatDensity, Projection, Array], key: Array) -> Array:
-    density, projection, like = shared
-    image = projection._image(sphere.uniform(key, len(like), like.dtype))
-    return finite_or_impossible(density(image.x) + image.log_jacobian)
-
-
 def _at_uniform_points(
-    key: Array, count: int, projection: Projection | Mixture, like: Array, in_batches: Any
-) -> Callable[[FlatDensity], Any]:
-    """A function that gives a density's logs on the spheres, always at the same points."""
-    if isinstance(projection, Projection):
-        keys = jax.random.split(key, count)
-        return lambda density: in_batches(_on_sphere, (density, projection, like), keys)
-    # Every sphere must be inverted at each point, which the host does sooner than it compiles.
-    with host_numerics():
-        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        x, log_volumes = projection.draw(generator, count, like)
-    x = np.where(np.isfinite(log_volumes)[:, None], x, like)
-    return lambda density: finite_or_impossible(in_batches(_at_position, density, x) + log_volumes)
+    key: Array, count: int, spheres: Projection | Mixture, like: Array, targets: list[Target]
+) -> np.ndarray:
+    """Each target's log density on the spheres, at the same points."""
+    mixture = spheres if isinstance(spheres, Mixture) else Mixture.of([spheres], np.zeros(1))
+    generator, blocks = np.random.default_rng(np.asarray(jax.random.key_data(key))), []
+    for first in range(0, count, size := _BLOCK // len(like) + 1):
+        with host_numerics():
+            x, log_volumes = mixture.draw(generator, min(size, count - first), like)
+            x = np.where(np.isfinite(log_volumes)[:, None], x, like)
+            blocks.append([finite_or_impossible(each(x)[0] + log_volumes) for each in targets])
+    return np.hstack(blocks)
 
 
-def _in_batches(most: int, function: Any, shared: Any, rows: Any) -> np.ndarray:
-    return np.asarray(_mapped(function, -(-len(rows) // most), shared, rows))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _mapped(function: Any, count: int, shared: Any, rows: Array) -> Array:
-    batches = jnp.resize(jnp.arange(len(rows)), (count, -(-len(rows) // count)))
-    values = jax.lax.map(jax.vmap(functools.partial(function, shared)), rows[batches])
-    return values.ravel()[: len(rows)]
-
-
-def _bridge(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, float]:
-    """Meng and Wong's optimal bridge, its standard error, and the draws that the two laws share.
+def _with_its_error(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float, float, float]:
+    """`bridge_sampling`, its standard error, and the draws that the two laws share.
 
     The arguments are logs of the target over the uniform law: (chain, draw), and independent.
     """
