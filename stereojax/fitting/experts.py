@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from stereojax.core.pytree import select
-from stereojax.core.staging import among, cond, namespace, put, repeat, while_loop
+from stereojax.core.staging import among, cond, namespace, put, repeat
 from stereojax.geometry.conditional import combine
 from stereojax.geometry.scale import matmul
 from stereojax.numerics import linear
+from stereojax.numerics.least_squares import minimise_each
 
 _MAX_ITERATIONS = 20  # an unfinished fit goes on in the next window
 _RIDGE = 3e-3  # on the summed cost: it only pins weights that the draws say nothing about
 _DEPENDENCE = 3.0  # draws of a chain that count as one
 _PRUNING_ROUNDS = 5
-_SETTLED = 0.01  # the relative gain of an iteration at which to stop
 
 
 class Children(NamedTuple):
@@ -127,27 +127,16 @@ def _minimise(weights: Array, children: Children, ridge: Array, damping: Any) ->
     xp, (values, scores, features, sets_scale) = namespace(weights, children), children
     floor = 0.01 * children.values.shape[1]  # of the cost: a residual of 0.1 is as good as none
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        weights, cost, damping, is_busy, count = carry
-        rows = among(is_busy)
+    def attempt(last: tuple[Array, Array], rows: Array, damping: Array) -> tuple[Any, Array, Array]:
         some = Children(values[rows], scores[rows], features[rows], sets_scale)
-        trial = _step(weights[rows], some, ridge[rows], damping[rows])
-        old, new = cost[rows], _cost(trial, some, ridge[rows])
-        better = new < old
-        damped = xp.maximum(damping[rows] * xp.where(better, 0.15, 8), 1e-6).astype(cost.dtype)
-        # A small gain means the end only if the step was not held back.
-        is_small = (old - new < _SETTLED * (new + floor)) & (damped < 1e-3)
-        return (
-            put(weights, rows, select(better, trial, weights[rows])),
-            put(cost, rows, xp.minimum(old, new)),
-            put(damping, rows, damped),
-            put(is_busy, rows, is_busy[rows] & ~xp.where(better, is_small, damped > 10)),
-            count + 1,
-        )
+        trial = _step(last[0], some, ridge[rows], damping)
+        cost = _cost(trial, some, ridge[rows])
+        return (trial, cost), last[1], cost
 
     cost = _cost(weights, children, ridge)
-    start = weights, cost, xp.full_like(cost, damping), xp.ones(len(cost), bool), 0
-    return while_loop(lambda c: xp.any(c[3]) & (c[4] < _MAX_ITERATIONS), iterate, start)[0]
+    return minimise_each(
+        attempt, (weights, cost), xp.full_like(cost, damping), floor, _MAX_ITERATIONS
+    )[0]
 
 
 def _pruning_ridge(weights: Array, children: Children) -> Array:

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.geometry.field import features
+from stereojax.numerics.least_squares import minimise
 
 _SIZES = 4, 8, 16, 32  # the numbers of units that are tried
 _EXACT = 0.01  # in a row's squares, which more units would not repay
 _MOST_OUTPUTS = 256  # that the hidden weights are fitted to
-_ROUNDS = 24
+_MOST_STEPS = 24
 _RIDGE = 1e-6  # on each weight, for each row; it keeps units from cancelling with huge weights
 _OWN_RIDGE = 1e-3  # an output's own input is left out where the units can stand in for it
 _SMALL_ERROR = 0.3  # in a row's squares, which does not mark it as an outlier
@@ -87,21 +88,21 @@ def _trained(
         sizes = np.linalg.norm(left * roots, axis=0) / generator.exponential(size=left.shape[1])
         chosen = np.argsort(-sizes)[:_MOST_OUTPUTS]
         targets, own = targets[:, chosen], None if own is None else own[:, chosen]
-    damping = 1e-2
 
-    def solved(hidden: Any) -> tuple[Any, ...]:
+    def solved(hidden: Any, targets: Any, roots: Any) -> tuple[Any, ...]:
         found, slopes = features(inputs, hidden)
         output = (inverse := _inverse(found, roots)) @ (targets * roots)
         return targets - found @ output, output, found * roots, inverse, slopes
 
-    for _ in range(_ROUNDS):
-        residual, output, found, inverse, slopes = solved(hidden)
+    def attempt(last: tuple[Any, Any, Any], damping: float) -> tuple[Any, float, float]:
+        hidden, targets, roots = last
+        residual, output, found, inverse, slopes = solved(*last)
         errors = np.sum(residual**2, axis=1)
         if own is not None:
             targets = targets - own * _own_weights(found, inverse, residual * roots, own * roots)
         # Rows that the network cannot follow must not spoil the rest.
         roots = np.sqrt(weights / (1 + errors / (4 * np.median(errors) + _SMALL_ERROR)))[:, None]
-        residual, output, found, inverse, slopes = solved(hidden)
+        residual, output, found, inverse, slopes = solved(hidden, targets, roots)
         loss = np.sum((residual := residual * roots) ** 2)
         units = np.tile(output[width:], (2, 1))
         moves = (inputs[:, :, None] * (slopes * roots)[:, None]).reshape(count, -1)
@@ -110,9 +111,10 @@ def _trained(
         gradient = (inputs.T @ (slopes * roots * (residual @ units.T))).ravel()
         ridge = (loss + np.trace(normal) / len(normal) + 1e-30) * np.eye(len(normal))
         step = np.linalg.solve(normal + damping * ridge, gradient).reshape(hidden.shape)
-        moved = _with_gentle_gates(hidden + step, inputs)
-        is_better = np.sum((solved(moved)[0] * roots) ** 2) < loss
-        hidden, damping = (moved, damping / 4) if is_better else (hidden, damping * 8)
+        new = _with_gentle_gates(hidden + step, inputs), targets, roots
+        return new, loss, np.sum((solved(*new)[0] * roots) ** 2)
+
+    hidden, _, roots = minimise(attempt, (hidden, targets, roots), 1e-2, 0, _MOST_STEPS)
     return Units(hidden, features(inputs, hidden)[0], roots)
 
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.geometry.triangular import KNOTS, STEPS, Parts, Triangular
+from stereojax.numerics.least_squares import minimise
 
-_STEPS, _TRIES = 8, 4  # of Levenberg-Marquardt; and of its damping in each
+_MOST_STEPS = 12  # of Levenberg-Marquardt; a later fit goes on from there
 _DEPENDENCE = 0.3  # the prior spread of a step's effect, in spreads or in the log of one
 _MOST_UNKNOWNS = 1000  # beyond which, at 8 hubs, only the medians depend on earlier ones
 _LEAST_NOISE = 0.02  # in squared nats, so that a few points are not merely interpolated
@@ -91,27 +92,25 @@ def improved(fit: Triangular, x: Any, low: Any, high: Any, depth: float) -> tupl
         misses = np.clip(logs + level, low, high) - (logs + level)
         return _Compared(fit, level, misses, w, parts)
 
-    def weighed(at: _Compared) -> Any:
-        return importance * np.where(at.misses > 0, _CAUTION, at.misses < 0)
+    def weighed(now: _Compared) -> Any:
+        return importance * np.where(now.misses > 0, _CAUTION, now.misses < 0)
 
-    def losses(at: _Compared) -> Any:
+    def losses(now: _Compared) -> Any:
         """The squares of small misses; large ones count only in proportion."""
-        return weighed(at) * 2 * (np.hypot(1, at.misses) - 1)
+        return weighed(now) * 2 * (np.hypot(1, now.misses) - 1)
 
-    at, damping = compared(fit, None), 1.0
-    before = losses(at) / importance.mean()
-    for _ in range(_STEPS):
-        weights = weighed(at) / np.hypot(1, at.misses)
-        slopes = np.c_[unknowns.slopes(at.fit, at.w, at.parts), np.ones(len(x))]
-        noise, prior = losses(at).mean() + _LEAST_NOISE, np.r_[unknowns.of(at.fit), 0]
+    def attempt(now: _Compared, damping: float) -> tuple[_Compared, float, float]:
+        weights = weighed(now) / np.hypot(1, now.misses)
+        slopes = np.c_[unknowns.slopes(now.fit, now.w, now.parts), np.ones(len(x))]
+        noise, prior = losses(now).mean() + _LEAST_NOISE, np.r_[unknowns.of(now.fit), 0]
         normal = (weighted := slopes * weights[:, None] ** 0.5).T @ weighted
-        gradient = (weights * at.misses) @ slopes - noise * prior
-        for _ in range(_TRIES):
-            step = np.linalg.solve(normal + noise * (1 + damping) * np.eye(len(normal)), gradient)
-            new = compared(unknowns.moved(at.fit, step[:-1]), at.level + step[-1])
-            penalty = np.sum(unknowns.of(new.fit) ** 2) - prior @ prior
-            if losses(new).sum() + noise * penalty < losses(at).sum():
-                at, damping = new, damping / 8
-                break
-            damping = 8 * damping + 8
-    return at.fit, before
+        gradient = (weights * now.misses) @ slopes - noise * prior
+        ridge = noise + damping * np.trace(normal) / len(normal)
+        step = np.linalg.solve(normal + ridge * np.eye(len(normal)), gradient)
+        new = compared(unknowns.moved(now.fit, step[:-1]), now.level + step[-1])
+        penalty = np.sum(unknowns.of(new.fit) ** 2) - prior @ prior
+        return new, losses(now).sum(), losses(new).sum() + noise * penalty
+
+    first = compared(fit, None)
+    last = minimise(attempt, first, 1e-3, _LEAST_NOISE * len(x), _MOST_STEPS)
+    return last.fit, losses(first) / importance.mean()
