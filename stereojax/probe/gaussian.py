@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.density.target import Target
+from stereojax.numerics.newton import newton_step
 
 _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
 _MAX_ROUNDS = 8
@@ -100,15 +101,16 @@ def fit_gaussian(target: Target, guess: Gaussian) -> Gaussian:
         sides = is_usable[1:].reshape(2, size).sum(axis=0)
         bends = (slopes[1 + size :] - slopes[1 : 1 + size]) / np.maximum(sides, 1)[:, None]
         bends += np.diag(np.where(sides == 0, _GROWTH**2, 0))
-        curvatures, turn = np.linalg.eigh(bends / 2 + bends.T / 2)
-        factors = np.maximum(np.abs(curvatures), _GROWTH**-2) ** -0.5
-        axes, log_volume = factors[:, None] * (turn.T @ axes), log_volume + np.log(factors).sum()
-        step = factors * (slopes[0] @ turn)
-        step *= min(1, _GROWTH**2 * size**0.5 / (np.linalg.norm(step) + 1e-300))
-        tries = centre + np.outer([0, 1, 0.5, 0.25, 0.05], step @ axes)
+        step = newton_step(slopes[0], bends / 2 + bends.T / 2, axes, _widths)
+        axes, log_volume = step.axes, log_volume + np.log(step.widths).sum()
+        tries = centre + step.offsets(_GROWTH**2 * size**0.5, [0, 1, 0.5, 0.25, 0.05])[0]
         heights, cost = np.nan_to_num(target(tries)[0], nan=-np.inf), cost + len(tries)
         centre, rise = tries[heights.argmax()], heights.max() - heights[0]
-        is_settled = bool(np.abs(np.log(factors)).max() < 1 and rise < 1)
+        is_settled = bool(np.abs(np.log(step.widths)).max() < 1 and rise < 1)
         if is_settled or cost > _BUDGET:
             break
     return Gaussian(centre, axes, log_volume, is_settled)
+
+
+def _widths(precisions: Any) -> Any:
+    return np.maximum(np.abs(precisions), _GROWTH**-2) ** -0.5

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import fields
 from stereojax.density.target import Target
 from stereojax.fitting.field import sparsity
-from stereojax.fitting.field.hub_marginal import Approximation, newton_step
+from stereojax.fitting.field.hub_marginal import Approximation, toward_the_bulk
 from stereojax.fitting.field.network import fit_units
 from stereojax.fitting.field.regression import fit_field
 from stereojax.fitting.field.search import approximate
@@ -173,7 +173,7 @@ def test_a_hub_comes_back_from_where_its_marginal_is_linear():
     centre = tabulate(pattern, evaluate, np.r_[12, y][None], np.full(31, 0.1))
     found = Approximation(pattern, centre, 200 * np.eye(1, 31))
     for _ in range(8):
-        found = newton_step(found, evaluate, 8, generator)[0]
+        found = toward_the_bulk(found, evaluate, 8, generator)[0]
     assert abs(found.centre.points[0, 0] - np.log(y.std() / 100)) < 0.4  # three spreads
 
 

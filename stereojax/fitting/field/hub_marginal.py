@@ -11,6 +11,7 @@ import numpy as np
 from stereojax.density.target import Target
 from stereojax.fitting.field.sparsity import Pattern
 from stereojax.fitting.field.table import Table, at_the_means, tabulate
+from stereojax.numerics.newton import newton_step
 from stereojax.numerics.quantiles import spread
 
 _GROWTH = 3.0  # of the hubs' spread in a round
@@ -40,10 +41,10 @@ class Approximation(NamedTuple):
         return tabulate(self.pattern, target, points, self.centre.sizes)
 
 
-def newton_step(
+def toward_the_bulk(
     last: Approximation, target: Target, reach: float, generator: Any
 ) -> tuple[Approximation, float, bool]:
-    """The step is at most ``reach`` spreads. Also its length, and whether it is the last."""
+    """One step, of at most ``reach`` spreads. Also its length, and whether it is the last."""
     count, last = len(last.axes), _narrowed(last, target)
     normals = generator.standard_normal((16 + count * (count + 1) // 2, count))
     normals = np.concatenate([normals, -normals])
@@ -51,24 +52,23 @@ def newton_step(
     if (is_finite := table.log_marginal > -np.inf).mean() < 3 / 4:
         return last._replace(axes=last.axes / _GROWTH), 0, False
     normals, table = normals[is_finite], table.rows(is_finite)
-    slope, precision = _quadratic(normals, table.log_marginal)
-    precisions, turn = np.linalg.eigh(precision)
-    widths = np.clip(precisions, _GROWTH**-2, _GROWTH**2) ** -0.5
-    widths **= np.clip(abs(np.log(widths)), 0.5, 1)  # a small change is half noise
-    design = np.insert(normals, 0, 1, axis=1)
-    axes = (turn * widths).T @ np.linalg.lstsq(design, table.points)[0][1:]
-    step = slope @ turn / np.maximum(precisions, widths**-2) / widths  # in the new spreads
-    length = np.linalg.norm(step) + 1e-300
-    lengths = min(length, reach) * np.append(0.5 ** np.arange(_LENGTHS), 0)
-    tries = last.tabulate(target, last.centre.points + np.outer(lengths, step / length @ axes))
+    following = np.linalg.lstsq(np.insert(normals, 0, 1, axis=1), table.points)[0][1:]
+    step = newton_step(*_quadratic(normals, table.log_marginal), following, _widths)
+    offsets, lengths = step.offsets(reach, np.append(0.5 ** np.arange(_LENGTHS), 0))
+    tries, (axes, widths, move) = last.tabulate(target, last.centre.points + offsets), step
     # A skewed marginal's mean is not its mode, so a short step may lose a little.
     best = int(np.argmax(tries.log_marginal + np.minimum(lengths * count**0.5, count)))
     # They are made triangular, so that any hub can be left out with its axis.
     axes = np.linalg.qr(axes[:, last.pattern.hubs])[0].T @ axes
     # A step of half a spread is about how far a skewed marginal's mean lies from its mode.
-    is_settled = bool(np.mean(step**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 4)
+    is_settled = bool(np.mean(move**2 + (np.log(widths) / np.log(1.5)) ** 2) < 1 / 4)
     found = Approximation(last.pattern, tries.rows([best]), axes)
     return found, lengths[best], is_settled
+
+
+def _widths(precisions: Any) -> Any:
+    widths = np.clip(precisions, _GROWTH**-2, _GROWTH**2) ** -0.5
+    return widths ** np.clip(abs(np.log(widths)), 0.5, 1)  # a small change is half noise
 
 
 def _narrowed(last: Approximation, target: Target) -> Approximation:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.density.target import Target
-from stereojax.fitting.field.hub_marginal import Approximation, newton_step
+from stereojax.fitting.field.hub_marginal import Approximation, toward_the_bulk
 from stereojax.fitting.field.hubs import find_more, find_scales, is_gaussian, most_hubs
 from stereojax.fitting.field.sparsity import (
     MAX_LINKS,
@@ -110,7 +110,7 @@ class _Search:
                 break
             if not (is_far or roughness < max(fair, before)):
                 break
-            found, length, is_settled = newton_step(found, self.target, reach, self.generator)
+            found, length, is_settled = toward_the_bulk(found, self.target, reach, self.generator)
             rise = found.centre.log_marginal[0] - height
             is_far = length > reach / 2 or rise > len(found.axes) + roughness**0.5
             reach = _REACH * max(length, 1)

@@ -1,0 +1,31 @@
+"""Newton's step toward a maximum, which also fits a Gaussian to the curvature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class NewtonStep(NamedTuple):
+    axes: Any  # (k, d), of the new Gaussian
+    widths: Any  # of those, in the old axes' lengths
+    move: Any  # (k,), along the new axes
+
+    def offsets(self, reach: float, shares: Any) -> tuple[Any, Any]:
+        """For a line search: these shares of the move, or of ``reach``; and their lengths."""
+        length = np.linalg.norm(self.move) + 1e-300
+        lengths = min(length, reach) * np.asarray(shares)
+        return np.outer(lengths, self.move / length @ self.axes), lengths
+
+
+def newton_step(
+    slope: Any, precision: Any, axes: Any, widths_of: Callable[[Any], Any]
+) -> NewtonStep:
+    """The slope and minus the Hessian are along ``axes``.
+
+    ``widths_of`` takes that matrix's eigenvalues to positive widths, as far as they can be trusted.
+    """
+    precisions, turn = np.linalg.eigh(precision)
+    widths = widths_of(precisions)
+    move = slope @ turn / np.maximum(precisions, widths**-2) / widths
+    return NewtonStep((turn * widths).T @ axes, widths, move)
