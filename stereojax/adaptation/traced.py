@@ -89,7 +89,7 @@ def drive(problem: Problem, chains: Chains) -> Tuned:
     is_rough = (plan.explorer is HAMILTONIAN) & (state.roughness > SLICE_ROUGHNESS)
     why = "Chosen under a JAX transformation, by a fixed schedule."
     if plan.family.learners:
-        why += f" It tried the layers {listed(plan.family.names)}."
+        why += f" It tried the layers {listed(plan.family.names)}; layers= may name others."
     return conclude_uniformly(problem, states, state.projection, tuning, is_rough.astype(int), why)
 
 

@@ -63,7 +63,7 @@ class Subsample:
         mixture, labels = self.projection, labels.ravel()
         terms = mixture.log_terms(self.x)
         log_shares = terms[np.arange(len(labels)), labels] - log_sum(terms)
-        # Inverting every sphere is dear. Modes that share no draw matter only near their own.
+        # Inverting every sphere is costly. Modes that share no draw matter only near their own.
         reach = 1 if log_shares.min() > np.log(_APART) else np.inf
         boxes = {mode: _box(self.x[labels == mode], reach) for mode in range(len(mixture))}
         for mode in range(len(mixture)):

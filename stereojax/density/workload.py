@@ -1,4 +1,4 @@
-"""How dear a log density is, by a count of its arithmetic and never by the clock."""
+"""How costly a log density is, by a count of its arithmetic and never by the clock."""
 
 import math
 from typing import Any, NamedTuple

@@ -61,7 +61,7 @@ class Bounds(ArrayLayer):
 
     Those functions measure x from a bound, which rounds it coarsely if the bound is far away. So
     they are taken at ``offset + unit * w``, where w = 0 is the point ``anchor`` among the draws,
-    and near it x is the anchor plus the integral of the slope. Files of version 2 have no anchor.
+    and near it x is the anchor plus the integral of the slope. With no anchor, w is taken as it is.
     """
 
     low: Array

@@ -88,8 +88,8 @@ class Field(ArrayLayer):
         moving = scales[self.links.children[chunk]] * matmul(self.link_weights[chunk], found)
         return (self.link_anchors[chunk] + moving.T).T, moving
 
-    def _coefficients(self, at: _Moments) -> Coefficients:
-        scales, found = _columns(at.scale), _columns(at.features[1])
+    def _coefficients(self, given: _Moments) -> Coefficients:
+        scales, found = _columns(given.scale), _columns(given.features[1])
         return lambda chunk: self._link(chunk, scales, found)[0]
 
     def _with_hubs(self, w: Array, hubs: Array) -> Array:
@@ -98,23 +98,23 @@ class Field(ArrayLayer):
     def _expand(self, w: Array) -> tuple[Array, Array, Any]:
         self = self._beside(w)
         hubs, log_jacobian, shaping = self.hub_map.expand(w[..., self.hubs])
-        at = self._moments(hubs)
-        own = at.scale * (at.mean + self._with_hubs(w, hubs))
-        v = self.links.solve(self._coefficients(at), _columns(self.mean_anchors + own))
+        given = self._moments(hubs)
+        own = given.scale * (given.mean + self._with_hubs(w, hubs))
+        v = self.links.solve(self._coefficients(given), _columns(self.mean_anchors + own))
         log_jacobian, offsets, parts = (
-            log_jacobian + at.log_scale.sum(axis=-1),
+            log_jacobian + given.log_scale.sum(axis=-1),
             v.T.reshape(w.shape),
             None,
         )
         if self.constraint is not None:
-            offsets, log_factor, parts = self.constraint.shrink(at.features[0], offsets)
+            offsets, log_factor, parts = self.constraint.shrink(given.features[0], offsets)
             log_jacobian += log_factor
-        return self.centre + offsets, log_jacobian, (at, own, v, shaping, parts)
+        return self.centre + offsets, log_jacobian, (given, own, v, shaping, parts)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
         self = self._beside(score)
-        xp, (at, own, v, shaping, parts), links = namespace(self, score), saved, self.links
-        scales, found = _columns(at.scale), _columns(at.features[1])
+        xp, (given, own, v, shaping, parts), links = namespace(self, score), saved, self.links
+        scales, found = _columns(given.scale), _columns(given.features[1])
 
         to_shared: Any = 0
         if self.constraint is not None:
@@ -141,8 +141,8 @@ class Field(ArrayLayer):
         total, scaled, to_features = (
             each.reshape(*score.shape[:-1], -1) for each in (total.T, scaled.T, to_features)
         )
-        to_w = total * at.scale
-        to_logs = xp.where(xp.abs(at.log_scale) < _LARGEST_LOG, total * scaled + 1, 0)
+        to_w = total * given.scale
+        to_logs = xp.where(xp.abs(given.log_scale) < _LARGEST_LOG, total * scaled + 1, 0)
         backs = (
             matmul(to_logs, self.scale_weights.T) + to_shared,
             matmul(to_w, self.mean_weights.T) + to_features,
@@ -150,17 +150,17 @@ class Field(ArrayLayer):
         count = 1 + len(self.hubs)
         to_inputs: Any = sum(
             back[..., :count] + matmul(xp.tile(back[..., count:], 2) * slopes, hidden.T)
-            for back, slopes, hidden in zip(backs, at.slopes, self.hidden, strict=True)
+            for back, slopes, hidden in zip(backs, given.slopes, self.hidden, strict=True)
         )
         to_hubs = score[..., self.hubs] + to_inputs[..., 1:] * self.hub_scales
         return self._with_hubs(to_w, self.hub_map.pull_back(shaping, to_hubs))
 
     def _preimage(self, x: Array) -> Array:
         self, v = self._beside(x), x - self.centre
-        at = self._moments(hubs := v[..., self.hubs])
-        v = v if self.constraint is None else self.constraint.expand(at.features[0], v)
-        inherited = self.links.inherited(self._coefficients(at), _columns(v)).T.reshape(v.shape)
-        w = (v - self.mean_anchors - inherited) / at.scale - at.mean
+        given = self._moments(hubs := v[..., self.hubs])
+        v = v if self.constraint is None else self.constraint.expand(given.features[0], v)
+        inherited = self.links.inherited(self._coefficients(given), _columns(v)).T.reshape(v.shape)
+        w = (v - self.mean_anchors - inherited) / given.scale - given.mean
         return self._with_hubs(w, self.hub_map.preimage(hubs))
 
     def _check(self, dimension: int) -> None:

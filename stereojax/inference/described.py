@@ -1,4 +1,4 @@
-"""A log density, with what a bridge knows of the model behind it."""
+"""A log density, with what an interface knows of the model behind it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

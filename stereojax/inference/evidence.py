@@ -68,7 +68,7 @@ def estimate(
     if logdensity is None and result.kernel is None:
         raise ValueError(
             "result was loaded, and files hold no code, so evidence needs the run's density: call "
-            "evidence(key, result, logdensity), or for a bridge evidence(key, result, model)."
+            "evidence(key, result, logdensity), or for a model evidence(key, result, model)."
         )
     count = (
         result.logdensity.size if num_draws is None else validate.count("num_draws", num_draws, 2)
@@ -120,14 +120,14 @@ def _positions(key: Array, result: Result, logdensity: Any) -> tuple[Layout, Any
     """Whole, flat positions (chain, draw, d), with their layout and their log densities."""
     dimension, num_draws = len(result.projection.loc), result.logdensity.shape[1]  # type: ignore[arg-type]
     stride = -(-result.logdensity.size * dimension // _MOST_NUMBERS)
-    if result._bridge and result._subsample and isinstance(logdensity, Identified):
+    if result._interface and result._subsample and isinstance(logdensity, Identified):
         if len((layout := Layout.of(logdensity.origin.position)).names()) != dimension:
             raise ValueError(_ANOTHER)
         return layout, result._subsample[0], result._subsample[1]
     layout = Layout.of(result.draws, leading=2)
     # What keep= stored may still be the positions. In a file the density's values must show it.
     is_whole = len(layout.names()) == dimension and (result._has_positions or not result.kernel)
-    if is_whole and not result._bridge:
+    if is_whole and not result._interface:
         x = layout.flatten(jax.tree.map(lambda leaf: leaf[:, ::stride], result.draws))
         return layout, x.astype(result.logdensity.dtype), result.logdensity[:, ::stride]
     if result.kernel is None or result.states is None:

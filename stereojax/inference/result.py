@@ -84,7 +84,7 @@ class Result:
     _has_positions: bool | None = None
     _unnormalised: tuple[str, ...] = ()
     _subsample: Any = None  # otherwise some flat positions, with their log densities
-    _bridge: dict[str, Any] | None = None  # which one made the density from a model, and how
+    _interface: dict[str, Any] | None = None  # which one made the density from a model, and how
     _axis_order: Sequence[str] = ()  # of the dims for ArviZ, where the draws have another
     _kinds: tuple[Kind, ...] = ()  # of the warnings
     _search: Any = None  # for `modes`
@@ -143,7 +143,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole, or not at all."""
         # Whole positions would undo what ``keep`` saves, but a model's evidence needs them.
-        left_out = _NOT_SAVED if self._bridge else (*_NOT_SAVED, "_subsample")
+        left_out = _NOT_SAVED if self._interface else (*_NOT_SAVED, "_subsample")
         saved = {name: value for name, value in vars(self).items() if name not in left_out}
         files.write(Path(path), "result", saved)
 
@@ -241,7 +241,7 @@ def load(path: str | os.PathLike[str], layers: Sequence[Layer] = ()) -> Result:
     problems = find_problems(run._replace(is_entered=lambda *edge: list(edge) in saved["entered"]))
     problems += [_UNCHECKED] * (saved["findings"] is None)
     subsamples = [chunk["subsample"] for chunk in stored if chunk["subsample"]]
-    if about.get("_bridge") and subsamples:
+    if about.get("_interface") and subsamples:
         rows, positions = zip(*subsamples, strict=True)
         values = trace.logdensity[:, np.concatenate(rows)]
         about["_subsample"] = np.concatenate(positions, axis=1), values

@@ -1,4 +1,4 @@
-"""Bridges to NumPyro, PyMC, Bambi, Stan and BlackJAX. Each loads on first use."""
+"""Interfaces to NumPyro, PyMC, Bambi, Stan and BlackJAX. Each loads on first use."""
 
 import importlib
 from typing import Any

@@ -9,7 +9,7 @@ from jax import Array
 from stereojax.core.extras import require
 from stereojax.inference.result import Result
 from stereojax.interop import pymc
-from stereojax.interop.interface import Bridge
+from stereojax.interop.interface import Interface
 from stereojax.storage import checkpoint
 
 __all__ = ["sample"]
@@ -53,8 +53,8 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
     return pymc.sample_reporting(key, built, pymc.Report("bambi", hidden, change, moved), **options)
 
 
-def bridge_again(result: Result, model: Any) -> Bridge:
-    return pymc.bridge_again(result, _built(model))
+def interface_again(result: Result, model: Any) -> Interface:
+    return pymc.interface_again(result, _built(model))
 
 
 def _built(model: Any) -> Any:

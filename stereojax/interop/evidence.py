@@ -19,7 +19,7 @@ from stereojax.inference.evidence import Evidence, estimate
 from stereojax.inference.result import Result
 from stereojax.interop.models import walled
 
-_BRIDGES = "bambi", "numpyro", "pymc", "stan"  # a file may name nothing else to import
+_LIBRARIES = "bambi", "numpyro", "pymc", "stan"  # a file may name nothing else to import
 
 
 @users_code()
@@ -29,15 +29,16 @@ def evidence(
 ) -> Evidence:
     """Estimate the normalising constant of the density that `sample` was given.
 
-    It raises one `SamplingWarning` if the estimate looks unreliable. For a result from a bridge,
-    or one made with ``keep``, it uses the 4096 or so whole positions that `sample` set aside.
+    It raises one `SamplingWarning` if the estimate looks unreliable. For a result from a modelling
+    language, or made with ``keep``, it uses the 4096 or so whole positions that `sample` set aside.
 
     Args:
         key: a random key.
-        result: from `sample` or a bridge.
+        result: from `sample`, or from one in `stereojax.interop`.
         logdensity: the run's density, or that plus a constant, whose evidence is then given. For a
-            bridge it is the model, or a tuple such as ``(model, model_args, model_kwargs)``. Only
-            a loaded result needs it, since files hold no code. Any other density is refused.
+            modelling language it is the model, or a tuple such as
+            ``(model, model_args, model_kwargs)``. Only a loaded result needs it, since files hold
+            no code. Any other density is refused.
         num_draws: uniform points to evaluate; by default as many as ``result`` has draws.
 
     >>> result = sj.sample(jax.random.key(0), lambda x: -jnp.sum(jnp.abs(x)), jnp.zeros(2))
@@ -49,8 +50,8 @@ def evidence(
     if result.kernel and isinstance(result.kernel.logdensity, Lost):
         result = dataclasses.replace(result, kernel=None)
     with jax.enable_x64(jax.config.jax_enable_x64 or result.logdensity.dtype == np.float64):
-        if result._bridge and not _is_density(logdensity, result):
-            logdensity = _density_of(logdensity, result, **result._bridge)
+        if result._interface and not _is_density(logdensity, result):
+            logdensity = _density_of(logdensity, result, **result._interface)
         return estimate(key, result, logdensity, num_draws)
 
 
@@ -67,9 +68,9 @@ def _is_density(given: Any, result: Result) -> bool:
 def _density_of(
     given: Any, result: Result, library: str, settings: Any, direct: Any, walls: Any
 ) -> Identified:
-    module = importlib.import_module(f"stereojax.interop.{_BRIDGES[_BRIDGES.index(library)]}")
+    module = importlib.import_module(f"stereojax.interop.{_LIBRARIES[_LIBRARIES.index(library)]}")
     arguments = given if isinstance(given, tuple) else (given,)
-    bridge = module.bridge_again(result, *arguments, **settings)
-    logdensity = walled(bridge.describe(direct), walls).logdensity
-    like = jax.tree.map(lambda x: x.astype(result.logdensity.dtype), as_position(bridge.start))
+    interface = module.interface_again(result, *arguments, **settings)
+    logdensity = walled(interface.describe(direct), walls).logdensity
+    like = jax.tree.map(lambda x: x.astype(result.logdensity.dtype), as_position(interface.start))
     return identified_density(as_pytree(logdensity), like)

@@ -8,10 +8,10 @@ from stereojax.inference.described import Described
 Values = dict[str, Any]
 
 
-class Bridge(NamedTuple):
+class Interface(NamedTuple):
     """A model as its library reads it. A parameter has a name, and a leaf of the position."""
 
-    library: str  # the module whose ``bridge_again`` makes it once more, for a stored result
+    library: str  # the module whose ``interface_again`` makes it once more, for a stored result
     leaves: dict[str, str]  # by name
     start: Values  # one position
     describe: Callable[[Collection[str]], Described]  # with these parameters left untransformed
@@ -19,7 +19,7 @@ class Bridge(NamedTuple):
     has_interval: Callable[[str], bool]  # whether each entry's support is an interval that is fixed
     angles: Collection[str] = ()
     is_model: bool = True  # with priors, and not a plain density
-    settings: Mapping[str, Any] = {}  # for ``bridge_again``
+    settings: Mapping[str, Any] = {}  # for ``interface_again``
 
 
 def refuse_discrete(names: Sequence[str], remedy: str) -> None:

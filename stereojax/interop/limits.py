@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from stereojax.geometry.support import as_pair, filled
-from stereojax.interop.interface import Bridge
+from stereojax.interop.interface import Interface
 
 _FAR = 1e30  # a free value that every transform takes to an end of its support
 
@@ -23,28 +23,28 @@ class Limits(NamedTuple):
 
 
 def read_limits(
-    bridge: Bridge, parameters: Callable[[Any], Any], bounds: Any, period: Any
+    interface: Interface, parameters: Callable[[Any], Any], bounds: Any, period: Any
 ) -> Limits:
     sides = [*as_pair(bounds), period]
     # A leaf with a name of its own, such as PyMC's tau_log__, says on which scale it is.
-    own = bridge.start.keys() - bridge.leaves.keys()
+    own = interface.start.keys() - interface.leaves.keys()
     free = [{k: s[k] for k in s if k in own} if isinstance(s, Mapping) else {} for s in sides]
     sides = [{k: s[k] for k in s if k not in own} if isinstance(s, Mapping) else s for s in sides]
-    free[2] = {bridge.leaves[name]: 2 * np.pi for name in bridge.angles} | free[2]
+    free[2] = {interface.leaves[name]: 2 * np.pi for name in interface.angles} | free[2]
     limits = Limits(None, None, [], {}, [])
-    like = {} if bounds is None and period is None else jax.device_get(parameters(bridge.start))
+    like = {} if bounds is None and period is None else jax.device_get(parameters(interface.start))
     lows, highs, periods = map(
         filled, ("bounds", "bounds", "period"), sides, [like] * 3, (-np.inf, np.inf, np.inf)
     )
     for name in like:
-        leaf = bridge.leaves[name]
+        leaf = interface.leaves[name]
         given = low, high, turn = lows[name], highs[name], periods[name]
         if not any(np.isfinite(each).any() for each in jax.tree.leaves(given)):
             continue
         if not isinstance(low, np.ndarray):  # a tree of plain numbers, which has no constraint
             free[0][leaf], free[1][leaf], free[2][leaf] = given
-        elif bridge.has_interval(name):
-            ends = _support(bridge, parameters, name, turn)
+        elif interface.has_interval(name):
+            ends = _support(interface, parameters, name, turn)
             free[0][leaf], free[1][leaf], free[2][leaf] = _within(name, ends, *given)
             limits.direct.append(name)
             if np.any(np.isinf(turn) & ((low > ends[0]) | (high < ends[1]))):
@@ -60,12 +60,12 @@ def read_limits(
     return limits._replace(bounds=tuple(free[:2]) if has_bounds else None, period=free[2] or None)
 
 
-def _support(bridge: Bridge, parameters: Any, name: str, period: Any) -> np.ndarray:
+def _support(interface: Interface, parameters: Any, name: str, period: Any) -> np.ndarray:
     """The lower and the upper ends. An angle that the user gives a period has none."""
-    if name in bridge.angles:
+    if name in interface.angles:
         return np.multiply.outer([-1, 1], np.where(np.isfinite(period), np.inf, np.pi))
-    leaf = bridge.leaves[name]
-    far = (bridge.start | {leaf: np.full_like(bridge.start[leaf], x)} for x in (-_FAR, _FAR))
+    leaf = interface.leaves[name]
+    far = (interface.start | {leaf: np.full_like(interface.start[leaf], x)} for x in (-_FAR, _FAR))
     ends = np.sort([parameters(position)[name] for position in far], axis=0)
     ends = np.where(np.abs(ends) < 1 / _FAR, 0, ends)
     return np.where(np.abs(ends) > _FAR / 10, np.copysign(np.inf, ends), ends)

@@ -1,4 +1,4 @@
-"""What the bridges to modelling languages share: all that a user passes is on the model's scale."""
+"""What every modelling language shares: all that a user passes is on the model's scale."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,40 +11,47 @@ from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.inference.sample import sample
-from stereojax.interop.interface import Bridge, Values
+from stereojax.interop.interface import Interface, Values
 from stereojax.interop.limits import read_limits
 from stereojax.interop.starts import positions
 
 
-def sample_model(key: Array, bridge: Bridge, options: Values, starts: Values | None) -> Result:
+def sample_model(
+    key: Array, interface: Interface, options: Values, starts: Values | None
+) -> Result:
     """`sample` with the model's values stored. ``starts`` are the library's, stacked."""
-    model: Any = bridge.describe(())
+    model: Any = interface.describe(())
 
     @jax.jit
     def parameters(position: Values) -> Values:
         values = model.constrain(position)
-        return {name: values[name] for name in bridge.leaves}
+        return {name: values[name] for name in interface.leaves}
 
-    limits = read_limits(bridge, parameters, options.get("bounds"), options.get("period"))
-    places = {"position": None if starts is not None else bridge.start, "initial_positions": starts}
+    limits = read_limits(interface, parameters, options.get("bounds"), options.get("period"))
+    places = {
+        "position": None if starts is not None else interface.start,
+        "initial_positions": starts,
+    }
     if (given := options.get("position")) is not None:
-        places["position"] = positions(bridge, parameters, "position", given)
+        places["position"] = positions(interface, parameters, "position", given)
     if (given := options.get("initial_positions")) is not None:
-        places["initial_positions"] = positions(bridge, parameters, "initial_positions", given)
+        places["initial_positions"] = positions(interface, parameters, "initial_positions", given)
     if limits.direct:
         for argument, place in places.items():
             if place is not None:
                 values = (parameters if argument == "position" else jax.vmap(parameters))(place)
-                places[argument] = place | {bridge.leaves[n]: values[n] for n in limits.direct}
+                places[argument] = place | {interface.leaves[n]: values[n] for n in limits.direct}
     made = {"direct": limits.direct, "walls": limits.walls}
-    fields: Values = {"_bridge": made | {"library": bridge.library, "settings": bridge.settings}}
+    fields: Values = {
+        "_interface": made | {"library": interface.library, "settings": interface.settings}
+    }
     fields |= model.fields
     if options.get("keep") is not None:  # the model's dims need not fit what is kept
         fields |= {"dims": None, "coords": None}
-    if limits.cut and bridge.is_model:
+    if limits.cut and interface.is_model:
         note = f"bounds= cuts the prior of {listed(limits.cut)}, which is not normalised again."
         fields["_unnormalised"] = (*fields.get("_unnormalised", ()), note)
-    model = walled(bridge.describe(limits.direct) if limits.direct else model, limits.walls)
+    model = walled(interface.describe(limits.direct) if limits.direct else model, limits.walls)
     options = options | places | {"bounds": limits.bounds, "period": limits.period}
     return sample(key, model._replace(fields=fields), **options)
 

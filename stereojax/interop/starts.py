@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from stereojax.core.position import as_position
-from stereojax.interop.interface import Bridge, Values
+from stereojax.interop.interface import Interface, Values
 
 # As in Stan and NumPyro, for the parameters that are left out but on which a given one depends.
 _TRIES, _RADIUS = 100, 2.0
 
 
-def positions(bridge: Bridge, parameters: Any, argument: str, given: Any) -> Values:
+def positions(interface: Interface, parameters: Any, argument: str, given: Any) -> Values:
     """Positions for values on the model's scale. What is not given is at the model's start."""
     is_stacked = argument == "initial_positions"
-    given, leading = _checked(bridge, argument, given, is_stacked)
-    free = {leaf: value for leaf, value in given.items() if leaf not in bridge.leaves}
-    named = {name: given[name] for name in bridge.leaves if name in given}
+    given, leading = _checked(interface, argument, given, is_stacked)
+    free = {leaf: value for leaf, value in given.items() if leaf not in interface.leaves}
+    named = {name: given[name] for name in interface.leaves if name in given}
 
     def one_pass(position: Values, named: Values) -> tuple[Values, Values]:
-        mapped = bridge.unconstrain(parameters(position) | named)
+        mapped = interface.unconstrain(parameters(position) | named)
         position, is_inside = dict(position), {}
         for name in named:
-            leaf = bridge.leaves[name]
+            leaf = interface.leaves[name]
             flags = [jnp.isfinite(x).all() for x in jax.tree.leaves(mapped[leaf])]
             is_inside[name] = flag = jnp.all(jnp.array(flags))
             choose = jax.tree_util.Partial(jnp.where, flag)
@@ -33,7 +33,7 @@ def positions(bridge: Bridge, parameters: Any, argument: str, given: Any) -> Val
         return position, is_inside
 
     step = jax.jit(jax.vmap(one_pass) if is_stacked else one_pass)
-    first = jax.tree.map(lambda x: np.broadcast_to(x, (*leading, *np.shape(x))), bridge.start)
+    first = jax.tree.map(lambda x: np.broadcast_to(x, (*leading, *np.shape(x))), interface.start)
     found, generator, blamed = first | free, np.random.default_rng(0), None
     for _ in range(_TRIES):
         # A support may hang on a parameter that was left out, and that one on one that was given.
@@ -54,18 +54,18 @@ def positions(bridge: Bridge, parameters: Any, argument: str, given: Any) -> Val
 
 
 def _checked(
-    bridge: Bridge, argument: str, given: Any, is_stacked: bool
+    interface: Interface, argument: str, given: Any, is_stacked: bool
 ) -> tuple[Values, tuple[int, ...]]:
     """The values that are parameters, and their leading axes."""
     if not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict with the model's names, got {given!r}")
-    reported = jax.eval_shape(bridge.describe(()).constrain, bridge.start)  # type: ignore[arg-type]
+    reported = jax.eval_shape(interface.describe(()).constrain, interface.start)  # type: ignore[arg-type]
     for name, value in given.items():
         # Stan has no name for a variable with no entries.
-        if name not in reported and name not in bridge.start and np.size(value):
+        if name not in reported and name not in interface.start and np.size(value):
             raise ValueError(f"{argument} names {name!r}, which the model does not have")
     # A leaf with a name of its own, such as PyMC's tau_log__, says on which scale it is.
-    like = bridge.start | {name: reported[name] for name in bridge.leaves}
+    like = interface.start | {name: reported[name] for name in interface.leaves}
     given = {name: given[name] for name in given if name in like}
     given = as_position((given, 0.0), argument)[0]  # which may have no number
     leading = next((x.shape[:1] for x in jax.tree.leaves(given)), ()) if is_stacked else ()

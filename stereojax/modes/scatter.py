@@ -138,7 +138,7 @@ def choose(scope: Scope, x: Any, shapes: Sequence[tuple[Any, Any]], count: int) 
             np.sum(inward * uphill, 1) / distances[number] / np.linalg.norm(uphill, axis=1)
         )
     nearest, highest = distances.argmin(axis=0), np.argsort(-logdensity)
-    if not scope.has_gradient and len(x):  # where each climb is dear
+    if not scope.has_gradient and len(x):  # where each climb is costly
         centres = np.array([centre for centre, _ in shapes])[nearest]
         nearer = landscape.target((x + (centres - x) / 20).astype(x.dtype))[0]
         return x[highest[(nearer < logdensity - 0.1)[highest]][:count]]

@@ -53,7 +53,7 @@ def climb(target: Target, x: Array, most_rounds: int = 4) -> tuple[Array, Array]
     """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
-    where that fit is dear to compile, the scale along each coordinate has to do.
+    where that fit is costly to compile, the scale along each coordinate has to do.
     """
     xp, dimension = namespace(x), x.shape[1]
     probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)

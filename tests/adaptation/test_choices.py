@@ -54,14 +54,14 @@ def test_the_workload_counts_data_loops_and_callbacks():
     assert of(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), float), x)) >= 1e5
 
 
-def test_a_dear_density_favours_the_kernel_without_gradients_and_any_layer():
+def test_a_costly_density_favours_the_kernel_without_gradients_and_any_layer():
     def ratios(work):
         prices, plain = Prices(Workload(work, 1, 1), 3), sj.Projection()
-        dearer = (
+        costlier = (
             prices.evaluation(plain, True),
             prices.evaluation(plain.replace(layers=[flowing(3)])),
         )
-        return np.array(dearer) / prices.evaluation(plain)
+        return np.array(costlier) / prices.evaluation(plain)
 
     assert ratios(0)[0] < 1 and ratios(0)[1] > 2
     assert ratios(1e7) == pytest.approx([2, 1], rel=0.01)

@@ -88,7 +88,7 @@ def test_a_precision_that_the_user_chose_stays(key):
 
 @pytest.mark.extras
 @pytest.mark.parametrize("library", ["numpyro", "pymc"])
-def test_a_bridged_models_products_have_full_precision(key, library):
+def test_the_products_in_a_librarys_model_have_full_precision(key, library):
     module = pytest.importorskip(library)
     if library == "pymc":
         with module.Model() as model:

@@ -1,4 +1,4 @@
-"""What a bridge hands to the sampler."""
+"""What an interface hands to the sampler."""
 
 from unittest import mock
 
@@ -11,9 +11,9 @@ class ReachedError(Exception):
     pass
 
 
-def captured(bridge, *arguments, **options):
+def captured(interface, *arguments, **options):
     """The described density and the options of `sample`, with no sampling."""
     stopping = mock.patch.object(models, "sample", side_effect=ReachedError)
     with stopping as sample, pytest.raises(ReachedError):
-        bridge(*arguments, **options)
+        interface(*arguments, **options)
     return sample.call_args.args[1], sample.call_args.kwargs

@@ -1,4 +1,4 @@
-"""The bridge against NumPyro itself: the same density, supports, starts and output."""
+"""The interface against NumPyro itself: the same density, supports, starts and output."""
 
 import functools
 
@@ -152,8 +152,8 @@ def test_a_stored_result_gives_its_evidence_with_the_model(key, tmp_path):
 
     arguments, constrained = (model, (1.0,), {"y": 2}), (plain, {"rate": 1.0})
     constrained += ({"rate": constraints.positive},)
-    for bridge, given in (("sample", arguments), ("sample_constrained", constrained)):
-        result = getattr(sj.interop.numpyro, bridge)(key, *given, num_draws=200)
+    for interface, given in (("sample", arguments), ("sample_constrained", constrained)):
+        result = getattr(sj.interop.numpyro, interface)(key, *given, num_draws=200)
         result.save(tmp_path / "run.npz")
         loaded = sj.load(tmp_path / "run.npz")
         for again in (given, result.kernel.logdensity):

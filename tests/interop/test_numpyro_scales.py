@@ -1,4 +1,4 @@
-"""The NumPyro bridge against NumPyro's own density, and a user's arguments on their own scale."""
+"""The interface against NumPyro's own density, and a user's arguments on their own scale."""
 
 import warnings
 
@@ -190,7 +190,7 @@ def test_scoped_names_reach_arviz_in_every_group(key, tmp_path):
     assert data.observed_data["a.y"].dims == ("a.n",)
 
 
-def test_a_bridge_leaves_the_warning_filters_alone(key):
+def test_an_interface_leaves_the_warning_filters_alone(key):
     seen = []
 
     def logdensity(p):

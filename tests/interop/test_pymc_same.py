@@ -1,4 +1,4 @@
-"""The bridge against PyMC itself: the same density, gradient, errors and output."""
+"""The interface against PyMC itself: the same density, gradient, errors and output."""
 
 import datetime
 

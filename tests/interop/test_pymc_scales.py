@@ -1,4 +1,4 @@
-"""The PyMC bridge against PyMC's own density, and all that a user gives on their own scale."""
+"""The PyMC interface against PyMC's own density, and all that a user gives on their own scale."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The bridge against Stan itself: the same density, starts, data and outputs."""
+"""The interface against Stan itself: the same density, starts, data and outputs."""
 
 import json
 
@@ -40,7 +40,7 @@ def seen(kind, value):
 def test_a_generated_program_has_stans_density_values_and_starts(stanli, seed):
     code, data = stan_programs.with_parameters(seed)
     model, options = described(code, data)
-    own_seed = model.fields["_bridge"]["settings"]["seed"]
+    own_seed = model.fields["_interface"]["settings"]["seed"]
     theirs = stanli.bridgestan_model(stan_code=code, data=data, seed=own_seed)
     owners = np.array([name.partition(".")[0] for name in theirs.param_unc_names()])
     generator, both = np.random.default_rng(seed), jax.jit(jax.value_and_grad(model.logdensity))

@@ -76,7 +76,7 @@ def test_every_released_name_and_signature_still_works(module):
 
 def test_a_result_that_was_pickled_opens_with_its_kernel(key):
     """It is `sample` of `family` with a df of 2, with 16 chains of 10 draws."""
-    result = pickle.loads((FIXTURES / "0.3.0" / "result.pickle").read_bytes())
+    result = pickle.loads((FIXTURES / "result-0.3.0.pickle").read_bytes())
     np.testing.assert_allclose(jax.vmap(family(df=2))(result.draws[0]), result.logdensity[0])
     assert len(result.modes) == 1 and "heavy, of index 2" in str(result)
     assert family_error(sj.run(key, result.kernel, result.states, 1000)[1].draws, df=2) < MAX_Z

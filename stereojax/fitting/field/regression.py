@@ -29,7 +29,7 @@ _OUTSIZE = 10.0  # times a typical row's targets, beyond which a row pulls no ha
 
 
 def fit_field(found: Approximation, draws: Any, target: Target, generator: Any) -> Field:
-    """Around some draws. Surveys then mend the hubs' map, and show where the table lacks rows."""
+    """Around some draws. Surveys then refine the hubs' map, and show where the table lacks rows."""
     hubs, centre = found.pattern.hubs, np.median(draws, axis=0)
     table, hub_map = wide_table(found, draws, centre, target, generator)
     layer = _regressed(table, centre, hub_map, None, generator)

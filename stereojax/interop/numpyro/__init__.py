@@ -16,7 +16,7 @@ from stereojax.density.flat import LogDensity
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts
-from stereojax.interop.interface import Bridge
+from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model
 from stereojax.interop.numpyro.preparation import entrywise, is_logit, prepare, unconstrained
 from stereojax.interop.numpyro.preparation import numpyro as _numpyro
@@ -58,11 +58,11 @@ def sample(
         init_keys = jax.random.split(
             init_keys, MIN_CHAINS if count is None else validate.count("num_chains", count)
         )
-    bridge, starts = _of_model(init_keys, init_strategy, model, model_args, model_kwargs)
-    return sample_model(key, bridge, options, starts)
+    interface, starts = _of_model(init_keys, init_strategy, model, model_args, model_kwargs)
+    return sample_model(key, interface, options, starts)
 
 
-def bridge_again(result: Result, *arguments: Any, is_model: bool) -> Bridge:
+def interface_again(result: Result, *arguments: Any, is_model: bool) -> Interface:
     if is_model:
         return _of_model(jax.random.key(0), None, *arguments)[0]
     if len(arguments) != 3:
@@ -74,7 +74,7 @@ def bridge_again(result: Result, *arguments: Any, is_model: bool) -> Bridge:
 
 def _of_model(
     keys: Array, init_strategy: Any, model: Any, model_args: Any = (), model_kwargs: Any = None
-) -> tuple[Bridge, Any]:
+) -> tuple[Interface, Any]:
     """With the strategy's stacked starts, if there is one."""
     if not isinstance(model_args, tuple | list):
         raise TypeError("model_args must be a tuple; write (data,) for one argument")
@@ -109,7 +109,9 @@ def _of_model(
         return found
 
     parts = leaves, start, describe, unconstrain, lambda name: name in intervals()
-    return Bridge("numpyro", *parts, prepared.angles.values(), settings={"is_model": True}), starts
+    return Interface(
+        "numpyro", *parts, prepared.angles.values(), settings={"is_model": True}
+    ), starts
 
 
 def sample_constrained(
@@ -134,7 +136,7 @@ def sample_constrained(
     return sample_model(key, _of_density(logdensity, position, constraints), options, None)
 
 
-def _of_density(logdensity: LogDensity, position: Any, constraints: Mapping[str, Any]) -> Bridge:
+def _of_density(logdensity: LogDensity, position: Any, constraints: Mapping[str, Any]) -> Interface:
     if not isinstance(position, Mapping):
         raise TypeError("position must be a dict, so that constraints can name its entries")
     if unknown := constraints.keys() - position.keys():
@@ -167,4 +169,4 @@ def _of_density(logdensity: LogDensity, position: Any, constraints: Mapping[str,
         return name not in constraints or entrywise(constraints[name]) is not None
 
     parts = {name: name for name in start}, start, describe, unconstrain, has_interval
-    return Bridge("numpyro", *parts, is_model=False, settings={"is_model": False})
+    return Interface("numpyro", *parts, is_model=False, settings={"is_model": False})

@@ -14,7 +14,7 @@ from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts
-from stereojax.interop.interface import Bridge, refuse_discrete
+from stereojax.interop.interface import Interface, refuse_discrete
 from stereojax.interop.models import sample_model
 from stereojax.interop.pymc import graphs
 from stereojax.interop.pymc.functions import without_a_compiler
@@ -60,7 +60,7 @@ def sample_reporting(
         _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()}
     )
     try:
-        return sample_model(key, _bridge(model, start, report), options, starts)
+        return sample_model(key, _interface(model, start, report), options, starts)
     except NoStartError as error:
         logps = model.point_logps(start)
         if not (names := [name for name, value in logps.items() if not np.isfinite(value)]):
@@ -71,12 +71,12 @@ def sample_reporting(
         ) from error
 
 
-def bridge_again(result: Result, model: Any) -> Bridge:
+def interface_again(result: Result, model: Any) -> Interface:
     if not isinstance(model, _pymc.Model):
         raise TypeError(f"result is of a PyMC model, so pass that pm.Model; got {model!r}")
     _check_variables(model)
     point = graphs.initial_point(model)
-    return _bridge(model, {name: np.zeros_like(x) for name, x in point.items()}, Report())
+    return _interface(model, {name: np.zeros_like(x) for name, x in point.items()}, Report())
 
 
 def _check_variables(model: Any) -> None:
@@ -88,7 +88,7 @@ def _check_variables(model: Any) -> None:
         raise ValueError("model has no free variable to sample")
 
 
-def _bridge(model: Any, start: dict[str, Any], report: Report) -> Bridge:
+def _interface(model: Any, start: dict[str, Any], report: Report) -> Interface:
     variables = {rv.name: rv for rv in model.free_RVs}
     leaves = {name: model.rvs_to_values[rv].name for name, rv in variables.items()}
     fields: dict[str, Any] = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
@@ -111,7 +111,7 @@ def _bridge(model: Any, start: dict[str, Any], report: Report) -> Bridge:
             verify=verify,
         )
 
-    return Bridge(
+    return Interface(
         report.library,
         leaves,
         start,

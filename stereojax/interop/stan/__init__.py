@@ -17,12 +17,12 @@ from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
 from stereojax.interop.host import density_on_host, on_host
-from stereojax.interop.interface import Bridge
+from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model
 from stereojax.interop.stan.data import as_array, read
 from stereojax.interop.stan.names import joined, parted
 from stereojax.interop.stan.program import StanProgram
-from stereojax.interop.stan.stanli import TO_BRIDGESTAN, Stanli
+from stereojax.interop.stan.stanli import TO_LIBRARIESTAN, Stanli
 
 __all__ = ["sample"]
 
@@ -49,7 +49,7 @@ def sample(key: Array, model: Any, data: Any = None, **options: Any) -> Result:
     program, fields = _read(model, data, seed)
     try:
         with jax.enable_x64():
-            return sample_model(key, _bridge(program, fields, seed), options, None)
+            return sample_model(key, _interface(program, fields, seed), options, None)
     except NoStartError as error:
         said = f" Stan said: {program.rejection}" if program.rejection else ""
         raise ValueError(
@@ -58,11 +58,11 @@ def sample(key: Array, model: Any, data: Any = None, **options: Any) -> Result:
         ) from error
 
 
-def bridge_again(result: Result, model: Any, data: Any = None, *, seed: int) -> Bridge:
+def interface_again(result: Result, model: Any, data: Any = None, *, seed: int) -> Interface:
     """The result has kept the data that a program was given."""
     if data is None and not hasattr(model, "log_density_gradient"):
         data = result.constant_data
-    return _bridge(*_read(model, data, seed), seed)
+    return _interface(*_read(model, data, seed), seed)
 
 
 def _read(model: Any, data: Any, seed: int) -> tuple[StanProgram, dict[str, Any]]:
@@ -94,7 +94,7 @@ def _arrays(data: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
     return arrays or None
 
 
-def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
+def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Interface:
     free, outputs = program.free, program.outputs
 
     def logdensity(position: dict[str, Array]) -> Array:
@@ -113,7 +113,7 @@ def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
         if outputs.left_out:
             found.append(
                 f"The draws lack the generated quantities {listed(outputs.left_out)}, which the "
-                f"stanli runtime cannot compute. {TO_BRIDGESTAN}"
+                f"stanli runtime cannot compute. {TO_LIBRARIESTAN}"
             )
         if outputs.failure and any(np.isnan(x).any() for x in jax.tree.leaves(draws)):
             found.append(
@@ -131,7 +131,7 @@ def _bridge(program: StanProgram, fields: dict[str, Any], seed: int) -> Bridge:
         verify=lambda position: program.verify(joined(position, free)),
         findings=findings,
     )
-    return Bridge(
+    return Interface(
         "stan",
         {name: name for name in free},
         {name: np.zeros(columns.shape) for name, columns in free.items()},

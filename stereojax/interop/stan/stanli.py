@@ -13,7 +13,7 @@ from stereojax.interop.stan.data import as_json, check_shape
 from stereojax.interop.stan.names import places
 from stereojax.interop.stan.text import DATA, Source
 
-TO_BRIDGESTAN = "Compile the program with bridgestan, and pass that StanModel."
+TO_LIBRARIESTAN = "Compile the program with bridgestan, and pass that StanModel."
 _MOST_PARTS = 256  # programs, each with a copy of the data
 _NO_COUNTS = "must be int data"  # its words for an empty array of ints
 _MISTAKES = "out of (bounds|range)|mismatch"  # of the user, at which Stan would stop too
@@ -83,7 +83,7 @@ class Stanli:
 
 def _refusal(said: str, left_out: set[str]) -> str:
     if re.match("stanli (compile|.*unsupported)", said) and not re.search(_MISTAKES, said):
-        return f"The stanli runtime lacks something that model uses ({said}). {TO_BRIDGESTAN}"
+        return f"The stanli runtime lacks something that model uses ({said}). {TO_LIBRARIESTAN}"
     if (found := re.search(r"variable name=(\w+)", said)) and found[1] in left_out:
         return f"data lacks {found[1]!r}, which the program declares"
     return f"Stan refused model or data: {said}"
