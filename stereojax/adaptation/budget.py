@@ -45,10 +45,8 @@ class Budget(NamedTuple):
     def with_program(self, prices: Prices, move: TunableMove, layers: Collection[str]) -> "Budget":
         """With room for these layers too."""
         names = sorted({*layers, *self.compiled.get(move.name, ())})
-        price, compiled = (
-            self.program_price(prices, move, names),
-            {**self.compiled, move.name: names},
-        )
+        price = self.program_price(prices, move, names)
+        compiled = {**self.compiled, move.name: names}
         return self.plus(price)._replace(
             compiling_work=self.compiling_work + price, compiled=compiled
         )

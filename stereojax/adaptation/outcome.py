@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.reason import explain, method_name
@@ -33,7 +34,7 @@ class Tuned(Pytree):
 
     kernel: Kernel
     states: State
-    num_evaluations: Any
+    num_evaluations: Array
     method: str = static()
     reason: str = static()
 
@@ -51,15 +52,10 @@ def conclude(problem: Problem, state: WarmupState) -> tuple[Tuned, Setting, Stat
         density.layout.unflatten(state.chains.x), state.chains.logdensity
     )
     kernel = setting._replace(projection=projection).build(logdensity)
-    name, count = (
-        method_name(problem.request.method, setting.move),
-        np.asarray(problem.ledger.count),
-    )
-    return (
-        Tuned(kernel, _for_user(problem, states), count, name, explain(problem, state)),
-        setting,
-        states,
-    )
+    name = method_name(problem.request.method, setting.move)
+    count: Any = np.asarray(problem.ledger.count)
+    tuned = Tuned(kernel, _for_user(problem, states), count, name, explain(problem, state))
+    return tuned, setting, states
 
 
 def conclude_uniformly(

@@ -78,10 +78,8 @@ class Problem(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The user's name for each coordinate."""
-        labels, split = (
-            self.request.labels or {},
-            (n.partition("[") for n in self.programs.density.layout.names()),
-        )
+        labels = self.request.labels or {}
+        split = (n.partition("[") for n in self.programs.density.layout.names())
         return [labels.get(leaf, leaf) + bracket + index for leaf, bracket, index in split]
 
     @property

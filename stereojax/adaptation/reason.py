@@ -48,10 +48,8 @@ def method_name(asked: str, move: Move) -> str:
 
 
 def explain(problem: Problem, state: WarmupState) -> str:
-    plan, sentences = (
-        problem.plan,
-        [_learned(problem, state), _chosen(problem, state), *problem.notes],
-    )
+    plan = problem.plan
+    sentences = [_learned(problem, state), _chosen(problem, state), *problem.notes]
     if state.search.is_several:
         count = len(state.search.modes)
         sentences.insert(0, f"Each of {count} modes has its own sphere. The heaviest comes next.")

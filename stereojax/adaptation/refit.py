@@ -41,10 +41,8 @@ class Material(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, state: WarmupState, window: Window) -> "Material":
         window = cast(window, np.float64)._replace(scales=window.scales)
-        last, is_longest = (
-            state.fit.as_dtype(np.float64),
-            state.schedule.place + 1 == len(problem.plan.windows),
-        )
+        last = state.fit.as_dtype(np.float64)
+        is_longest = state.schedule.place + 1 == len(problem.plan.windows)
         return cls(
             problem, window, last, misfit(last.projection, window.held_out), state.tails, is_longest
         )

@@ -89,7 +89,7 @@ def drive(problem: Problem, chains: Chains) -> Tuned:
     is_rough = (plan.explorer is HAMILTONIAN) & (state.roughness > SLICE_ROUGHNESS)
     why = "Chosen under a JAX transformation, by a fixed schedule."
     if plan.family.learners:
-        why += f" It tried the layers {listed(plan.family.names)}; layers= may name others."
+        why += f" It tried the layers {listed(plan.family.names)}."
     return conclude_uniformly(problem, states, state.projection, tuning, is_rough.astype(int), why)
 
 
@@ -115,18 +115,14 @@ def _refit(problem: Problem, state: _Carry, window: Window) -> _Carry:
     """Renew the fit, and then flip each choice in turn. One loop's body serves them all."""
     family, count = problem.plan.family, len(problem.plan.family.learners)
     target, own = problem.target.scored(window.scales), state.projection.layers[count:]
-    trained, size = (
-        train(own, window.training) if is_trainable(own) else own,
-        len(window.training.draws),
-    )
+    trained = train(own, window.training) if is_trainable(own) else own
+    size = len(window.training.draws)
 
     def consider(turn: Array, best: _Option) -> _Option:
         """The first turn only judges the last fit, so that the judging is compiled once too."""
         flip = turn - 1
-        choices, layers = (
-            best.choices ^ (jnp.arange(1, count + 3) == flip),
-            select(flip < 0, own, trained),
-        )
+        choices = best.choices ^ (jnp.arange(1, count + 3) == flip)
+        layers = select(flip < 0, own, trained)
         both, fits = window.training.joined(window.held_out).inside(*layers), [*best.fits]
         for rank, learner in enumerate(reversed(family.learners)):
             # A layer is fitted once, and again only after a flip outside it.

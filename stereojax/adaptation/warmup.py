@@ -75,11 +75,9 @@ def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
     (state,) = collections.deque(host.stages(problem, first_state(problem, chains)), maxlen=1)
     if not uniform_structure:
         return conclude(problem, state)[0]
-    problem, plan, tuning = (
-        problem.for_a_stage(state.budget.evaluations),
-        problem.plan,
-        state.tuning,
-    )
+    plan = problem.plan
+    tuning = state.tuning
+    problem = problem.for_a_stage(state.budget.evaluations)
     index = np.asarray(plan.finalists.index(plan.finalist(state.kernel)))
     projection = widen(state.fit.switched(plan.family, plan.family.names), tuning.width)
     with host_numerics():

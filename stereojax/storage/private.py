@@ -30,10 +30,8 @@ def stored(problem: Problem, state: WarmupState) -> dict[str, Any]:
 
 def restored(problem: Problem, private: dict[str, Any] | None) -> WarmupState | None:
     """A file holds no code, so the named tuples and the user's layers get their classes again."""
-    kinds, own = (
-        {kind.__name__: kind for kind in _PARTS},
-        jax.tree.structure(problem.plan.family.own),
-    )
+    kinds = {kind.__name__: kind for kind in _PARTS}
+    own = jax.tree.structure(problem.plan.family.own)
 
     def typed(node: Any) -> Any:
         if isinstance(node, dict):

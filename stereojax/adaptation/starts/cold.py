@@ -115,10 +115,8 @@ def from_layer(
     """Inside the layer that a learner starts. Nothing changes if it makes none."""
     (chains, fit, tails), dtype = before, before.chains.x.dtype
     target = problem.target.inside(fit.own).within(tails.safe_radii, fit.sphere.loc)
-    points, highest = (
-        np.asarray(preimage_of(fit.own, chains.x), float),
-        int(np.argmax(chains.logdensity)),
-    )
+    points = np.asarray(preimage_of(fit.own, chains.x), float)
+    highest = int(np.argmax(chains.logdensity))
     origin = np.asarray(preimage_of(fit.own, problem.centres[highest]), dtype)
     started = learner.start(target, Arrival(points, highest, origin, sizes))
     if started.layer is None:
@@ -126,8 +124,6 @@ def from_layer(
     zeros: Any = np.zeros(points.shape[1])
     radius, x = np.sqrt(len(zeros) - 2 / 3), image_of(fit.own, cast(started.points, dtype)).x
     sphere = around(zeros, DiagonalScale(zeros + 1), radius, problem.plan.family.radial)
-    fit, chains = (
-        Fit(sphere, (started.layer,), fit.own).as_dtype(dtype),
-        chains.moved_to(x, problem.target),
-    )
+    fit = Fit(sphere, (started.layer,), fit.own).as_dtype(dtype)
+    chains = chains.moved_to(x, problem.target)
     return Start(chains, *with_probed_tail(problem.target, fit, tails, x)), started
