@@ -32,7 +32,7 @@ FILES = {
     "exploring": "adaptation/exploring",
     "tuning": "adaptation/tuning/trials",
     "other": "inference/sample",
-    "the interface": r"interop/(pymc|numpyro)/\w+",
+    "the interface": "interop/(pymc|numpyro)/__init__",
 }
 STAGES = ("tracing", "compiling", *reversed([name for name in FILES if name != "other"]), "other")
 _EVENTS = {"jaxpr_trace": "tracing", "jaxpr_to_mlir": "tracing", "backend_compile": "compiling"}

@@ -14,7 +14,8 @@ import pytest
 
 import stereojax as sj
 from benchmarks import cases, yardstick
-from stereojax.storage import private
+from stereojax.checks.finding import Kind
+from stereojax.storage import files, private
 from tests.helpers import MAX_Z, ROOT, assert_same, family, family_error, quietly
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -188,3 +189,23 @@ def test_version_2_stopped_in_warm_up_goes_on(copied, later_release):
             jax.random.key(2), family(df=2, loc=30), ZEROS, checkpoint=copied("warmup-v2")
         )
     assert family_error(result.draws, df=2, loc=30) < MAX_Z
+
+
+def test_the_warnings_of_version_3_keep_their_words_and_get_their_kinds(copied, monkeypatch):
+    path = copied("0.3.0/flow/sampling") / "state.npz"
+    cut = (
+        "max_seconds cut warm-up short, so the fit may be poor, and other modes may have been "
+        "missed."
+    )
+    texts = ["From version 2.", cut, "The density looks improper.", "Chains miss a narrow region."]
+    with monkeypatch.context() as as_then:
+        as_then.setattr(files, "migrated", lambda tree, *_: tree)
+        as_then.setattr(files, "FORMAT_VERSION", 3)
+        old = files.read(path, "checkpoint")
+        old["about"]["reason"] += f" {cut}"
+        files.write(
+            path, "checkpoint", old | {"earlier_findings": texts[:1], "findings": texts[1:]}
+        )
+    result = sj.load(path.parent)
+    assert list(result.warnings[:4]) == texts
+    assert result._kinds[:4] == (Kind.OTHER, Kind.CUT_SHORT, Kind.IMPROPER, Kind.NARROW_REGION)
