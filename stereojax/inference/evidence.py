@@ -84,9 +84,11 @@ def estimate(
         Target.of(Batches(FlatDensity(each, layout, x.dtype)).evaluate) for each in densities
     ]
     # A function that was not given can have changed only behind a callback, which a few draws show.
-    checked = slice(-1 if logdensity is None else 0, None)
-    again = targets[-1](np.concatenate(x[:, checked]))[0]
-    shift = _constant_shift(values[:, checked].ravel(), again, result)
+    shift, checked = 0.0, slice(-1 if logdensity is None else 0, None)
+    is_frozen = isinstance(densities[0], Identified) and not densities[0].program.identity.opaque
+    if logdensity is not None or not is_frozen:
+        again = targets[-1](np.concatenate(x[:, checked]))[0]
+        shift = _constant_shift(values[:, checked].ravel(), again, result)
 
     projection, dimension = result.fitted_projection or spheres(vars(result)), x.shape[2]
     with host_numerics():

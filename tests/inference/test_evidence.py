@@ -120,3 +120,14 @@ def test_a_projection_that_reaches_no_draw_gives_a_warning(key):
     with pytest.warns(sj.SamplingWarning, match="overlaps the target too little"):
         found = sj.evidence(OTHER, dataclasses.replace(result, fitted_projection=broken))
     assert np.isnan(found.log_evidence) and found.error == np.inf
+
+
+def test_rounding_does_not_pass_for_another_density_when_none_is_given(key):
+    """An ill-conditioned density in float32 rounds differently in each program that holds it."""
+    result = sj.sample(key, family(), np.zeros(3))
+    noise = np.random.default_rng(0).normal(0, 0.01, result.logdensity.shape)
+    rounded = dataclasses.replace(result, logdensity=result.logdensity + noise)
+    found, exact = (sj.evidence(key, each) for each in (rounded, result))
+    assert abs(found.log_evidence - exact.log_evidence) < MAX_Z * exact.error
+    with pytest.raises(ValueError, match="another density"):
+        sj.evidence(key, rounded, family())
