@@ -55,13 +55,12 @@ def minimise_each(
 
 
 def minimise(
-    attempt: Callable[[T, float], tuple[T, Any, Any]],
-    start: T,
-    damping: float,
-    floor: float,
-    most_steps: int,
+    attempt: Callable[[T, float], tuple[T, Any, Any]], start: T, damping: float, num_steps: int
 ) -> T:
-    """`minimise_each` for one problem, on the host."""
+    """`minimise_each` for one problem, on the host. It goes on for as long as any step gains.
+
+    A small gain may be that of a few rows in a neck, which matter more than their share of a cost.
+    """
 
     def stacked(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
@@ -72,4 +71,4 @@ def minimise(
     def attempt_all(x: Any, _: Any, damping: Any) -> Any:
         return stacked(attempt(*only((x, damping))))
 
-    return only(minimise_each(attempt_all, stacked(start), stacked(damping), floor, most_steps))
+    return only(minimise_each(attempt_all, stacked(start), stacked(damping), -np.inf, num_steps))

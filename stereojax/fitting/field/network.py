@@ -114,7 +114,7 @@ def _trained(
         new = _with_gentle_gates(hidden + step, inputs), targets, roots
         return new, loss, np.sum((solved(*new)[0] * roots) ** 2)
 
-    hidden, _, roots = minimise(attempt, (hidden, targets, roots), 1e-2, 0, _MOST_STEPS)
+    hidden, _, roots = minimise(attempt, (hidden, targets, roots), 1e-2, _MOST_STEPS)
     return Units(hidden, features(inputs, hidden)[0], roots)
 
 

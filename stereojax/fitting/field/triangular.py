@@ -112,5 +112,5 @@ def improved(fit: Triangular, x: Any, low: Any, high: Any, depth: float) -> tupl
         return new, losses(now).sum(), losses(new).sum() + noise * penalty
 
     first = compared(fit, None)
-    last = minimise(attempt, first, 1e-3, _LEAST_NOISE * len(x), _MOST_STEPS)
+    last = minimise(attempt, first, 1e-3, _MOST_STEPS)
     return last.fit, losses(first) / importance.mean()
