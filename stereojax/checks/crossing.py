@@ -38,13 +38,11 @@ def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[Finding
     is_bad = matters & (is_slow | (is_starved & (entries < LEAST_DRAWS / SHORTFALL)))
     if is_bad.any():
         mode = np.where(is_bad, expected, 0).argmax()
-        yield (
-            Finding(
-                Kind.SEPARATE_MODES,
-                f"There are {len(expected)} separate modes, and chains seldom cross, so their "
-                f"weights are unsure: mode {mode} was entered {entries[mode]} times, and has "
-                f"{weights[mode]:.1%} of the draws where its sphere gives it "
-                f"{expected[mode]:.1%}. Raise num_draws, allow all layers, or remove a symmetry "
-                "with a constraint.",
-            )
+        yield Finding(
+            Kind.SEPARATE_MODES,
+            f"There are {len(expected)} separate modes, and chains seldom cross, so their "
+            f"weights are unsure: mode {mode} was entered {entries[mode]} times, and has "
+            f"{weights[mode]:.1%} of the draws where its sphere gives it "
+            f"{expected[mode]:.1%}. Raise num_draws, allow all layers, or remove a symmetry "
+            "with a constraint.",
         )

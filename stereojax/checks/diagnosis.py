@@ -66,57 +66,47 @@ def find_problems(run: Run) -> list[Finding]:
 
 def _improper(tails: TailReport) -> Iterator[Finding]:
     if tails.index < 0.02:
-        yield (
-            Finding(
-                Kind.IMPROPER,
-                "The density looks improper: far out it decays too slowly to have a finite "
-                "integral. Give each parameter a proper prior, and each angle a period=.",
-            )
+        yield Finding(
+            Kind.IMPROPER,
+            "The density looks improper: far out it decays too slowly to have a finite "
+            "integral. Give each parameter a proper prior, and each angle a period=.",
         )
 
 
 def _coarse(logdensity: np.ndarray) -> Iterator[Finding]:
     dtype = logdensity.dtype
     if (rounding := np.finfo(dtype).eps * np.median(np.abs(logdensity))) > 0.1:
-        yield (
-            Finding(
-                Kind.ROUNDING,
-                f"The log density is too coarse for the accept step: in {dtype} its values are "
-                f"rounded by about {rounding:.2g}. "
-                f"{use_float64(dtype, 'subtract a constant from it.')}",
-            )
+        yield Finding(
+            Kind.ROUNDING,
+            f"The log density is too coarse for the accept step: in {dtype} its values are "
+            f"rounded by about {rounding:.2g}. "
+            f"{use_float64(dtype, 'subtract a constant from it.')}",
         )
 
 
 def _kernel_flags(trace: Trace) -> Iterator[Finding]:
     info, total = trace.info, trace.logdensity.size
     if info.reached_limit is not None and (count := info.reached_limit.sum()):
-        yield (
-            Finding(
-                Kind.KERNEL_LIMIT,
-                f"{count} of {total} steps reached their limit on evaluations and were cut short, "
-                "so the density is noisy or jumps on the finest scale. Smooth it, or use float64.",
-            )
+        yield Finding(
+            Kind.KERNEL_LIMIT,
+            f"{count} of {total} steps reached their limit on evaluations and were cut short, "
+            "so the density is noisy or jumps on the finest scale. Smooth it, or use float64.",
         )
     if info.hit_wall is not None and (count := info.hit_wall.sum()):
-        yield (
-            Finding(
-                Kind.KERNEL_LIMIT,
-                f"In {count} of {total} steps the particle met a hard wall, a jump or a NaN "
-                "gradient, and was turned back. SBPS needs a smooth density; use bounds=, or "
-                "method='sss'.",
-            )
+        yield Finding(
+            Kind.KERNEL_LIMIT,
+            f"In {count} of {total} steps the particle met a hard wall, a jump or a NaN "
+            "gradient, and was turned back. SBPS needs a smooth density; use bounds=, or "
+            "method='sss'.",
         )
     if info.num_bound_violations is not None:
         count, bounces = info.num_bound_violations.sum(), info.num_bounces.sum()
         if count > max(0.01 * bounces, 0.002 * total):
-            yield (
-                Finding(
-                    Kind.KERNEL_LIMIT,
-                    f"The bound on the bounce rate was violated {count} times in {bounces} "
-                    "bounces, so some were probably missed. Use method='shmc' or 'sss', which "
-                    "need no bound.",
-                )
+            yield Finding(
+                Kind.KERNEL_LIMIT,
+                f"The bound on the bounce rate was violated {count} times in {bounces} "
+                "bounces, so some were probably missed. Use method='shmc' or 'sss', which "
+                "need no bound.",
             )
 
 
@@ -130,13 +120,11 @@ def _nonfinite(names: list[str], values: np.ndarray) -> Iterator[Finding]:
 
 def _modes(name: str, column: np.ndarray, least_gap: float) -> Iterator[Finding]:
     if gap := find_gap(column.reshape(-1, 1), least_gap):
-        yield (
-            Finding(
-                Kind.SEPARATE_MODES,
-                f"There are separate modes: hardly a draw of {name} lies between {gap[1]:.3g} "
-                f"and {gap[2]:.3g}, and chains seldom cross, so the modes' weights are "
-                "unknown. Remove a symmetry with a constraint, or sample each mode by itself.",
-            )
+        yield Finding(
+            Kind.SEPARATE_MODES,
+            f"There are separate modes: hardly a draw of {name} lies between {gap[1]:.3g} "
+            f"and {gap[2]:.3g}, and chains seldom cross, so the modes' weights are "
+            "unknown. Remove a symmetry with a constraint, or sample each mode by itself.",
         )
 
 
@@ -156,12 +144,10 @@ def _stuck(trace: Trace) -> Iterator[Finding]:
     steps = np.arange(1, moved.shape[1] + 1)
     longest = (steps - np.maximum.accumulate(np.where(moved, steps, 0), axis=1)).max(axis=1)
     if len(stuck := np.flatnonzero(longest >= max(50, len(steps) // 5))):
-        yield (
-            Finding(
-                Kind.UNMIXED,
-                f"{len(stuck)} of {len(moved)} chains were stuck: chain {longest.argmax()} did not "
-                f"move for {longest.max()} draws.",
-            )
+        yield Finding(
+            Kind.UNMIXED,
+            f"{len(stuck)} of {len(moved)} chains were stuck: chain {longest.argmax()} did not "
+            f"move for {longest.max()} draws.",
         )
 
 
@@ -188,10 +174,8 @@ def _unmixed(names: list[str], mixing: Mixing) -> Iterator[Finding]:
             f"{kind} is {mixing.r_hat:.3f} for {names[mixing.r_hat_column]}: the chains disagree.",
         )
     if mixing.ess < MIN_ESS:
-        yield (
-            Finding(
-                Kind.UNMIXED,
-                f"The ESS is only {mixing.ess:.0f} for {names[mixing.ess_column]}; {MIN_ESS} are "
-                "needed. Raise num_draws or thin.",
-            )
+        yield Finding(
+            Kind.UNMIXED,
+            f"The ESS is only {mixing.ess:.0f} for {names[mixing.ess_column]}; {MIN_ESS} are "
+            "needed. Raise num_draws or thin.",
         )

@@ -37,12 +37,10 @@ def modes_of_a_field(seen: Subsample) -> Iterator[Finding]:
     names, values = seen.parameters
     # An angle that wraps, or a quantity that saturates, has a gap on the user's scale alone.
     if (gap := find_gap(values, WIDE)) and find_gap(seen.unbounded, WIDE):
-        yield (
-            Finding(
-                Kind.SEPARATE_MODES,
-                f"There are separate modes: hardly a draw of {names[gap[0]]} lies between "
-                f"{gap[1]:.3g} and {gap[2]:.3g}. A field layer may serve only part of each, so "
-                "the modes' weights are unknown. Remove a symmetry with a constraint, or sample "
-                "each mode by itself.",
-            )
+        yield Finding(
+            Kind.SEPARATE_MODES,
+            f"There are separate modes: hardly a draw of {names[gap[0]]} lies between "
+            f"{gap[1]:.3g} and {gap[2]:.3g}. A field layer may serve only part of each, so "
+            "the modes' weights are unknown. Remove a symmetry with a constraint, or sample "
+            "each mode by itself.",
         )

@@ -38,15 +38,13 @@ def missed_heavy_tails(seen: Subsample) -> Iterator[Finding]:
         masses = np.nan_to_num(np.exp(log_weights), posinf=0) / len(z)
         reached = np.linalg.norm(moved, axis=1)
         if short := seen.shortfall(radii, reached, masses, quartile):
-            yield (
-                Finding(
-                    Kind.HEAVY_TAIL,
-                    "The chains miss the far part of a heavy tail, in "
-                    f"{listed([seen.problem.names[column] for column in columns])}: at least "
-                    f"{short.expected:.1%} of the mass lies there, but {short.found:.1%} of the "
-                    "draws. Leave 'flow' out of layers= and raise num_draws, or write the tail "
-                    "as a normal with a random scale.",
-                )
+            yield Finding(
+                Kind.HEAVY_TAIL,
+                "The chains miss the far part of a heavy tail, in "
+                f"{listed([seen.problem.names[column] for column in columns])}: at least "
+                f"{short.expected:.1%} of the mass lies there, but {short.found:.1%} of the "
+                "draws. Leave 'flow' out of layers= and raise num_draws, or write the tail "
+                "as a normal with a random scale.",
             )
             return
         if masses.sum() < seen.least_share:  # no reason to ask the density farther out

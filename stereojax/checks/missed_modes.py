@@ -43,20 +43,17 @@ def missed_modes(seen: Subsample, visited: np.ndarray) -> Iterator[Finding]:
         points, log_proposal = gaussian.draw(landscape.generator, _WEIGHTS)
         log_weights = weigh(points)[0] - log_proposal
         # The density repeats with each turn of a circle.
-        log_weights[
-            np.any(np.abs(points - gaussian.centre) > landscape.periods / 2, axis=1)
-        ] = -np.inf
+        is_round = np.any(np.abs(points - gaussian.centre) > landscape.periods / 2, axis=1)
+        log_weights[is_round] = -np.inf
         share = 1 / (1 + np.exp(seen.log_total - importance_sampling(log_weights)[0]))
         if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws) and gaussian.is_resolved(dtype):
             place = landscape.positions(gaussian.centre[None])
-            yield (
-                Finding(
-                    Kind.MISSED_MODE,
-                    "There is another mode, or a region that the chains hardly reach, near "
-                    f"{seen.place(place)}: about {share:.0%} of the mass lies there and is "
-                    "missing from the draws. Start some chains there with initial_positions, "
-                    "raise search=, or reparameterise.",
-                )
+            yield Finding(
+                Kind.MISSED_MODE,
+                "There is another mode, or a region that the chains hardly reach, near "
+                f"{seen.place(place)}: about {share:.0%} of the mass lies there and is "
+                "missing from the draws. Start some chains there with initial_positions, "
+                "raise search=, or reparameterise.",
             )
             return
         w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]

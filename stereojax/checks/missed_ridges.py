@@ -49,13 +49,11 @@ def missed_ridges(seen: Subsample) -> Iterator[Finding]:
     weights = np.nan_to_num(np.exp(logdensity - log_proposal - seen.log_total), posinf=0)
     if short := seen.shortfall(heights, reached, weights / _WEIGHTS, level):
         place = seen.place(image(points[short.row, None]).x)
-        yield (
-            Finding(
-                Kind.NARROW_REGION,
-                "The chains miss a narrow region, such as a neck or the end of a curved ridge, "
-                f"near {place}: at least {short.expected:.1%} of the mass lies in such places, "
-                f"but {short.found:.1%} of the draws. Raise num_warmup, or reparameterise.",
-            )
+        yield Finding(
+            Kind.NARROW_REGION,
+            "The chains miss a narrow region, such as a neck or the end of a curved ridge, "
+            f"near {place}: at least {short.expected:.1%} of the mass lies in such places, "
+            f"but {short.found:.1%} of the draws. Raise num_warmup, or reparameterise.",
         )
 
 

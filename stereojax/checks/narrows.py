@@ -56,22 +56,18 @@ def narrow_region(
                 worst = max(worst, (alarm[index], first + index, side, rate[index], share[index]))
         if worst[0] > 1 and not is_entered(int(worst[1]), 2 * worst[2] - 1):
             _, column, side, rate, share = worst
-            yield (
-                Finding(
-                    Kind.NARROW_REGION,
-                    f"The chains may miss a narrow region, such as a funnel's neck, where "
-                    f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
-                    f"were accepted, against {accepted.mean():.0%} overall"
-                    + (f", and {share:.0%} diverged" if share >= 0.005 else "")
-                    + ". Allow all layers, raise num_warmup, or reparameterise.",
-                )
+            yield Finding(
+                Kind.NARROW_REGION,
+                f"The chains may miss a narrow region, such as a funnel's neck, where "
+                f"{names[column]} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
+                f"were accepted, against {accepted.mean():.0%} overall"
+                + (f", and {share:.0%} diverged" if share >= 0.005 else "")
+                + ". Allow all layers, raise num_warmup, or reparameterise.",
             )
             return
     if (count := info.is_divergent.sum()) > _DIVERGING_ANYWHERE * info.is_divergent.size:
-        yield (
-            Finding(
-                Kind.NARROW_REGION,
-                f"{count} of {info.is_divergent.size} trajectories diverged, so HMC's step is too "
-                "long for this density. Try a larger num_warmup, or method='sss'.",
-            )
+        yield Finding(
+            Kind.NARROW_REGION,
+            f"{count} of {info.is_divergent.size} trajectories diverged, so HMC's step is too "
+            "long for this density. Try a larger num_warmup, or method='sss'.",
         )

@@ -64,26 +64,22 @@ def _noise(seen: Subsample) -> Iterator[Finding]:
     stored, again = seen.logdensity.ravel()[rows], seen.target(seen.x[rows])[0]
     rounding = 16 * np.finfo(stored.dtype).eps * np.abs(stored)
     if (gap := np.max(np.abs(again - stored) - rounding)) > HARMLESS:
-        yield (
-            Finding(
-                Kind.NOISE,
-                f"The log density gives different values at the same point, by up to {gap:.2g}, "
-                "so the chains have no fixed target. Make it deterministic: fix its random "
-                "numbers, and let no call depend on an earlier one.",
-            )
+        yield Finding(
+            Kind.NOISE,
+            f"The log density gives different values at the same point, by up to {gap:.2g}, "
+            "so the chains have no fixed target. Make it deterministic: fix its random "
+            "numbers, and let no call depend on an earlier one.",
         )
 
 
 def _ran_away(problem: Problem, x: np.ndarray) -> Iterator[Finding]:
     # Chains can run so far that the probes of the tails overflow.
     if (is_far := np.median(np.abs(x), axis=0) > np.finfo(x.dtype).max ** 0.35).any():
-        yield (
-            Finding(
-                Kind.IMPROPER,
-                "The density looks improper: the chains ran off toward overflow in "
-                f"{named(problem.names, is_far)}. Give each parameter a proper prior, and each "
-                "angle a period=.",
-            )
+        yield Finding(
+            Kind.IMPROPER,
+            "The density looks improper: the chains ran off toward overflow in "
+            f"{named(problem.names, is_far)}. Give each parameter a proper prior, and each "
+            "angle a period=.",
         )
 
 
@@ -93,13 +89,11 @@ def _elsewhere(seen: Subsample, spare: np.ndarray) -> Iterator[Finding]:
     low, high = seen.x.min(axis=0).astype(float), seen.x.max(axis=0).astype(float)
     counts = ((spare < low - (high - low) / 2) | (spare > high + (high - low) / 2)).sum(axis=0)
     if counts.max() >= 2:
-        yield (
-            Finding(
-                Kind.MISSED_MODE,
-                f"There may be another mode: {counts.max()} spare chains of warm-up ended far "
-                f"from every draw of {seen.problem.names[counts.argmax()]}. Run 16 chains or more "
-                "to see it.",
-            )
+        yield Finding(
+            Kind.MISSED_MODE,
+            f"There may be another mode: {counts.max()} spare chains of warm-up ended far "
+            f"from every draw of {seen.problem.names[counts.argmax()]}. Run 16 chains or more "
+            "to see it.",
         )
 
 
@@ -115,23 +109,19 @@ def _walls(problem: Problem, x: np.ndarray, info: Info) -> Iterator[Finding]:
     where = (
         f"in {named(problem.names, flags)}" if flags.any() else "that no single parameter explains"
     )
-    yield (
-        Finding(
-            Kind.WALL,
-            f"Proposals are hitting a wall {where}: the density was zero or NaN at {share:.0%} of "
-            "them. Declare limits with bounds=(low, high), or transform other constraints away.",
-        )
+    yield Finding(
+        Kind.WALL,
+        f"Proposals are hitting a wall {where}: the density was zero or NaN at {share:.0%} of "
+        "them. Declare limits with bounds=(low, high), or transform other constraints away.",
     )
 
 
 def _nan_gradients(problem: Problem, x: np.ndarray) -> Iterator[Finding]:
     is_bad = ~np.isfinite(problem.target(x[:: -(-len(x) // 256)])[1])
     if (share := is_bad.any(axis=1).mean()) > 0.01:
-        yield (
-            Finding(
-                Kind.NOT_FINITE,
-                f"At {share:.0%} of the draws the gradient is NaN or infinite for "
-                f"{named(problem.names, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass "
-                "use_gradient=False.",
-            )
+        yield Finding(
+            Kind.NOT_FINITE,
+            f"At {share:.0%} of the draws the gradient is NaN or infinite for "
+            f"{named(problem.names, is_bad.any(axis=0))}. {NAN_GRADIENT_CURE} Or pass "
+            "use_gradient=False.",
         )

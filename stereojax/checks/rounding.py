@@ -26,25 +26,21 @@ def lost_to_rounding(seen: Subsample) -> Iterator[Finding]:
     is_cut = _is_cut_off(seen)
     if is_piled.any() or is_cut.any():
         which = named(names, is_piled) if is_piled.any() else named(seen.problem.names, is_cut)
-        yield (
-            Finding(
-                Kind.ROUNDING,
-                f"The mass of {which} runs up against the limit of {dtype}: its constrained value "
-                "underflows, overflows, is clipped or rounds onto a bound, so what lies beyond "
-                "is lost. Use a prior with less mass at the extremes, or write the density for "
-                "its log or logit directly.",
-            )
+        yield Finding(
+            Kind.ROUNDING,
+            f"The mass of {which} runs up against the limit of {dtype}: its constrained value "
+            "underflows, overflows, is clipped or rounds onto a bound, so what lies beyond "
+            "is lost. Use a prior with less mass at the extremes, or write the density for "
+            "its log or logit directly.",
         )
     if is_coarse.any():
         count = len(np.unique(values[:, is_coarse.argmax()]))
         cure = "shift it toward zero, and give it no prior with bounds far from the draws."
-        yield (
-            Finding(
-                Kind.ROUNDING,
-                f"The spread of {named(names, is_coarse)} is little more than its rounding in "
-                f"{dtype}: {len(values)} draws have {count} distinct values. "
-                f"{use_float64(dtype, cure)}",
-            )
+        yield Finding(
+            Kind.ROUNDING,
+            f"The spread of {named(names, is_coarse)} is little more than its rounding in "
+            f"{dtype}: {len(values)} draws have {count} distinct values. "
+            f"{use_float64(dtype, cure)}",
         )
 
 

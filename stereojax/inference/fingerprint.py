@@ -41,7 +41,8 @@ class Fingerprint:
         is_known = (
             saved["signatures"] == self.signatures and not self._density.program.identity.opaque
         )
-        values = self._problem.target(saved["positions"])[0]
+        # As they were stored: with no regard to bounds or periods.
+        values = self._problem.programs.evaluate(saved["positions"])[0]
         if not _close(saved["logdensity"], values, np.inf if is_known else HARMLESS):
             return "a different logdensity: its values at the stored positions have changed"
         if last_draws is not None and not self._keeps_the_same(saved["states"], last_draws):

@@ -85,7 +85,8 @@ class Checkpoint:
 
     def save_warmup(self, problem: Problem, state: WarmupState, visited: np.ndarray) -> None:
         x, own = state.chains.x, private.stored(problem, state)
-        self._commit(positions=x, logdensity=problem.target(x)[0], visited=visited, private=own)
+        logdensity = problem.programs.evaluate(x)[0]
+        self._commit(positions=x, logdensity=logdensity, visited=visited, private=own)
 
     def save_kernel(self, setting: Setting, states: State, about: dict[str, Any]) -> None:
         """Mark the end of warm-up; ``about`` is what the result will say of it."""
