@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """For the result to report. No decision of warm-up reads them."""
+    """What happened in warm-up, for the result to report."""
 
     was_moved: Any  # for each chain, whether it was taken from a region of negligible mass
     limits: tuple[str, ...] = ()  # that a layer's start met

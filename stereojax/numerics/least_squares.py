@@ -57,7 +57,7 @@ def minimise_each(
 def minimise(
     attempt: Callable[[T, float], tuple[T, Any, Any]], start: T, damping: float, num_steps: int
 ) -> T:
-    """`minimise_each` for one problem, on the host. It goes on for as long as any step gains.
+    """`minimise_each` for one problem, on the host. Any gain keeps it going, up to `num_steps`.
 
     A small gain may be that of a few rows in a neck, which matter more than their share of a cost.
     """
