@@ -77,5 +77,5 @@ def tails(logdensity: LogDensity, draws: Any, projection: Projection | None = No
     chosen = pooled[np.linspace(0, len(pooled) - 1, _NUM_RAYS).astype(int)]
     layout = Layout.of(draws, 2)
     density = identified_density(as_pytree(logdensity), layout.unflatten(chosen[0]))
-    target = Target.of(Batches(FlatDensity(density, layout, chosen.dtype)).evaluate)
+    target = Target.of(Batches.of(FlatDensity(density, layout, chosen.dtype)).evaluate)
     return measure_tails(target, settle(jax.device_get(resolve(projection))), chosen)

@@ -12,10 +12,13 @@ from stereojax.adaptation.tuning.moves import TunableMove
 
 class Budget(NamedTuple):
     evaluations: int = 0  # the ledger's count, when it was last charged
-    work: float = 0  # of the present mode, and of all compilations
-    compiling_work: float = 0
+    work: float = 0  # of the present mode, with all of the overhead
+    overhead: float = 0  # of the call's outset, its compilations and its steps on the host
     step_price: float = 0  # of a chain's latest steps
     compiled: Mapping[str, list[str]] = {}  # the layers that each move's program has room for
+    # For each move that has run: its work lost on the host since it was last compiled, and the
+    # rounds and evaluations of its latest step.
+    hosted: Mapping[str, tuple[float, float, float]] = {}
 
     @property
     def work_to_come(self) -> float:
@@ -46,7 +49,20 @@ class Budget(NamedTuple):
         """With room for these layers too."""
         names = sorted({*layers, *self.compiled.get(move.name, ())})
         price = self.program_price(prices, move, names)
-        compiled = {**self.compiled, move.name: names}
-        return self.plus(price)._replace(
-            compiling_work=self.compiling_work + price, compiled=compiled
+        hosted = {**self.hosted, move.name: (0, *self.on_host(move)[1:])}
+        return self.with_overhead(price)._replace(
+            compiled={**self.compiled, move.name: names}, hosted=hosted
         )
+
+    def with_overhead(self, work: float) -> "Budget":
+        return self.plus(work)._replace(overhead=self.overhead + work)
+
+    def on_host(self, move: TunableMove) -> tuple[float, float, float]:
+        return self.hosted.get(move.name, (0, 1, 1))
+
+    def with_host_steps(
+        self, move: TunableMove, loss: float, rounds: float, evaluations: float
+    ) -> "Budget":
+        """The counts are for one step of all chains."""
+        entry = self.on_host(move)[0] + loss, rounds, evaluations
+        return self.with_overhead(loss)._replace(hosted={**self.hosted, move.name: entry})

@@ -8,7 +8,7 @@ import numpy as np
 from stereojax.adaptation import settings
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.state import WarmupState
-from stereojax.adaptation.steps import take_steps, with_program
+from stereojax.adaptation.steps import take_steps
 from stereojax.adaptation.tuning import efficiency
 from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE, exploring_options
 from stereojax.adaptation.window import Window, make_window
@@ -52,43 +52,31 @@ def _moved(
     count = max(steps // 8, 2)
     state, first = take_steps(problem, state, SLICE, tuning, count)
     tries, steps = float(first.trace.info.num_evaluations[:, :count].mean()), steps - count
-    slices, slice_work = slice_repeats(problem, state, tries)
-    if slices:
+    if slices := slice_repeats(problem, state, tries):
         state, taken = take_steps(
             problem, state, SLICE, tuning, steps, repeats=slices, states=first.states
         )
         is_stuck = False
     else:
-        state = with_program(problem, state, HAMILTONIAN, state.budget.compiled[SLICE.name])
         state, taken = take_steps(
             problem, state, HAMILTONIAN, tuning, steps, gain=gain, repeats=repeats
         )
         trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
         is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
     num_stuck = state.schedule.stuck_windows + 1 if is_stuck else 0
-    schedule = state.schedule._replace(stuck_windows=num_stuck, slice_work=slice_work)
+    schedule = state.schedule._replace(stuck_windows=num_stuck)
     return state._replace(schedule=schedule), taken, first
 
 
-def slice_repeats(problem: Problem, state: WarmupState, tries: float) -> tuple[int, float]:
-    """The slice steps that stand in for one trajectory; 0 once HMC is worth compiling.
-
-    Also the schedule's new ``slice_work``.
-    """
-    plan, schedule = problem.plan, state.schedule
-    if SLICE not in plan.finalists:
-        return 0, 0
+def slice_repeats(problem: Problem, state: WarmupState, tries: float) -> int:
+    """The slice steps that stand in for one trajectory; 0 if that is the cheaper."""
+    if SLICE not in problem.plan.finalists:
+        return 0
     # Each further try halves a slice step's angle, and more steps must make up for that.
     repeats = round(2 ** min(tries - settings.EASY_SLICE, 8))
-    if repeats <= 1 or schedule.num_windows < settings.SLICE_WINDOWS:
-        return 1, schedule.slice_work
-    if repeats > settings.MOST_REPEATS and schedule.place >= plan.num_early:
-        return 0, 0  # the late windows must mix, and the trials would compile HMC anyway
-    evaluations = plan.windows[schedule.place] * len(state.chains.x) * repeats * tries
-    work = schedule.slice_work + evaluations * problem.prices.evaluation(state.fit.projection)
-    if work < state.budget.program_price(problem.prices, HAMILTONIAN, state.fit.by_name):
-        return min(repeats, settings.MOST_REPEATS), work
-    return 0, 0
+    if repeats <= 1 or state.schedule.num_windows < settings.SLICE_WINDOWS:
+        return 1
+    return repeats if repeats <= settings.MOST_REPEATS else 0
 
 
 def in_own_mode(landscape: Landscape, search: Search, window: Window) -> Window:

@@ -27,7 +27,7 @@ from stereojax.probe.tails import NUM_RAYS
 
 def learn(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
     """Explore under the present projection, and then refit it."""
-    plan, work_before, gain = problem.plan, state.budget.work, 0.0
+    plan, work_before, gain = problem.plan, state.budget.work - state.budget.overhead, 0.0
     state, window = explore(problem, state)
     yield state
     if plan.family.scale != "none":
@@ -47,7 +47,8 @@ def _refitted(
     """Also the gain."""
     plan, material = problem.plan, Material.of(problem, state, window)
     found = selection.improved(material, first_selection(material, state))
-    price, is_ending = found.budget.work - work_before, plan.is_over(state.schedule.num_windows + 2)
+    price = found.budget.work - found.budget.overhead - work_before
+    is_ending = plan.is_over(state.schedule.num_windows + 2)
 
     def would_stop(found: Selection) -> bool:
         return plan.is_adaptive and is_done(plan, with_selected(state, found), found.gain, price)

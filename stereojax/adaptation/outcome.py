@@ -8,6 +8,7 @@ from jax import Array
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.reason import explain, method_name
+from stereojax.adaptation.settings import DRAWS_TO_COME
 from stereojax.adaptation.state import WarmupState
 from stereojax.adaptation.steps import setting_of
 from stereojax.core.blas import host_numerics
@@ -45,7 +46,8 @@ def conclude(problem: Problem, state: WarmupState) -> tuple[Tuned, Setting, Stat
     problem, projection = problem.for_a_stage(state.budget.evaluations), state.projection
     if isinstance(projection, Projection):
         projection = settle(widen(projection, state.tuning.width))
-    setting = setting_of(problem, state, problem.plan.finalist(state.kernel), state.tuning)
+    move = problem.plan.finalist(state.kernel)
+    setting = setting_of(problem, state, move, state.tuning, DRAWS_TO_COME // len(state.chains.x))
     states = problem.programs.state_at(setting, state.chains, problem.target)
     density: Any = problem.programs.density
     logdensity = density.logdensity.seen_at(

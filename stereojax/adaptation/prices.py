@@ -43,7 +43,21 @@ class Prices(NamedTuple):
     def layer_fit(self, learner: Learner) -> float:
         return learner.fit_price(self.dimension, self.evaluation(None, with_gradient=True))
 
+    @property
+    def outset(self) -> float:
+        """Of what every call waits for: the imports, and tracing and compiling the density."""
+        return 2.5e9 + 5e6 * self.density.num_equations
+
+    def host_loss(
+        self, projection: Projection, with_gradient: bool, rounds: float, evaluations: float
+    ) -> float:
+        """What so many rounds and points cost in NumPy, beyond their price in a compiled loop."""
+        passes = sum(int(getattr(layer, "depth", 1)) for layer in projection.layers)
+        overhead = 4e5 + (2e5 if with_gradient else 1e5) * passes
+        in_numpy = self.evaluation(projection, with_gradient) - self.evaluation(None, with_gradient)
+        return rounds * overhead + evaluations * (in_numpy + 10 * self.dimension)
+
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""
-        base, each = (2.6e9, 1.5e9) if with_gradient else (2e9, 5e8)
+        base, each = (1.8e9, 5e8) if with_gradient else (1.4e9, 3e8)
         return base + each * len(layers) + 5e6 * self.density.num_equations

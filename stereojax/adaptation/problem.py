@@ -36,8 +36,6 @@ from stereojax.geometry.layer import Layer
 from stereojax.geometry.support import make_bounds
 from stereojax.probe.landscape import Landscape
 
-_WORTH_A_THREAD = 3e5  # work, in an evaluation of every chain
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
@@ -166,20 +164,19 @@ def make_problem(request: Request) -> Problem:
     # Under a transformation the caller decides where arrays live.
     is_hidden = is_traced((key, logdensity, starts, family.own))
     mesh = None if is_hidden else devices.chain_mesh(request.devices, prices.density.calls_host)
-    is_serial = not is_hidden and prices.density.suits_a_loop and devices.has_few_cores(mesh)
+    is_serial = not is_hidden and prices.density.suits_a_loop and devices.is_cpu(mesh)
     density = density.replace(is_serial=is_serial)
     num_running = devices.padded(max(num_chains, MIN_CHAINS), mesh)
     if not is_hidden:
         capacity.check_chains(density, point, num_running, mesh)
     if scale == "dense" and not is_hidden:
         capacity.check_dense(point.size)
-    small = num_running * prices.evaluation(None) < _WORTH_A_THREAD
     seeds = chain_seeds(key, num_running)
     programs = Programs(
-        density, has_gradient, num_running, small, mesh, is_hidden, key=key, seeds=seeds
+        density, prices.density, has_gradient, num_running, mesh, is_hidden, key=key, seeds=seeds
     )
     if not is_hidden:
-        capacity.check_density(programs, point, prices.density.largest)
+        capacity.check_density(programs, point)
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
     named = tuple(name for name in request.layers or () if isinstance(name, str))

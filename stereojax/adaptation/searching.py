@@ -46,7 +46,7 @@ def search_for_modes(problem: Problem, state: WarmupState) -> Iterator[WarmupSta
         yield end_search(problem, state)
         return
     scope, x = scope_of(problem, state), state.chains.x
-    work = state.budget.work - state.budget.compiling_work
+    work = state.budget.work - state.budget.overhead
     kept = with_mode(scope.landscape, state.search, state.fit, state.tuning, x, state.draws)
     yield with_search(problem, state, scope, kept := kept.counted(work=work, mode_work=work))
     for search in look_for_another(scope, kept):
@@ -61,7 +61,7 @@ def search_for_modes(problem: Problem, state: WarmupState) -> Iterator[WarmupSta
 def _restarted(problem: Problem, state: WarmupState, x: Any) -> WarmupState:
     """In another mode. The programs stay, and so does what they cost."""
     first = first_state(problem, state.chains.moved_to(x, problem.target))
-    budget = state.budget._replace(work=state.budget.compiling_work, step_price=0)
+    budget = state.budget._replace(work=state.budget.overhead, step_price=0)
     return first._replace(budget=budget, search=state.search).noting(
         warm_starts=state.notes.warm_starts
     )
@@ -80,7 +80,7 @@ def end_search(problem: Problem, state: WarmupState) -> WarmupState:
         chains=state.chains.moved_to(_in_proportion(problem, search), problem.target),
         fit=search.modes[0].fit,
         tuning=search.modes[0].tuning,
-        budget=budget._replace(work=budget.compiling_work + search.tally.work, compiled=compiled),
+        budget=budget._replace(work=budget.overhead + search.tally.work, compiled=compiled),
         schedule=state.schedule._replace(is_learned=True, stuck_windows=0),
         search=search,
     )

@@ -33,7 +33,7 @@ LARGEST_LOSS = 50.0  # nats, so that one stray draw cannot outvote the rest
 # Exploring.
 SLICE_WINDOWS = 2  # in which a refit gains orders of magnitude, whatever the kernel
 EASY_SLICE = 2.5  # evaluations a slice step, with which it moves as far as a trajectory does
-MOST_REPEATS = 16  # of a slice step, for one trajectory; that already costs more than HMC would
+MOST_REPEATS = 2  # of a slice step, for one trajectory; more cost more than HMC does
 LEAPFROG_STEPS = 32, 64  # at most, early and late; fits to the scores ask little of mixing
 # Effective draws a step of HMC, as a window flatters them. Under it the chains are apart, as in
 # separate modes. Latent fields, which are only slow, show twice as many or more.

@@ -49,7 +49,6 @@ class Schedule(NamedTuple):
     place: int = 0  # in the plan's lengths
     gain: float = 0  # of the last window
     stuck_windows: int = 0  # the latest ones, in which HMC left the chains where they were
-    slice_work: float = 0  # in the windows that HMC would have made cheaper
     is_learned: bool = False
 
 
@@ -110,6 +109,6 @@ def first_state(problem: Problem, chains: Chains) -> WarmupState:
         Tails(tails.unknown(like)),
         plan.explorer.first_tuning(like),
         np.ones_like(like),
-        Budget().charged(problem),
+        Budget().charged(problem).with_overhead(problem.prices.outset),
         Notes(np.zeros(len(chains.x), bool)),
     )

@@ -1,30 +1,45 @@
-"""Move the chains under the present fit, and charge for that."""
+"""Move the chains under the present fit, and charge for that.
 
-from collections.abc import Collection
+Steps are taken on the host until the work lost there would reach the price of compiling them.
+"""
+
 from typing import Any
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.state import WarmupState
 from stereojax.adaptation.tuning.moves import TunableMove
+from stereojax.engine import rounds
 from stereojax.engine.move import Setting, Tuning
 from stereojax.engine.programs import Steps
 from stereojax.geometry.widen import widen
 
 
-def with_program(
-    problem: Problem, state: WarmupState, move: TunableMove, spare: Collection[str] = ()
-) -> WarmupState:
-    """Charged for a move's program, which has room for the layers in use and the ``spare`` ones."""
-    names = {*spare}.union(*(fit.by_name for fit in state.fits))
-    return state._replace(budget=state.budget.with_program(problem.prices, move, names))
+def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning) -> float:
+    """How many more a chain may take before compiling the move would have been cheaper."""
+    if move.name not in rounds.MOVES or state.search.is_several:
+        return 0
+    lost, num_rounds, evaluations = state.budget.on_host(move)
+    if move.uses_gradient:  # the tuning says more than the last steps do
+        num_rounds = float(move.evaluations(tuning, state.fit.roughness))
+        evaluations = num_rounds * len(state.chains.x)
+    prices, projection = problem.prices, state.fit.projection
+    left = state.budget.program_price(prices, move, state.fit.by_name) - lost
+    return max(left, 0) / prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
 
 
-def setting_of(problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning) -> Setting:
-    """The present fit, in the structure of the move's program."""
-    names = with_program(problem, state, move).budget.compiled[move.name]
+def setting_of(
+    problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning, num_steps: int
+) -> Setting:
+    """The present fit, in the structure of the move's program, for so many steps or more."""
+    names = _layers(state) | {*state.budget.compiled.get(move.name, ())}
     first, *others = (fit.switched(problem.plan.family, names) for fit in state.fits)
     projection = state.mixture([first, *others]) if others else widen(first, tuning.width)
-    return Setting(move, projection, tuning)
+    most = host_steps(problem, state, move, tuning)
+    return Setting(move, projection, tuning, most if most >= num_steps else 0)
+
+
+def _layers(state: WarmupState) -> set[str]:
+    return {name for fit in state.fits for name in fit.by_name}
 
 
 def take_steps(
@@ -33,14 +48,22 @@ def take_steps(
     move: TunableMove,
     tuning: Tuning,
     steps: int,
+    repeats: int = 1,
     **options: Any,
 ) -> tuple[WarmupState, Steps]:
     """The options are those of `Programs.take_steps`."""
-    budget = with_program(problem, state, move).budget.charged(problem)
-    setting = setting_of(problem, state, move, tuning)
-    taken = problem.programs.take_steps(problem.target, state.chains, setting, steps, **options)
-    price = problem.prices.evaluation(state.fit.projection, move.uses_gradient)
-    work = int(problem.ledger.count - budget.evaluations) * price
+    prices, projection, total = problem.prices, state.fit.projection, max(steps * repeats, 1)
+    budget, setting = state.budget.charged(problem), setting_of(problem, state, move, tuning, total)
+    taken = problem.programs.take_steps(
+        problem.target, state.chains, setting, steps, repeats=repeats, **options
+    )
+    count = int(problem.ledger.count - budget.evaluations)
+    if setting.host_steps:
+        loss = prices.host_loss(projection, move.uses_gradient, taken.num_rounds, count)
+        budget = budget.with_host_steps(move, loss, taken.num_rounds / total, count / total)
+    else:
+        budget = budget.with_program(prices, move, _layers(state))
+    work = count * prices.evaluation(projection, move.uses_gradient)
     step_price = work / (max(steps, 1) * len(state.chains.x))
     budget = budget.charged(problem, work)._replace(step_price=step_price)
     return state._replace(chains=taken.chains, budget=budget), taken

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from stereojax.core.threads import is_worker
+
 _PATIENCE = 60.0  # seconds that a new call waits for another's fit to end
 
 
@@ -26,6 +28,9 @@ class _Limit:
 
     @contextlib.contextmanager
     def during(self, is_fitting: bool) -> Iterator[None]:
+        if is_worker():  # the call that it works for has made the choice
+            yield
+            return
         before = self._is_fitting.get(threading.get_ident())
         try:
             self._set(is_fitting)

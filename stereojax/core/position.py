@@ -67,6 +67,10 @@ class Layout(NamedTuple):
         leaves, structure = jax.tree.flatten(position)
         return cls(structure, tuple(np.shape(leaf)[leading:] for leaf in leaves))
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def flatten(self, position: Position) -> Any:
         # NumPy on the host, so that an eager call compiles nothing.
         xp = jnp if is_traced(position) else np

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,22 @@ from jax.sharding import Mesh
 
 from stereojax.core.blas import users_code
 from stereojax.core.staging import is_traced, namespace, to_host
-from stereojax.density.flat import FlatDensity
+from stereojax.core.threads import in_parallel
+from stereojax.density.flat import FlatDensity, finite_or_impossible
+from stereojax.density.host_density import at_finite_rows, host_density
+from stereojax.density.workload import Workload, workload
 from stereojax.engine import devices
 from stereojax.engine.cpu_options import cpu_options
 
-_POINTS_BUFFER = 2**17  # numbers in a block of points, whose unused rows are copied for nothing
+_WORTH_A_THREAD = 3e5  # work, in the units of `Workload`
+_BLOCK_WORK = 2e6  # in a block, which is then ten times as long as its call
+# Numbers in a block. On a CPU its unused rows are copied for nothing; an accelerator wants more.
+_BLOCK_NUMBERS, _DEVICE_NUMBERS = 2**14, 2**23
+_DEVICE_WIDTH = 4096  # points, which fill an accelerator even if the density is a few numbers
 
 
 class OutOfTimeError(Exception):
-    """The deadline had passed when a program was called for."""
+    """The deadline had passed when the density was called for."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,38 +37,98 @@ class Batches:
     """A density, bound to devices."""
 
     density: FlatDensity
+    workload: Workload
     has_gradient: bool = False
-    num_chains: int = 16  # of warm-up, and so the number of points that are evaluated at once
-    is_small: bool = False  # so many evaluations are too little work to share among threads
+    num_chains: int = 16  # of warm-up
     mesh: Mesh | None = None
     is_traced: bool = False  # the whole call is, whether or not these points are
     deadline: float = math.inf  # by `time.monotonic`
 
+    @classmethod
+    def of(cls, density: FlatDensity) -> Self:
+        """For values alone, on the default device."""
+        cost = workload(density, jax.ShapeDtypeStruct((density.layout.size,), density.dtype))
+        return cls(density.replace(is_serial=cost.suits_a_loop and devices.is_cpu(None)), cost)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether an evaluation of every chain is too little work to share among threads."""
+        return self.num_chains * self._point_work < _WORTH_A_THREAD
+
+    @property
+    def _point_work(self) -> float:
+        return 300 + 20 * self.density.layout.size + self.workload.work
+
+    @functools.cached_property
+    def uses_threads(self) -> bool:
+        """Several devices, or an accelerator, share out their work themselves."""
+        is_free = not (self.is_traced or self.workload.calls_host)
+        return is_free and self.mesh is None and devices.is_cpu(None)
+
+    @functools.cached_property
+    def block_shape(self) -> tuple[int, int]:
+        """The points that are evaluated at once, and how many such rows make a block."""
+        dimension, width = self.density.layout.size, self.num_chains
+        if not devices.is_cpu(self.mesh) and not self.workload.calls_host:
+            wide = min(_DEVICE_NUMBERS // max(self.workload.largest, dimension), _DEVICE_WIDTH)
+            width *= max(wide // width, 1)
+            return width, max(min(_DEVICE_NUMBERS // (width * dimension), 8), 1)
+        if self.uses_threads and self.density.is_serial:
+            width = 1
+        count = min(_BLOCK_WORK / self._point_work, _BLOCK_NUMBERS / dimension)
+        return width, math.ceil(count / width)
+
     @users_code()
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array, with_score: bool = True) -> tuple[Array, Array]:
         """The log densities and scores at points (n, d); the scores are zero with no gradient."""
-        xp, (count, dimension), width = namespace(x), x.shape, self.num_chains
-        rows = _block_rows(width, dimension) if xp is np else -(-count // width)
-        parts, sizes, points = [], [], xp.asarray(x, self.density.dtype)
-        for first in range(0, count, rows * width):
-            some = points[first : first + rows * width]
-            used = -(-len(some) // width)
-            block = _padded(_padded(some, used * width, 0).reshape(width, used, -1), rows, 1)
-            program, arguments = self._evaluation(block, used)
-            parts.append(program(*arguments))
-            sizes.append(used)
+        self._check_deadline()
+        xp, with_score = namespace(x), with_score and self.has_gradient
+        points = xp.asarray(x, self.density.dtype)
+        if xp is not np or self._is_hidden:
+            parts = [self._traced_block(points, with_score)]
+        elif outside := host_density(self.density.logdensity):
+            function = outside.on_rows(self.density.layout, with_score)
+            both = at_finite_rows(function, points, 1 + with_score * x.shape[1])
+            scores = both[:, 1:] if with_score else np.zeros_like(points)
+            parts = [(finite_or_impossible(both[:, 0]), scores)]
+        else:
+            parts = self._in_blocks(points, with_score)
+        return jax.tree.map(lambda *p: namespace(p).concatenate(p, dtype=x.dtype), *parts)
 
-        def joined(*blocks: Array) -> Array:
-            flat = [b[:, :n].reshape(-1, *b.shape[2:]) for b, n in zip(blocks, sizes, strict=True)]
-            return namespace(blocks).concatenate(flat, dtype=x.dtype)[:count]
+    def _traced_block(self, points: Any, with_score: bool) -> tuple[Array, Array]:
+        (count, dimension), width = points.shape, self.num_chains
+        rows = -(-count // width)
+        block = points.take(np.arange(width * rows).clip(max=count - 1), 0)
+        program, arguments = self._evaluation(block.reshape(width, rows, -1), rows, with_score)
+        values, scores = to_host(program(*arguments))
+        return values.ravel()[:count], scores.reshape(-1, dimension)[:count]
 
-        return jax.tree.map(joined, *to_host(parts))
+    def _in_blocks(self, points: Any, with_score: bool) -> list[tuple[Any, Any]]:
+        (width, rows), dimension = self.block_shape, points.shape[1]
+
+        def started(some: Any) -> Any:
+            block, used = np.zeros((width, rows, dimension), some.dtype), -(-len(some) // width)
+            padded = some.take(np.arange(width * used), axis=0, mode="clip")
+            block[:, :used] = padded.reshape(width, used, dimension)
+            program, arguments = self._evaluation(block, used, with_score)
+            return program(*arguments)
+
+        def finished(some: Any, outputs: Any) -> tuple[Any, Any]:
+            values, scores = (np.asarray(each)[:, : -(-len(some) // width)] for each in outputs)
+            return values.ravel()[: len(some)], scores.reshape(-1, dimension)[: len(some)]
+
+        blocks = np.split(points, range(width * rows, len(points), width * rows))
+        if self.uses_threads:
+            return in_parallel(lambda some: finished(some, started(some)), blocks)
+        return list(map(finished, blocks, to_host(list(map(started, blocks)))))  # with one wait
 
     @users_code()
-    def evaluation_bytes(self, dimension: int) -> float:
-        """What `evaluate` needs on each device. It compiles that program, and runs nothing."""
-        shape = self.num_chains, _block_rows(self.num_chains, dimension), dimension
-        program, arguments = self._evaluation(np.zeros(shape, self.density.dtype), 0)
+    def evaluation_bytes(self) -> float:
+        """What an evaluation of every chain needs on each device. It compiles, and runs nothing."""
+        width, rows = self.block_shape
+        shape = max(width, self.num_chains), rows, self.density.layout.size
+        block = np.zeros(shape, self.density.dtype)
+        program, arguments = self._evaluation(block, 0, self.has_gradient)
         try:
             use = program.lower(*arguments).compile().memory_analysis()
         except jax.errors.JaxRuntimeError as error:
@@ -70,27 +137,23 @@ class Batches:
             return math.inf
         return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
 
-    def _evaluation(self, block: Any, num_rows: int) -> tuple[Any, tuple[Any, ...]]:
-        arguments = self.density, block, np.int32(num_rows)
-        program = self._compiled(_evaluate, ("mesh", "with_score"), arguments)
-        return program, (*arguments, self.mesh, self.has_gradient)
+    def _evaluation(self, block: Any, rows: int, with_score: bool) -> tuple[Any, tuple[Any, ...]]:
+        arguments = self.density, block, np.int32(rows)
+        program = self._compiled(_evaluate, ("mesh", "with_score"), block)
+        return program, (*arguments, self.mesh, with_score)
 
-    def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
+    def _check_deadline(self) -> None:
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
-        on_cpu = not (self.is_traced or is_traced(arguments)) and devices.is_cpu(self.mesh)
+
+    def _compiled(self, function: Any, static: tuple[str, ...], arguments: Any) -> Any:
+        on_cpu = not (self._is_hidden or is_traced(arguments)) and devices.is_cpu(self.mesh)
         is_small = self.is_small or self.density.is_serial
         return _jitted(function, static, on_cpu, self.density.dtype == np.float64, is_small)
 
-
-def _padded(array: Array, size: int, axis: int) -> Array:
-    """``array``, with its last entry along the axis repeated up to this size."""
-    length = array.shape[axis]
-    return array if length == size else array.take(np.arange(size).clip(max=length - 1), axis)
-
-
-def _block_rows(num_chains: int, dimension: int) -> int:
-    return max(1, min(256, _POINTS_BUFFER // (num_chains * dimension)))
+    @functools.cached_property
+    def _is_hidden(self) -> bool:
+        return self.is_traced or is_traced(self.density)
 
 
 def _evaluate(

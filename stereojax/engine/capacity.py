@@ -40,17 +40,17 @@ def check_dense(dimension: int) -> None:
     check_room(_DENSE_MATRICES * 8 * dimension**2, request, "Use 'auto' or 'low_rank'.")
 
 
-def check_density(programs: Programs, point: Any, largest: int) -> None:
+def check_density(programs: Programs, point: Any) -> None:
     """By the compiler's count, since only it knows which of the density's arrays are stored.
 
-    ``largest`` is the size of the largest of them, which shows when a CPU need not ask.
+    The size of the largest of them shows when a CPU need not ask.
     """
-    count = programs.num_chains
+    count, largest = programs.num_chains, programs.workload.largest
     if device_memory(programs.mesh) < math.inf:
-        _check(programs.evaluation_bytes(point.size), count, programs.mesh)
+        _check(programs.evaluation_bytes(), count, programs.mesh)
     elif _VECTORS * count * largest * point.dtype.itemsize > SHARE * host_memory():
         check_room(
-            programs.evaluation_bytes(point.size) * len(devices.local(programs.mesh)),
+            programs.evaluation_bytes() * len(devices.local(programs.mesh)),
             f"An evaluation of this density on {count} chains",
             "Lower num_chains, use float32, or sum over the data in parts with jax.lax.scan.",
         )

@@ -1,7 +1,6 @@
 """Spread a program's chains over devices and hosts."""
 
 import contextlib
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,13 +10,6 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "chains"
-_MAX_CPU_DEVICES = 16
-_FEW_CORES = 2  # on which a long density was still no faster in a batch than in a loop
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which a cluster's scheduler often restricts."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_device() -> Any:
@@ -57,8 +49,7 @@ def chain_mesh(devices: Sequence[Any] | None, calls_host: bool = False) -> Mesh 
     chosen = jax.devices(default_device().platform) if devices is None else _checked(devices)
     on_cpu = chosen[0].platform == "cpu"
     if devices is None and on_cpu and jax.process_count() == 1:
-        # Importing PyMC makes 100 CPU devices, and each would get chains of its own.
-        chosen = chosen[: min(usable_cores(), _MAX_CPU_DEVICES)]
+        chosen = [default_device()]  # threads share out its work, whatever the number of cores
     if calls_host:
         hosts = [each.process_index for each in chosen]
         chosen = [chosen[hosts.index(host)] for host in dict.fromkeys(hosts)]
@@ -72,11 +63,6 @@ def chain_mesh(devices: Sequence[Any] | None, calls_host: bool = False) -> Mesh 
     if len(chosen) == 1 and (devices is None or chosen == [default_device()]):
         return None
     return Mesh(chosen, (_AXIS,))
-
-
-def has_few_cores(mesh: Mesh | None) -> bool:
-    """Whether each device is a CPU with too few cores to gain by sharing out a batch of points."""
-    return is_cpu(mesh) and usable_cores() <= _FEW_CORES * len(local(mesh))
 
 
 def padded(num_chains: int, mesh: Mesh | None) -> int:

@@ -1,8 +1,8 @@
-"""The few compiled programs of warm-up and sampling. Every number in them is an argument."""
+"""Take the steps of warm-up and sampling: on the host, or in a program whose numbers are arguments."""
 
 import dataclasses
 import functools
-from concurrent.futures import Future, ThreadPoolExecutor
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from stereojax.core.blas import users_code
+from stereojax.core.blas import host_numerics, users_code
 from stereojax.core.staging import is_traced, namespace, to_host
+from stereojax.core.threads import in_parallel, joined
 from stereojax.density.flat import FlatDensity
 from stereojax.density.target import Evaluate, Target
-from stereojax.engine import devices
+from stereojax.engine import devices, rounds
 from stereojax.engine.batches import Batches
 from stereojax.engine.move import Move, Setting, Tuning
+from stereojax.engine.noise import Noise
 from stereojax.geometry.mixture import Mixture
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.base import Info, Kernel, LoopKernel, State, state_at
@@ -30,6 +32,11 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
+_GROUP_WORK = (
+    2e4  # in an evaluation of a thread's chains; with less, a loop's overhead outweighs it
+)
+_MOST_GROUPS = 64
+_VALUES_WORK = 5e3  # of a density whose steps save enough on gradients to repay a second program
 
 
 class Chains(NamedTuple):
@@ -50,7 +57,8 @@ class Steps(NamedTuple):
     tuning: Tuning
     trace: Trace
     num_draws: Any  # the rows of the trace that were filled
-    states: State  # still on the device, for more steps on the same sphere
+    states: State  # for more steps on the same sphere
+    num_rounds: int = 0  # in which the host asked the density
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,7 +67,6 @@ class Programs(Batches):
 
     key: Array
     seeds: Array  # from `chain_seeds`
-    compiling: dict[Move, Future[Any]] = dataclasses.field(default_factory=dict)
 
     def state_at(self, setting: Setting, chains: Chains, evaluate: Evaluate) -> State:
         """The chains' states. A kernel with gradients costs an evaluation a chain."""
@@ -92,50 +99,92 @@ class Programs(Batches):
         thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
         states = self.state_at(setting, chains, target) if states is None else states
-        with users_code():
+        sizes: list[int] = []
+        if setting.host_steps and steps:
+            tuning, states, recording = self._on_host(setting, states, WARMUP, span, gain, sizes)
+        else:
             tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
-            tuning, x, values, recording = to_host(
-                (tuning, states.position, states.logdensity, recording)
-            )
+        tuning, x, values, recording = to_host(
+            (tuning, states.position, states.logdensity, recording)
+        )
         trace = recording.unpack(span.thin)
-        target.ledger.count += trace.info.num_evaluations.sum()
+        target.ledger.count += sum(sizes) or trace.info.num_evaluations.sum()
         moved = Chains(x, values, chains.num_steps + steps * repeats)
-        return Steps(moved, tuning, trace, span.num_draws, states)
+        return Steps(moved, tuning, trace, span.num_draws, states, len(sizes))
 
     def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
-        """At most `buffer_rows` draws, on the host. The states stay on the devices."""
-        _, states, recording = self._run(setting, states, SAMPLING, span, 0)
-        return states, to_host(recording).unpack(span.thin)
+        """At most `buffer_rows` draws, on the host. Compiled steps leave the states on the devices."""
+        first, count, thin = span.first_step, span.num_draws, span.thin
+        early = max(math.ceil(min((setting.host_steps - first) / thin, count)), 0)
+        recordings = []
+        if early:
+            _, states, part = self._on_host(
+                setting, states, SAMPLING, Span(first, early, thin), 0, []
+            )
+            recordings.append(part)
+        if early < count:
+            rest = Span(first + early * thin, count - early, thin)
+            _, states, part = self._run(setting, states, SAMPLING, rest, 0)
+            recordings.append(to_host(part))
+        whole = joined(recordings, axis=1) if len(recordings) > 1 else recordings[0]
+        return states, whole.unpack(thin)
+
+    @host_numerics()
+    def _on_host(
+        self, setting: Setting, states: State, stream: int, span: Span, gain: Any, sizes: list[int]
+    ) -> tuple[Tuning, State, Recording]:
+        """``sizes`` gets the number of points in each round."""
+        with_score = states.gradient is not None or self.workload.work < _VALUES_WORK
+
+        def evaluate(x: Any) -> tuple[Any, Any]:
+            sizes.append(len(x))
+            return self.evaluate(x, with_score)
+
+        noise = Noise.of(self.seeds[stream][: len(states.point)])
+        return rounds.advance(evaluate, noise, setting, to_host(states), span, gain)
+
+    def num_groups(self, num_chains: int) -> int:
+        """Of chains, each of which is a call of the compiled program and may have its own thread."""
+        # Fewer would pool too little to tune a step, or share too little of a matrix product.
+        least = max(4 if self.density.is_serial else 8, _GROUP_WORK / self._point_work)
+        counts = range(1, min(int(num_chains / least), _MOST_GROUPS) * self.uses_threads + 1)
+        return max((count for count in counts if num_chains % count == 0), default=1)
 
     @users_code()
-    def compile_ahead(self, setting: Setting, chains: Chains) -> None:
-        """Start compiling a move on another thread, while this one traces or fits."""
-        states = self.state_at(setting, chains, lambda x: (None, x))  # only shapes matter
-        program, arguments = self._call(setting, states, WARMUP, Span(0, 0, 1), 0)
-        pool = ThreadPoolExecutor(1)
-        # JAX's settings belong to a thread, so the lowering stays on this one.
-        self.compiling[setting.move] = pool.submit(program.lower(*arguments).compile)
-        pool.shutdown(wait=False)
-
     def _run(
         self, setting: Setting, states: State, stream: int, span: Span, gain: Any
     ) -> tuple[Tuning, State, Recording]:
-        if setting.move in self.compiling:
-            self.compiling.pop(setting.move).result()
-        program, arguments = self._call(setting, states, stream, span, gain)
-        return program(*arguments)
+        self._check_deadline()
+        num_chains, dimension = states.position.shape
+        counts, seeds = _as_arrays(span, np.int32), self.seeds[stream][:num_chains]
+        reals = _as_arrays((setting.tuning, gain), states.point.dtype)
+        static = setting.move, self.mesh, buffer_rows(num_chains, dimension)
 
-    def _call(
-        self, setting: Setting, states: State, stream: int, span: Span, gain: Any
-    ) -> tuple[Any, tuple[Any, ...]]:
-        counts, reals = _as_arrays(span, np.int32), (setting.tuning, gain)
-        seeds = self.seeds[stream][: len(states.point)]
-        numbers = _Numbers(seeds, counts, *_as_arrays(reals, states.point.dtype))
-        if self.mesh is not None:  # as they come back, or the program would compile twice
-            states = devices.replicated(states, self.mesh)
-        arguments = self.key, self.density, setting.projection, numbers, states
-        program = self._compiled(_advance, ("move", "mesh"), arguments)
-        return program, (*arguments, setting.move, self.mesh)
+        def run(seeds: Array, states: State) -> tuple[Tuning, State, Recording]:
+            numbers = _Numbers(seeds, counts, *reals)
+            arguments = self.key, self.density, setting.projection, numbers, states
+            program = self._compiled(_advance, ("move", "mesh", "rows"), arguments)
+            return program(*arguments, *static)
+
+        if (count := self.num_groups(num_chains)) == 1:
+            # On a mesh as they come back, or the program would compile twice.
+            return run(
+                seeds, states if self.mesh is None else devices.replicated(states, self.mesh)
+            )
+        whole = to_host((seeds, states))
+
+        def run_group(rows: Any) -> tuple[Tuning, Any]:
+            tuning, moved, recording = to_host(run(*jax.tree.map(lambda leaf: leaf[rows], whole)))
+            return tuning, (moved, jax.tree.map(lambda x: x[:, : span.num_draws], recording))
+
+        groups = np.arange(num_chains).reshape(count, -1)
+        tunings, parts = zip(*in_parallel(run_group, list(groups)), strict=True)
+        return jax.tree.map(_geometric_mean, *tunings), *joined(parts)
+
+
+def _geometric_mean(*numbers: Any) -> Any:
+    """Exact if they are equal."""
+    return numbers[0] * np.exp(np.log(np.divide(numbers, numbers[0])).mean())
 
 
 class _Numbers(NamedTuple):
@@ -191,9 +240,9 @@ def _advance(
     states: State,
     move: Move,
     mesh: Mesh | None,
+    rows: int,
 ) -> tuple[Tuning, State, Recording]:
-    num_chains, dimension = states.position.shape
-    rows = buffer_rows(num_chains, dimension)
+    dimension = states.position.shape[1]
 
     def local(shared: Any, chains: tuple[Array, State]) -> tuple[Tuning, Any]:
         density, projection, (span, tuning, gain) = shared

@@ -37,7 +37,7 @@ _BLOCK = 64  # children at once on the host, so that their Jacobians stay in the
 
 class ConditionalLearner(Learner):
     name, layer, finds = "conditional", Conditional, "hierarchy"
-    rival, follows_curvature = "field", True
+    rival = "field"
 
     def blank(self, like: Array) -> Conditional:
         return blank(like)

@@ -43,7 +43,7 @@ class FlowLearner(Learner):
     incremental = Incremental(
         usual_rounds=6, least_misfit=0.005, first_credit=0.2, later_credit=0.5
     )
-    follows_curvature = is_tame = True
+    is_tame = True
 
     def blank(self, like: Array) -> Flow:
         return blank(like)

@@ -76,7 +76,6 @@ class Learner(abc.ABC):
     finds: str  # ends "Warm-up learned the parameters' ..."
     rival: str | None = None  # whose place it takes
     incremental: Incremental | None = None
-    follows_curvature = False  # it is of use only if that changes from place to place
     is_tame = False  # it grows only as a power, so it carries no proposal to an absurd point
     has_start = False  # `start` makes it before the first window, and sets its shapes
 

@@ -30,7 +30,6 @@ _MANY = 4  # children, more than any one effect has hyperparameters
 _PURE_CURVE = 100.0  # times the effect on the scale, for a curve to need a square
 _SHARED = 0.2  # of the children, which a hub must reach
 _MOST_ENTRIES, _SOME_ROWS = 2**21, 128  # in a matrix of effects, and the rows probed past that
-_COSTLY_IF_IDLE = 2000  # dimensions, where an idle layer slows a run by more than compiling twice
 
 
 class Effects(NamedTuple):
@@ -193,20 +192,6 @@ def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = F
         effects._replace(scale=scale, shift=shift, curve=curve),
         rows,
     )
-
-
-def expects_children(target: Target, centre: Any, offsets: Any, sizes: Any) -> bool:
-    """A guess, from chains at these offsets, that a fit will find children."""
-    if len(centre) > _COSTLY_IF_IDLE:
-        return False
-    # The climb leaves chains at a mode, where the scores would show no scale.
-    half = offsets[: len(offsets) // 2]
-    half = half + sizes * np.random.default_rng(0).standard_normal(half.shape).astype(half.dtype)
-    # In mirrored pairs, whatever is only the chance of one place cancels.
-    points = centre + np.concatenate([half, -half[::-1]])
-    cloud = Cloud(points, *target(points), True)
-    found = find_generation(cloud, target, np.ones(len(centre), bool))
-    return bool(found.is_child.any())
 
 
 def own_parents(found: Generation, is_hub: Array) -> tuple[Array, Array]:

@@ -109,8 +109,12 @@ class Projection(Pytree):
         return self._image(self._preimage(x)).log_jacobian
 
     def _image(self, z: Array) -> Image:
-        ready = self._ready(z.shape[-1] - 1, z.dtype)
-        return through(ready._sequence, stereographic.image(z, ready.radius, ready.radial))
+        return self._ready(z.shape[-1] - 1, z.dtype)._ready_image(z)
+
+    def _ready_image(self, z: Array) -> Image:
+        """The same, for a projection from `_ready`."""
+        radius: Any = self.radius
+        return through(self._sequence, stereographic.image(z, radius, self.radial))
 
 
 def _vectors(name: str, value: ArrayLike) -> Array:

@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -18,7 +17,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def normalise(vector: Array) -> Array:
     """The unit vector along ``vector``."""
-    return vector * (1 / jnp.sqrt(dot(vector, vector)))
+    return vector * (1 / namespace(vector).sqrt(dot(vector, vector)))[..., None]
 
 
 def direction_and_length(vector: Array) -> tuple[Array, Array]:
@@ -37,15 +36,16 @@ def direction_and_length(vector: Array) -> tuple[Array, Array]:
 
 def tangent(point: Array, vector: Array) -> Array:
     """The part of ``vector`` that is tangent to the sphere at ``point``."""
-    return vector - dot(point, vector) * point
+    return vector - dot(point, vector)[..., None] * point
 
 
 def great_circle(point: Array, velocity: Array, time: Array | float) -> tuple[Array, Array]:
     """Point and velocity after ``time`` along the great circle, with rounding drift removed."""
-    speed = jnp.sqrt(dot(velocity, velocity))
-    angle = speed * time
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    moved = normalise(cos * point + jnp.where(speed > 0, sin / speed, 0) * velocity)
+    xp = namespace(point, velocity, time)
+    speed = xp.sqrt(dot(velocity, velocity))
+    angle, speed = (speed * time)[..., None], speed[..., None]
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    moved = normalise(cos * point + xp.where(speed > 0, sin / speed, 0) * velocity)
     return moved, tangent(moved, cos * velocity - (sin * speed) * point)
 
 

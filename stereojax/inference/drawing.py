@@ -27,7 +27,7 @@ class Drawing:
         store: Checkpoint | None,
         bar: Any,
     ) -> None:
-        if programs.mesh is None:  # once, and not with every chunk
+        if programs.mesh is None and not setting.host_steps:  # once, and not with every chunk
             setting = setting._replace(projection=jax.device_put(setting.projection))
         self.advance = functools.partial(programs.draw, setting)
         num_running = devices.padded(recorder.num_chains, programs.mesh)

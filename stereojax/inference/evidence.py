@@ -81,7 +81,7 @@ def estimate(
         densities.append(identified_density(as_pytree(logdensity), layout.unflatten(x[0, 0])))
     # The last is the one to integrate.
     targets = [
-        Target.of(Batches(FlatDensity(each, layout, x.dtype)).evaluate) for each in densities
+        Target.of(Batches.of(FlatDensity(each, layout, x.dtype)).evaluate) for each in densities
     ]
     # A function that was not given can have changed only behind a callback, which a few draws show.
     shift, checked = 0.0, slice(-1 if logdensity is None else 0, None)

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.position import Layout, Position, is_number_list
+from stereojax.core.threads import usable_cores
 from stereojax.density.flat import LogDensity
-from stereojax.engine.devices import usable_cores
+from stereojax.density.host_density import HostDensity, Rows
 from stereojax.interop.host import density_on_host
 
+_MOST_ROWS = 64  # in a call of a batched function, whose arrays may be that many times its data
 _MOST_SHOWN = 20  # coordinates of a point, in an error
 
 
@@ -32,11 +34,11 @@ def black_box(
             and must always give the same value for the same point. Without a ``pool``, no two
             calls overlap. NaN and a masked value are a density of zero.
         batched: ``function`` takes leaves with one more leading axis, and returns a value for each
-            row. That saves a Python call for every chain. ``gradient`` is then batched too.
+            row, of up to 64. That saves a Python call for each. ``gradient`` is then batched too.
         gradient: position -> the gradient, in the position's structure; or ``True``, if
             ``function`` returns the value and the gradient. Without one, there is no HMC.
-        pool: anything with a ``map``, such as a ``multiprocessing.Pool``, to share out the chains'
-            points. Each task is one point; with ``batched``, there is one for each core.
+        pool: anything with a ``map``, such as a ``multiprocessing.Pool`` or any executor, to share
+            out the points, of which there are often thousands. Each task is one point, or one batch.
 
     >>> import numpy as np
     >>> result = sj.sample(jax.random.key(0), sj.black_box(lambda x: -np.abs(x).sum()), np.ones(2))
@@ -51,16 +53,7 @@ def black_box(
         raise TypeError(
             f"pool must have a map method, as a multiprocessing.Pool does; got {pool!r}"
         )
-    lock = _Lock()
-
-    def logdensity(position: Position) -> Array:
-        layout = Layout.of(position)
-        values = _Outside(function, gradient or None, pool, bool(batched), layout, False, lock)
-        both = dataclasses.replace(values, with_gradient=True) if gradient else None
-        value = density_on_host(values, both, layout.flatten(position))
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
-
-    return logdensity
+    return _BlackBox(function, gradient or None, pool, bool(batched), _Lock())
 
 
 class _Lock:
@@ -71,6 +64,24 @@ class _Lock:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Lock, ()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _BlackBox(HostDensity):
+    function: Callable[[Any], Any]
+    gradient: Any
+    pool: Any
+    batched: bool
+    lock: _Lock
+
+    def on_rows(self, layout: Layout, with_gradient: bool) -> Rows:
+        return _Outside(**vars(self), layout=layout, with_gradient=with_gradient)
+
+    def __call__(self, position: Position) -> Array:
+        layout = Layout.of(position)
+        both = self.on_rows(layout, True) if self.gradient else None
+        value = density_on_host(self.on_rows(layout, False), both, layout.flatten(position))
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,9 +111,9 @@ class _Outside:
             return self._rows(rows)
 
     def _rows(self, rows: np.ndarray) -> np.ndarray:
-        count = len(rows) if not self.batched else 1 if self.pool is None else usable_cores()
+        least = max(1 if self.pool is None else usable_cores(), -(-len(rows) // _MOST_ROWS))
         blocks = (
-            np.array_split(rows, min(count, len(rows))) if self.batched else list(rows[:, None])
+            np.array_split(rows, min(least, len(rows))) if self.batched else list(rows[:, None])
         )
         returned = self._mapped(self.function, blocks)
         pairs = [_as_pair(each) if self.gradient is True else (each, None) for each in returned]

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
+from stereojax.density.host_density import Rows, at_finite_rows
 from stereojax.engine.callbacks import noting_errors
-
-Rows = Callable[[np.ndarray], np.ndarray]  # float64 (n, d) -> (n, width)
 
 
 def on_host(function: Rows, x: Array, width: int) -> Array:
@@ -37,15 +36,7 @@ class _Callback:
 
     def _words(self, words: Any) -> np.ndarray:
         points = np.ascontiguousarray(words).view(self.dtype)
-        rows = points.astype(float).reshape(-1, points.shape[-1])
-        if (is_finite := np.isfinite(rows).all(axis=1)).all():
-            values = self.function(rows)
-        else:
-            values = np.full((len(rows), self.width), np.nan)
-            if is_finite.any():
-                values[is_finite] = self.function(rows[is_finite])
-        with np.errstate(over="ignore"):
-            values = np.ascontiguousarray(values, self.dtype)
+        values = at_finite_rows(self.function, points.reshape(-1, points.shape[-1]), self.width)
         return values.reshape(*points.shape[:-1], self.width).view(np.uint32)
 
 

@@ -1,6 +1,7 @@
 """What all kernels share: the state, the info and the two base classes."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -134,6 +135,26 @@ def state_at(
 @jax.jit
 def _init(kernel: Kernel, key: Array, position: Position) -> State:
     return kernel._first_state(key, position)
+
+
+class ArrayKernel(Kernel):
+    """A kernel whose step is written for any leading axes, in NumPy or JAX.
+
+    So the host can take its steps for all chains, with nothing to compile but the density.
+    """
+
+    num_uniforms = 1
+
+    @abc.abstractmethod
+    def _move(
+        self, normals: Array, uniforms: Array, state: State, evaluate: Callable[[Array], State]
+    ) -> tuple[State, Info]:
+        """A step, given its noise and the state at any point."""
+
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        normals, uniforms = noise(key, state.point, self.num_uniforms)
+        evaluate = functools.partial(self._evaluate, like=state.position)
+        return self._move(normals, uniforms, state, evaluate)
 
 
 class LoopKernel(Kernel):

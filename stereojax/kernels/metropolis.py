@@ -1,10 +1,11 @@
 """The accept step of every Metropolis kernel."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import select
-from stereojax.kernels.base import Info, State, as_count
+from stereojax.core.staging import namespace
+from stereojax.kernels.base import Info, State
 
 
 def accept(
@@ -13,8 +14,8 @@ def accept(
     """Move to ``proposal`` or stay. The ratio defaults to that of a symmetric proposal."""
     if log_ratio is None:
         log_ratio = proposal.point_logdensity - state.point_logdensity
-    possible = proposal.point_logdensity > -jnp.inf
-    probability = jnp.where(possible & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    accepted = uniform < probability
-    info = Info(as_count(1), as_count(~possible), probability, accepted)
+    xp, possible = namespace(uniform, proposal), proposal.point_logdensity > -np.inf
+    probability = xp.where(possible & ~xp.isnan(log_ratio), xp.exp(xp.minimum(log_ratio, 0)), 0)
+    accepted, num_nonfinite = uniform < probability, xp.asarray(~possible, np.int32)
+    info = Info(xp.ones_like(num_nonfinite), num_nonfinite, probability, accepted)
     return select(accepted, proposal, state), info

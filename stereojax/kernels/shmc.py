@@ -1,64 +1,65 @@
 """Hamiltonian Monte Carlo along the sphere's great circles."""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from stereojax.core import validate
-from stereojax.core.staging import is_traced
+from stereojax.core.staging import is_traced, namespace, repeat
 from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
-from stereojax.kernels.base import Info, Kernel, State, as_count, noise
+from stereojax.kernels.base import ArrayKernel, Info, Kernel, State
 from stereojax.kernels.metropolis import accept
 
 _DIVERGENT_ENERGY = 1000.0
 
 
-class SHMC(Kernel):
+class SHMC(ArrayKernel):
     step_size: Array
     num_steps: Array
     jitter: Array
     caution: Array
     max_kick: ArrayLike
 
-    uses_gradient = True
+    uses_gradient, num_uniforms = True, 3
 
-    def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform, spread, luck) = noise(key, state.point, 3)
+    def _move(
+        self, normals: Array, uniforms: Array, state: State, evaluate: Callable[[Array], State]
+    ) -> tuple[State, Info]:
+        xp, dtype = namespace(normals), normals.dtype
+        uniform, spread, luck = (uniforms[..., index] for index in range(3))
         usual = 1 + self.jitter * (2 * spread - 1)
-        factor = jnp.where(luck < self.caution, 0.5 * jnp.exp(-2.3 * spread), usual)
-        step_size = (self.step_size * factor).astype(normals.dtype)
-        velocity = sphere.tangent(state.point, normals)
+        factor = xp.where(luck < self.caution, 0.5 * xp.exp(-2.3 * spread), usual)
+        step_size = (self.step_size * factor).astype(dtype)
+        velocity, zero = sphere.tangent(state.point, normals), xp.zeros_like(uniform, np.int32)
 
         def kick(here: State) -> Array:
             # Any force that depends on the position alone keeps the target invariant.
-            size = jnp.sqrt(sphere.dot(here.gradient, here.gradient))
-            time = jnp.minimum(step_size, (self.max_kick / size).astype(size.dtype))
-            return jnp.where(jnp.isfinite(size), time * here.gradient, 0)
+            size = xp.sqrt(sphere.dot(here.gradient, here.gradient))
+            time = xp.minimum(step_size, (self.max_kick / size).astype(dtype))
+            return xp.where(xp.isfinite(size)[..., None], time[..., None] * here.gradient, 0)
 
         def leapfrog(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             here, velocity, num_nonfinite = carry
-            velocity = velocity + jnp.where(index == 0, 0.5, 1) * kick(here)
+            velocity = velocity + xp.where(index == 0, 0.5, 1).astype(dtype) * kick(here)
             point, velocity = sphere.great_circle(here.point, velocity, step_size)
-            there = self._evaluate(point, state.position)
-            return there, velocity, num_nonfinite + (there.point_logdensity == -jnp.inf)
+            there = evaluate(point)
+            return there, velocity, num_nonfinite + (there.point_logdensity == -np.inf)
 
-        end, end_velocity, num_nonfinite = jax.lax.fori_loop(
-            0, self.num_steps, leapfrog, (state, velocity, as_count(0))
-        )
+        end, end_velocity, num_nonfinite = repeat(self.num_steps, leapfrog, (state, velocity, zero))
         end_velocity = end_velocity + kick(end) / 2
         heating = (sphere.dot(end_velocity, end_velocity) - sphere.dot(velocity, velocity)) / 2
         log_ratio = end.point_logdensity - state.point_logdensity - heating
         # The reversed trajectory passes the same points, so this rejection keeps the balance.
         inside = num_nonfinite == 0
-        state, info = accept(uniform, state, end, jnp.where(inside, log_ratio, -jnp.inf))
+        state, info = accept(uniform, state, end, xp.where(inside, log_ratio, -np.inf))
         # Limited kicks keep a failed trajectory's energy from growing without bound.
-        divergent_energy = jnp.minimum(_DIVERGENT_ENERGY, 4 * self.max_kick**2)
+        divergent_energy = xp.minimum(_DIVERGENT_ENERGY, 4 * self.max_kick**2)
         return state, info.replace(
-            num_evaluations=as_count(self.num_steps),
+            num_evaluations=zero + xp.asarray(self.num_steps, np.int32),
             num_nonfinite=num_nonfinite,
             is_divergent=inside & ~(log_ratio > -divergent_energy),
         )

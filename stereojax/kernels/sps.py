@@ -1,30 +1,35 @@
 """The stereographic projection sampler, plain (SPS) and generalised (GSPS)."""
 
-import jax.numpy as jnp
+from collections.abc import Callable
+
 from jax import Array
 from jax.typing import ArrayLike
 
 from stereojax.core import validate
+from stereojax.core.staging import namespace
 from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import scale, sphere
 from stereojax.geometry.projection import Projection, resolve
-from stereojax.kernels.base import Info, Kernel, State, noise
+from stereojax.kernels.base import ArrayKernel, Info, Kernel, State
 from stereojax.kernels.metropolis import accept
 
 
 def propose(point: Array, normals: Array, step_size: ArrayLike) -> Array:
     """A Gaussian step in the tangent plane, pulled back onto the sphere. It is symmetric."""
-    step = jnp.asarray(step_size, point.dtype) * sphere.tangent(point, normals)
+    step = namespace(point, normals, step_size).asarray(step_size, point.dtype) * sphere.tangent(
+        point, normals
+    )
     return sphere.normalise(point + step)
 
 
-class SPS(Kernel):
+class SPS(ArrayKernel):
     step_size: Array
 
-    def step(self, key: Array, state: State) -> tuple[State, Info]:
-        normals, (uniform,) = noise(key, state.point, 1)
-        proposal = self._evaluate(propose(state.point, normals, self.step_size), state.position)
-        return accept(uniform, state, proposal)
+    def _move(
+        self, normals: Array, uniforms: Array, state: State, evaluate: Callable[[Array], State]
+    ) -> tuple[State, Info]:
+        proposal = evaluate(propose(state.point, normals, self.step_size))
+        return accept(uniforms[..., 0], state, proposal)
 
 
 def sps(

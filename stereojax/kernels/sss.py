@@ -1,7 +1,7 @@
 """The stereographic slice sampler (Bell, Łatuszyński and Roberts, arXiv 2408.11780)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from stereojax.core import validate
 from stereojax.core.pytree import select
-from stereojax.core.staging import is_traced
+from stereojax.core.staging import is_traced, namespace
 from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.geometry import sphere
 from stereojax.geometry.projection import Projection, resolve
@@ -18,13 +18,40 @@ from stereojax.kernels.base import Info, LoopKernel, State, as_count
 MAX_EVALUATIONS = 100  # by then the bracket is some 1e-20 wide
 
 
+class Bracket(NamedTuple):
+    """Angles along a great circle, from the origin. It takes any leading axes, in NumPy or JAX."""
+
+    low: Array
+    high: Array
+    angle: Array  # of the next candidate
+
+    @classmethod
+    def whole(cls, uniform: Array) -> "Bracket":
+        angle = 2 * math.pi * uniform
+        return cls(angle - 2 * math.pi, angle, angle)
+
+    def shrunk(self, uniform: Array) -> "Bracket":
+        """After a candidate that lay outside the slice."""
+        xp, (low, high, angle) = namespace(self), self
+        low, high = xp.where(angle < 0, angle, low), xp.where(angle < 0, high, angle)
+        return Bracket(low, high, low + (high - low) * uniform)
+
+
+def heading(origin: Array, normals: Array) -> Array:
+    """The direction of a random great circle."""
+    return sphere.normalise(sphere.tangent(origin, normals))
+
+
+def turned(origin: Array, direction: Array, angle: Array) -> Array:
+    xp = namespace(origin, angle)
+    return xp.cos(angle)[..., None] * origin + xp.sin(angle)[..., None] * direction
+
+
 class Search(NamedTuple):
     origin: State
     direction: Array
     drop: Array  # the slice lies this far below the origin's log density
-    low: Array
-    high: Array
-    angle: Array
+    bracket: Bracket
     candidate: State
     found: Array
     num_evaluations: Array
@@ -42,14 +69,11 @@ class SSS(LoopKernel):
 
     def _begin(self, normals: Array, uniforms: Array, state: State) -> Search:
         height, turn = uniforms[:2]
-        angle = 2 * math.pi * turn
         return Search(
             origin=state,
             direction=jnp.zeros_like(normals),
             drop=jnp.log(height),
-            low=angle - 2 * math.pi,
-            high=angle,
-            angle=angle,
+            bracket=Bracket.whole(turn),
             candidate=state,
             found=jnp.array(False),
             num_evaluations=as_count(0),
@@ -64,35 +88,28 @@ class SSS(LoopKernel):
 
     def _aim(self, normals: Array, work: Search, turn: Array) -> tuple[Array, Search]:
         """The next point: uniform before turn 0, which draws the circle, and then on that."""
-        fresh = sphere.normalise(sphere.tangent(work.origin.point, normals))
-        direction = jnp.where(turn == 0, fresh, work.direction)
-        turned = jnp.cos(work.angle) * work.origin.point + jnp.sin(work.angle) * direction
-        point = sphere.normalise(jnp.where(turn >= 0, turned, normals))
+        origin = work.origin.point
+        direction = jnp.where(turn == 0, heading(origin, normals), work.direction)
+        on_circle = turned(origin, direction, work.bracket.angle)
+        point = sphere.normalise(jnp.where(turn >= 0, on_circle, normals))
         return point, work._replace(direction=direction)
 
     def _judge(self, uniforms: Array, work: Search, candidate: State, on_circle: Array) -> Search:
-        origin, angle = work.origin, work.angle
-        low = jnp.where(on_circle & (angle < 0), angle, work.low)
-        high = jnp.where(on_circle & (angle >= 0), angle, work.high)
         return work._replace(
-            low=low,
-            high=high,
-            angle=jnp.where(on_circle, low + (high - low) * uniforms[2], angle),
+            bracket=select(on_circle, work.bracket.shrunk(uniforms[2]), work.bracket),
             candidate=candidate,
-            found=candidate.point_logdensity - origin.point_logdensity > work.drop,
+            found=candidate.point_logdensity - work.origin.point_logdensity > work.drop,
             num_evaluations=work.num_evaluations + 1,
             num_nonfinite=work.num_nonfinite + (candidate.point_logdensity == -jnp.inf),
         )
 
     def _finish(self, work: Search, state: State) -> tuple[State, Info]:
-        info = Info(
-            work.num_evaluations,
-            work.num_nonfinite,
-            acceptance_rate=work.found.astype(work.angle.dtype),
-            is_accepted=work.found,
-            reached_limit=~work.found,
-        )
+        info = slice_info(work.num_evaluations, work.num_nonfinite, work.found, work.drop.dtype)
         return select(work.found, work.candidate, state), info
+
+
+def slice_info(num_evaluations: Any, num_nonfinite: Any, found: Any, dtype: Any) -> Info:
+    return Info(num_evaluations, num_nonfinite, found.astype(dtype), found, reached_limit=~found)
 
 
 def sss(

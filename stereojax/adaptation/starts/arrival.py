@@ -9,8 +9,6 @@ from stereojax.adaptation.searching import scope_of, starts_in_current_mode, wit
 from stereojax.adaptation.starts.cold import Start, from_curvature, from_layer, to_the_bulk
 from stereojax.adaptation.starts.warm import started_warm, with_start
 from stereojax.adaptation.state import WarmStart, WarmupState
-from stereojax.adaptation.steps import setting_of, with_program
-from stereojax.fitting.learner import Memory, Occasion
 from stereojax.modes.decisions import from_first_climbs
 
 
@@ -44,9 +42,9 @@ def _climbed(problem: Problem, state: WarmupState) -> tuple[WarmupState, Any]:
 
 
 def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[WarmupState]:
-    plan, start, is_curved = problem.plan, Start(state.chains, state.fit, state.tails), False
+    plan, start = problem.plan, Start(state.chains, state.fit, state.tails)
     if sizes is not None and plan.family.scale != "none":
-        start, is_curved = from_curvature(problem, start, sizes)
+        start = from_curvature(problem, start, sizes)
         yield (state := with_start(state, start))
         for learner in plan.family.learners:
             # Such a layer is in the model's structure, so the first mode has shown if there is one.
@@ -56,21 +54,3 @@ def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[
                 state = with_start(state, start)._replace(budget=state.budget.plus(started.work))
                 was_moved = state.notes.was_moved | started.has_jumped
                 yield (state := state.noting(was_moved=was_moved, limits=started.limits))
-    if plan.windows and not state.budget.compiled:
-        state = with_program(
-            problem, state, plan.moves[0], likely_layers(problem, start, is_curved)
-        )
-        setting = setting_of(problem, state, plan.moves[0], state.tuning)
-        problem.programs.compile_ahead(setting, state.chains)
-        yield state
-
-
-def likely_layers(problem: Problem, start: Start, is_curved: bool) -> list[str]:
-    """Those for which the first program gets room. Using any other costs a compilation."""
-    occasion = Occasion(is_late=True, has_scores=True, has_heavy_tail=start.tails.is_heavy)
-    is_curved = is_curved and not start.fit.learned
-    return [
-        learner.name
-        for learner in problem.plan.family.learners
-        if learner.is_due(occasion, Memory()) and (is_curved or not learner.follows_curvature)
-    ]

@@ -13,7 +13,6 @@ from stereojax.engine.programs import Chains
 from stereojax.fitting import radial
 from stereojax.fitting.fit import Fit, with_probed_tail
 from stereojax.fitting.learner import Arrival, Learner, Started
-from stereojax.fitting.parents import expects_children
 from stereojax.fitting.sphere import around
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.geometry.scale import DiagonalScale
@@ -54,11 +53,8 @@ def to_the_bulk(
     return chains.moved_to(x, problem.target), own, sizes, scales
 
 
-def from_curvature(problem: Problem, before: Start, guess: Array) -> tuple[Start, bool]:
-    """The Gaussian with the curvature at the middle chain, widened to hold half of the chains.
-
-    Also whether the curvature changes from place to place, if any learner follows that.
-    """
+def from_curvature(problem: Problem, before: Start, guess: Array) -> Start:
+    """The Gaussian with the curvature at the middle chain, widened to hold half of the chains."""
     family, (x, logdensity, _), own = problem.plan.family, before.chains, before.fit.own
     target, w = problem.target.inside(own), preimage_of(own, x)
     centre = w[np.argsort(logdensity)[len(w) // 2]]
@@ -71,9 +67,7 @@ def from_curvature(problem: Problem, before: Start, guess: Array) -> tuple[Start
     fit, tails = with_probed_tail(problem.target, fit, before.tails, x)
     if 0 < tails.inner.nu < np.inf:
         fit = _around_the_mass(target, fit, tails.inner, x[:1])
-    is_asked = any(learner.follows_curvature for learner in family.learners)
-    is_curved = is_asked and expects_children(target.scored(sizes), loc, w - loc, sizes)
-    return off_the_peak(problem.target, Start(before.chains, fit, tails)), is_curved
+    return off_the_peak(problem.target, Start(before.chains, fit, tails))
 
 
 def _around_the_mass(target: Target, fit: Fit, tail: Tail, toward: Any) -> Fit:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from stereojax.adaptation.settings import ACCEPTANCE, JITTER, LEAPFROG_STEPS, LEAVING
@@ -42,9 +41,10 @@ class _Walk(TunableMove):
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
         # The optimum for one try falls from 0.44 to 0.234 with d; that for four is about a half.
         target = 0.234 + 0.2 / d if self.name == "sps" else 0.5
-        step = tuning.step * jnp.exp(2 * gain * (mean(info.acceptance_rate) - target))
+        xp = namespace(tuning, info)
+        step = tuning.step * xp.exp(2 * gain * (mean(info.acceptance_rate) - target))
         # Acceptance has a floor that may lie above the target. By h = 2 a step is a quarter circle.
-        return tuning._replace(step=jnp.clip(step, _SHORTEST, 2 * math.sqrt(d)))
+        return tuning._replace(step=xp.clip(step, _SHORTEST, 2 * math.sqrt(d)))
 
 
 def _jitter(tuning: Tuning) -> Array:
@@ -75,14 +75,14 @@ class _Hamiltonian(TunableMove):
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
         # A trajectory that left the support was too long, whatever its step.
-        outside = info.num_nonfinite > 0
+        xp, outside = namespace(tuning, info), info.num_nonfinite > 0
         share_outside = mean(outside.astype(gain.dtype))
-        length = tuning.length * jnp.exp(2 * gain * (LEAVING - share_outside))
-        length = jnp.clip(length, _SHORTEST, QUARTER_CIRCLE)
+        length = tuning.length * xp.exp(2 * gain * (LEAVING - share_outside))
+        length = xp.clip(length, _SHORTEST, QUARTER_CIRCLE)
         # The harmonic mean listens to the chain that is doing worst.
-        slowness = jnp.where(outside, 1 / ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate))
-        step = tuning.step * jnp.exp(2 * gain * (1 / mean(slowness) - ACCEPTANCE))
-        return tuning._replace(step=jnp.clip(step, _SHORTEST, length), length=length)
+        slowness = xp.where(outside, 1 / ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate))
+        step = tuning.step * xp.exp(2 * gain * (1 / mean(slowness) - ACCEPTANCE))
+        return tuning._replace(step=xp.clip(step, _SHORTEST, length), length=length)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -94,7 +94,7 @@ def choose_kernel(problem: Problem, state: WarmupState) -> Iterator[WarmupState]
 def guess_kernel(problem: Problem, state: WarmupState) -> WarmupState:
     """With no time for trials: the move that explored, unless slice steps suit the fit."""
     plan = problem.plan
-    is_tuned = plan.explorer in plan.finalists and plan.explorer.name in state.budget.compiled
+    is_tuned = plan.explorer in plan.finalists and plan.explorer.name in state.budget.hosted
     is_flat = SLICE in plan.finalists and state.fit.roughness < settings.SLICE_ROUGHNESS
     move = plan.explorer if is_tuned and not is_flat else plan.finalists[0]
     return _chosen(state, move, Contest.of(problem, state).untuned(move))
