@@ -16,8 +16,8 @@ class Budget(NamedTuple):
     overhead: float = 0  # of the call's outset, its compilations and its steps on the host
     step_price: float = 0  # of a chain's latest steps
     compiled: Mapping[str, list[str]] = {}  # the layers that each move's program has room for
-    # For each move that has run: its work lost on the host since it was last compiled, and the
-    # rounds and evaluations of its latest step.
+    # For each move that has run: its work lost on the host, which is inf once it is compiled, and
+    # the rounds and evaluations of its latest step there.
     hosted: Mapping[str, tuple[float, float, float]] = {}
 
     @property
@@ -49,7 +49,7 @@ class Budget(NamedTuple):
         """With room for these layers too."""
         names = sorted({*layers, *self.compiled.get(move.name, ())})
         price = self.program_price(prices, move, names)
-        hosted = {**self.hosted, move.name: (0, *self.on_host(move)[1:])}
+        hosted = {**self.hosted, move.name: (math.inf, 1, 1)}
         return self.with_overhead(price)._replace(
             compiled={**self.compiled, move.name: names}, hosted=hosted
         )

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from stereojax.density.workload import Workload
 from stereojax.fitting.family import learner_of
-from stereojax.fitting.learner import Learner, plain_pass_price
+from stereojax.fitting.learner import PLAIN_ROUND, Learner, plain_pass_price
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
 
 _GRADIENT = 2.0  # with its value, in values
+_ROUND = 5e5  # of the Python in a round on the host, with no layer
 
 
 class Prices(NamedTuple):
@@ -52,10 +53,13 @@ class Prices(NamedTuple):
         self, projection: Projection, with_gradient: bool, rounds: float, evaluations: float
     ) -> float:
         """What so many rounds and points cost in NumPy, beyond their price in a compiled loop."""
-        passes = sum(int(getattr(layer, "depth", 1)) for layer in projection.layers)
-        overhead = 4e5 + (2e5 if with_gradient else 1e5) * passes
-        in_numpy = self.evaluation(projection, with_gradient) - self.evaluation(None, with_gradient)
-        return rounds * overhead + evaluations * (in_numpy + 10 * self.dimension)
+        learned = [(x, layer) for layer in projection.layers if (x := learner_of(layer))]
+        calls = sum(learner.round_price(layer) for learner, layer in learned)
+        calls += _ROUND + PLAIN_ROUND * (len(projection.layers) - len(learned))
+        # NumPy's passes over the numbers take about twice as long as compiled ones.
+        passes = self.evaluation(projection, with_gradient) - self.evaluation(None, with_gradient)
+        calls *= _GRADIENT if with_gradient else 1
+        return rounds * calls + evaluations * (passes + 10 * self.dimension)
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""

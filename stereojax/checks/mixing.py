@@ -6,6 +6,7 @@ import numpy as np
 
 from stereojax.adaptation.plan import MANY_CHAINS, num_superchains
 from stereojax.checks.convergence import convergence
+from stereojax.core.threads import in_parallel
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16
@@ -59,7 +60,9 @@ def find_split(values: np.ndarray) -> Split | None:
     least = -(-_LEAST_BEYOND // max(num_draws, 1))
     if num_draws < 4 or num_chains < 2 * least:
         return None
-    for number, block in enumerate(_blocks(values)):
+
+    def split(first: int) -> Split | None:
+        block = values[..., first : first + _BLOCK]
         combined, leading = _most_separating(block)
         lows, highs = (
             np.column_stack([extreme(block, axis=1), extreme(combined, axis=1)]).astype(float)
@@ -70,11 +73,12 @@ def find_split(values: np.ndarray) -> Split | None:
         below, above = np.cumsum(is_high, axis=0), num_chains - np.cumsum(~is_high, axis=0)
         fewer = np.minimum(below, above)
         counts = np.where(num_chains - below - above <= _FROZEN * fewer, fewer, 0).max(axis=0)
-        if counts.max() >= least:
-            column = counts.argmax()
-            is_combined = column == block.shape[2]
-            return Split(number * _BLOCK + int(leading if is_combined else column), counts.max())
-    return None
+        if counts.max() < least:
+            return None
+        column = leading if counts.argmax() == block.shape[2] else counts.argmax()
+        return Split(first + int(column), counts.max())
+
+    return next(filter(None, in_parallel(split, range(0, values.shape[2], _BLOCK))), None)
 
 
 def _most_separating(block: np.ndarray) -> tuple[np.ndarray, int]:
@@ -97,9 +101,9 @@ def _most_separating(block: np.ndarray) -> tuple[np.ndarray, int]:
 def _by_r_hat(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     (num_chains, num_draws), blocks = logdensity.shape, [*_blocks(values), logdensity[..., None]]
     if num_chains >= MANY_CHAINS and num_draws <= _SHORT:
-        r_hat, ess = np.concatenate([_of_ensemble(block) for block in blocks], axis=1)
+        r_hat, ess = np.concatenate(in_parallel(_of_ensemble, blocks), axis=1)
         return Mixing(r_hat.max(), 1.01, r_hat.argmax(), ess.min(), ess.argmin(), is_nested=True)
-    slowness = np.concatenate([_slowness(block) for block in blocks])
+    slowness = np.concatenate(in_parallel(_slowness, blocks))
     # Ranking is slow, so only the quantities that a cheap look leaves in doubt are examined.
     doubtful = [index for index in np.argsort(-slowness)[:_MAX_EXAMINED] if slowness[index] > 1]
     if not doubtful:

@@ -16,7 +16,7 @@ from stereojax.core.blas import users_code
 from stereojax.core.staging import is_traced, namespace, to_host
 from stereojax.core.threads import in_parallel
 from stereojax.density.flat import FlatDensity, finite_or_impossible
-from stereojax.density.host_density import at_finite_rows, host_density
+from stereojax.density.host_code import HostDensity, at_finite_rows, unwrapped
 from stereojax.density.workload import Workload, workload
 from stereojax.engine import devices
 from stereojax.engine.cpu_options import cpu_options
@@ -86,7 +86,7 @@ class Batches:
         points = xp.asarray(x, self.density.dtype)
         if xp is not np or self._is_hidden:
             parts = [self._traced_block(points, with_score)]
-        elif outside := host_density(self.density.logdensity):
+        elif isinstance(outside := unwrapped(self.density.logdensity), HostDensity):
             function = outside.on_rows(self.density.layout, with_score)
             both = at_finite_rows(function, points, 1 + with_score * x.shape[1])
             scores = both[:, 1:] if with_score else np.zeros_like(points)

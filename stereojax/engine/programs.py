@@ -1,4 +1,4 @@
-"""Take the steps of warm-up and sampling: on the host, or in a program whose numbers are arguments."""
+"""Take the steps of warm-up and sampling: on the host, or in a compiled program."""
 
 import dataclasses
 import functools
@@ -36,7 +36,7 @@ _GROUP_WORK = (
     2e4  # in an evaluation of a thread's chains; with less, a loop's overhead outweighs it
 )
 _MOST_GROUPS = 64
-_VALUES_WORK = 5e3  # of a density whose steps save enough on gradients to repay a second program
+_VALUES_WORK = 2e4  # of a density whose steps save enough on gradients to repay a second program
 
 
 class Chains(NamedTuple):
@@ -113,7 +113,7 @@ class Programs(Batches):
         return Steps(moved, tuning, trace, span.num_draws, states, len(sizes))
 
     def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
-        """At most `buffer_rows` draws, on the host. Compiled steps leave the states on the devices."""
+        """At most `buffer_rows` draws, on the host. The states may stay on the devices."""
         first, count, thin = span.first_step, span.num_draws, span.thin
         early = max(math.ceil(min((setting.host_steps - first) / thin, count)), 0)
         recordings = []
@@ -144,7 +144,7 @@ class Programs(Batches):
         return rounds.advance(evaluate, noise, setting, to_host(states), span, gain)
 
     def num_groups(self, num_chains: int) -> int:
-        """Of chains, each of which is a call of the compiled program and may have its own thread."""
+        """Of chains. Each is a call of the compiled program, which may have its own thread."""
         # Fewer would pool too little to tune a step, or share too little of a matrix product.
         least = max(4 if self.density.is_serial else 8, _GROUP_WORK / self._point_work)
         counts = range(1, min(int(num_chains / least), _MOST_GROUPS) * self.uses_threads + 1)

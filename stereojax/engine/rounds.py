@@ -20,7 +20,7 @@ from stereojax.kernels.chains import Recording, Span, Trace
 
 _MOST_NUMBERS, _MOST_STEPS = 2**22, 2**15  # in the steps of all chains that are taken at once
 # Rows in each matrix product. BLAS rounds by the shape, and a draw must not depend on its batch.
-_TILE = 16
+_TILE = 4
 MOVES = "sss", "shmc", "sps"  # on one sphere; the others are always compiled
 
 

@@ -11,10 +11,11 @@ from jax import Array
 
 from stereojax.core.pytree import select
 from stereojax.core.staging import among, cond, namespace, put
+from stereojax.core.threads import in_parallel, joined
 from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
 from stereojax.fitting.experts import Children, fit_experts, regress
-from stereojax.fitting.learner import Learner
+from stereojax.fitting.learner import PLAIN_ROUND, Learner
 from stereojax.fitting.parents import Generation, find_generation, own_parents
 from stereojax.geometry.conditional import Conditional
 from stereojax.geometry.switch import Switched
@@ -30,9 +31,10 @@ _EXTRA = 5  # draws for each point that is carried out so
 # and rescaling it alone would bend that tie.
 _EXPLAINED = 1.0
 _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spared
-_PATIENCE, _WELL_EXPLAINED = 8, 0.4  # blocks, and the cost that a larger generation must beat
+_SAMPLE = 2  # blocks, by which a large generation is judged
+_PATIENCE, _WELL_EXPLAINED = 16, 0.4  # blocks, and the cost that a larger generation must beat
 _EXACT = 0.1  # and one above which its parents must also have halved it, to repay their time
-_BLOCK = 64  # children at once on the host, so that their Jacobians stay in the cache
+_BLOCK = 32  # children at once on the host, so that their Jacobians stay in the cache
 
 
 class ConditionalLearner(Learner):
@@ -50,6 +52,9 @@ class ConditionalLearner(Learner):
 
     def pass_price(self, layer: Conditional, dimension: int) -> float:
         return (300 + (50 if layer.has_own else 40) * dimension) * int(layer.depth)
+
+    def round_price(self, layer: Conditional) -> float:
+        return 2 * PLAIN_ROUND * int(layer.depth)
 
     def is_idle(self, layer: Conditional) -> Any:
         return layer.depth == 0
@@ -170,17 +175,17 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
         whole = xp.zeros((len(sets_scale), 6, len(block)), values.dtype)
         return put(whole, used, weights.T).T, misfit
 
-    children = among(found.is_child)
-    size = _BLOCK if xp is np else len(children)
-    count = -(-len(children) // size)
-    children = children[np.argsort(np.arange(len(children)) % count, stable=True)]
-    blocks = [fit(children[:size])]
+    children, blocks = among(found.is_child), []
+    count = -(-len(children) // _BLOCK) if xp is np else 1
+    rest = [children[first::count] for first in range(count)]
     # Where a fair sample of a large generation is not worth its fit, the rest are not tried.
     if count > _PATIENCE:
-        left, before = blocks[0][1], _misfit_alone(values[children[:size]], scores[children[:size]])
+        blocks, sample = in_parallel(fit, rest[:_SAMPLE]), np.concatenate(rest[:_SAMPLE])
+        left, before = joined(blocks)[1], _misfit_alone(values[sample], scores[sample])
         if np.median(left) > _WELL_EXPLAINED or left.mean() > max(before.mean() / 2, _EXACT):
             return layer
-    blocks += [fit(children[start : start + size]) for start in range(size, len(children), size)]
+    blocks += in_parallel(fit, rest[len(blocks) :])
+    children = xp.concatenate(rest)
     weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
     weights = put(xp.zeros((len(values), *weights.shape[1:]), values.dtype), children, weights).T
     is_child = found.is_child & put(xp.zeros_like(found.is_child), children, misfit < _EXPLAINED)

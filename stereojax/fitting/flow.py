@@ -21,7 +21,7 @@ from stereojax.core.pytree import cast, select
 from stereojax.core.staging import cond, namespace
 from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
-from stereojax.fitting.learner import Call, Incremental, Learner, Memory, Occasion
+from stereojax.fitting.learner import PLAIN_ROUND, Call, Incremental, Learner, Memory, Occasion
 from stereojax.geometry.flow import Flow, activation, stretch
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.scale import matmul
@@ -56,6 +56,9 @@ class FlowLearner(Learner):
 
     def pass_price(self, layer: Flow, dimension: int) -> float:
         return 1000 + 50 * dimension + 0.2 * dimension * dimension
+
+    def round_price(self, layer: Flow) -> float:
+        return 2 * PLAIN_ROUND
 
     def is_available(self, call: Call) -> bool:
         is_wanted = self.name in call.named or not call.is_traced  # it doubles that compilation

@@ -10,6 +10,8 @@ from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
 from stereojax.geometry.layer import Layer
 
+PLAIN_ROUND = 2e5  # the price of some fifty calls of NumPy
+
 
 class Call(NamedTuple):
     """What decides whether a layer can be learned at all."""
@@ -94,6 +96,10 @@ class Learner(abc.ABC):
     def pass_price(self, layer: Any, dimension: int) -> float:
         """Of sending one point through the layer."""
         return plain_pass_price(dimension)
+
+    def round_price(self, layer: Any) -> float:
+        """Of the Python that sends a batch through the layer in NumPy, however few its points."""
+        return PLAIN_ROUND
 
     def is_idle(self, layer: Any) -> Any:
         """Whether a fit found nothing to do."""

@@ -13,6 +13,7 @@ from jax import Array
 
 from stereojax.core.pytree import cast
 from stereojax.core.staging import add_at, namespace, repeat
+from stereojax.core.threads import by_rows
 from stereojax.density.cloud import Cloud
 from stereojax.geometry import spline
 from stereojax.geometry.scale import matmul
@@ -30,6 +31,7 @@ _TAIL_MARGIN = 1.1  # too heavy a tail wastes a few proposals; too light a one t
 
 _KNOTS = spline.EDGES[1:-1]
 _NUM_ROWS = len(_KNOTS) + 2  # an offset, and a slope before, between and after the knots
+_BASIS_SIZE = _NUM_ROWS * len(_CENTRES)  # for each coordinate
 
 
 @functools.cache
@@ -98,6 +100,14 @@ def _binned(cloud: Cloud) -> tuple[Array, Array, Array]:
 
 def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
     """The table of a spline that makes each column standard normal, given that it nearly is."""
+
+    def fitted(draws: Array, scores: Array) -> Array:
+        return _fitted(cloud._replace(draws=draws.T, scores=scores.T), num_effective).T
+
+    return _table(by_rows(fitted, cloud.draws.T, cloud.scores.T, row_size=_BASIS_SIZE).T)
+
+
+def _fitted(cloud: Cloud, num_effective: Any) -> Array:
     xp, dtype = namespace(cloud), np.float32  # for the search; the pieces must then join exactly
     counts, scores, noise = cast(_binned(cloud), dtype)
     counts = counts * (num_effective / len(cloud.draws))
@@ -138,4 +148,4 @@ def fit_spline(cloud: Cloud, num_effective: Any) -> Array:
     left, right = (
         _TAIL_MARGIN * xp.maximum(rows[end], rows[inner]) for end, inner in ((1, 2), (-1, -2))
     )
-    return _table(xp.concatenate([rows[:1], left[None], rows[2:-1], right[None]]))
+    return xp.concatenate([rows[:1], left[None], rows[2:-1], right[None]])

@@ -13,6 +13,7 @@ from stereojax.core.blas import users_code
 from stereojax.core.precision import full_precision
 from stereojax.core.pytree import Pytree, static
 from stereojax.core.staging import namespace
+from stereojax.core.threads import blocks_of, by_rows, in_parallel, joined
 
 _BLOCK = 64  # rows that the host sends through a user's layer at once, so that it compiles once
 
@@ -138,15 +139,32 @@ def through(layers: Sequence[Layer], image: Image) -> Image:
 
 
 def image_of(layers: Sequence[Layer], w: Array) -> Image:
-    """`through`, from a point of R^d."""
-    return through(layers, Image(w, namespace(w).zeros_like(w[..., 0]), lambda score: score))
+    """`through`, from a point of R^d. On the host, many points are shared among the cores."""
+
+    def image(w: Array) -> Image:
+        return through(layers, Image(w, namespace(w).zeros_like(w[..., 0]), lambda score: score))
+
+    if len(blocks := blocks_of(w)) == 1 or not layers or namespace(layers) is not np:
+        return image(w)
+    images = in_parallel(image, [w[rows] for rows in blocks])
+
+    def pull_back(score: Array) -> Array:
+        pairs = list(zip(images, blocks, strict=True))
+        return joined(in_parallel(lambda pair: pair[0].pull_back(score[pair[1]]), pairs))
+
+    x, log_jacobian = joined([each[:2] for each in images])
+    return Image(x, log_jacobian, pull_back)
 
 
 def preimage_of(layers: Sequence[Layer], x: Array) -> Array:
     """``x`` carried inward through ``layers``."""
-    for layer in reversed(layers):
-        x = layer._preimage(x)
-    return x
+
+    def preimage(x: Array) -> Array:
+        for layer in reversed(layers):
+            x = layer._preimage(x)
+        return x
+
+    return by_rows(preimage, x) if layers and namespace(layers) is np else preimage(x)
 
 
 def _shaped(layer: Layer, method: str, argument: Array, shape: tuple[int, ...]) -> Array:

@@ -80,7 +80,7 @@ class Marginal(ArrayLayer):
         decayed = 1 / (grown + 1)
         sinh, cosh = sign * grown * (1 + decayed) / 2, (grown + 1 + decayed) / 2
         slope = self.scale * cosh * v_slope
-        bend = tail * v_slope * sinh / cosh + self.skew / (root**3 * v_slope)
+        bend = tail * v_slope * sinh / cosh + self.skew / (root**2 * root * v_slope)
         slope, bend = slope * inner_slope, bend * inner_slope + inner_bend / inner_slope
         return self.loc + self.scale * sinh / tail, xp.sum(xp.log(slope), axis=-1), (slope, bend)
 

@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 from stereojax.core import validate
 from stereojax.core.position import Layout, Position, as_position
 from stereojax.core.pytree import Pytree, cast
+from stereojax.core.staging import namespace
+from stereojax.core.threads import by_rows
 from stereojax.geometry import sphere, stereographic
 from stereojax.geometry.affine import Affine
 from stereojax.geometry.layer import Image, Layer, preimage_of, through
@@ -106,7 +108,11 @@ class Projection(Pytree):
 
     def _log_volume(self, x: Array) -> Array:
         """The log Jacobian at the point of the sphere that lands on ``x``."""
-        return self._image(self._preimage(x)).log_jacobian
+
+        def log_volume(x: Array) -> Array:
+            return self._image(self._preimage(x)).log_jacobian
+
+        return by_rows(log_volume, x) if namespace(self) is np else log_volume(x)
 
     def _image(self, z: Array) -> Image:
         return self._ready(z.shape[-1] - 1, z.dtype)._ready_image(z)

@@ -10,14 +10,18 @@ from jax.typing import ArrayLike
 from stereojax.core import validate
 from stereojax.core.pytree import Pytree
 from stereojax.core.staging import is_traced, namespace
+from stereojax.core.threads import BLOCK, by_rows
 
 SMALL_MATRIX = 256  # entries up to which a fused sum beats a library call, or a branch
+# Multiplications that repay a thread, and the rows of a share, with fewer of which BLAS slows down.
+_LARGE_PRODUCT, _ROWS = 2**24, 128
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision; a GPU's float32 default is lower."""
     if type(a) is type(b) is np.ndarray or namespace(a, b) is np:
-        return a @ b
+        is_large = a.ndim == b.ndim == 2 and len(a) * b.size > _LARGE_PRODUCT
+        return by_rows(lambda rows: rows @ b, a, row_size=BLOCK // _ROWS) if is_large else a @ b
     if a.ndim == 1 and b.ndim == 2 and b.size <= SMALL_MATRIX:
         return jnp.sum(a * b.T, axis=-1)
     return jnp.matmul(a, b, precision="highest")

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from stereojax.adaptation.problem import Problem
 from stereojax.core.blas import users_code
 from stereojax.core.position import Layout
+from stereojax.density.host_code import HostFunction, unwrapped
 from stereojax.density.identity import identified
 from stereojax.inference import memory
 from stereojax.inference.described import Described
@@ -83,6 +84,9 @@ class Recorder:
     def _mapped(self, function: Any, x: np.ndarray) -> Any:
         if function is None:
             return self._layout.unflatten(x)
+        if isinstance(outside := unwrapped(function), HostFunction):
+            with users_code():
+                return outside.at(self._layout, x)
         # Blocks of one size compile once, and bound the device memory of a large ``keep``.
         each = sum(leaf.size for leaf in jax.tree.leaves(self.one_draw)) + x.shape[2]
         size, count = max(1, min(64, _MAX_BLOCK // (len(x) * each))), x.shape[1]

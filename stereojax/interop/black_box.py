@@ -13,7 +13,7 @@ from jax import Array
 from stereojax.core.position import Layout, Position, is_number_list
 from stereojax.core.threads import usable_cores
 from stereojax.density.flat import LogDensity
-from stereojax.density.host_density import HostDensity, Rows
+from stereojax.density.host_code import HostDensity, Rows
 from stereojax.interop.host import density_on_host
 
 _MOST_ROWS = 64  # in a call of a batched function, whose arrays may be that many times its data
@@ -38,7 +38,7 @@ def black_box(
         gradient: position -> the gradient, in the position's structure; or ``True``, if
             ``function`` returns the value and the gradient. Without one, there is no HMC.
         pool: anything with a ``map``, such as a ``multiprocessing.Pool`` or any executor, to share
-            out the points, of which there are often thousands. Each task is one point, or one batch.
+            out the points, often thousands at once. Each task is one point, or one batch.
 
     >>> import numpy as np
     >>> result = sj.sample(jax.random.key(0), sj.black_box(lambda x: -np.abs(x).sum()), np.ones(2))

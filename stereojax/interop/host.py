@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
-from stereojax.density.host_density import Rows, at_finite_rows
+from stereojax.density.host_code import Rows, at_finite_rows
 from stereojax.engine.callbacks import noting_errors
 
 

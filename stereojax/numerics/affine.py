@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.staging import cond, is_traced, namespace, repeat, while_loop
+from stereojax.core.threads import by_rows
 from stereojax.density.cloud import Cloud
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale, Scale, matmul
-from stereojax.geometry.sphere import direction_and_length
+from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.geometry.switch import SwitchedScale
 from stereojax.numerics.quantiles import spread
 
@@ -67,26 +68,30 @@ def _shrunk(cloud: Cloud, loc: Array, scale: Scale, settled: Any = True) -> tupl
     Until the scale has ``settled``, the scores would throw the location off a thin ridge.
     """
     xp = namespace(cloud, loc)
-    outward, radius = direction_and_length(scale.solve(cloud.draws - loc))
+
+    def directions(draws: Array, scores: Array) -> tuple[Array, ...]:
+        outward, radius = direction_and_length(scale.solve(draws - loc))
+        uphill = cond(
+            cloud.has_scores,
+            lambda: direction_and_length(scale.transpose(scores))[0],
+            lambda: xp.zeros_like(outward),
+        )
+        return outward, radius, uphill, -dot(uphill, outward)
+
+    outward, radius, uphill, cosines = by_rows(directions, cloud.draws, cloud.scores)
     soft_radius = xp.hypot(radius, xp.median(radius) * (2 / loc.size) ** 0.5) + 1e-30
-    length = (radius / soft_radius)[:, None]
-    draws = outward * length
-    scores = cond(
-        cloud.has_scores,
-        lambda: _outward_normals(scale.transpose(cloud.scores), outward) * length,
-        lambda: xp.zeros_like(draws),
-    )
-    draw_mean, score_mean = draws.mean(axis=0), scores.mean(axis=0)
-    shift = scale.apply((draw_mean - settled * score_mean) / xp.mean(1 / soft_radius))
-    return draws - draw_mean, scores - score_mean, shift
-
-
-def _outward_normals(scores: Array, outward: Array) -> Array:
-    """To the density's contours. They point downhill, except on the inner side of a shell."""
-    xp, downhill = namespace(scores, outward), -direction_and_length(scores)[0]
-    cosines = xp.sum(downhill * outward, axis=1, keepdims=True)
+    length = radius / soft_radius
+    # The contours' outward normals point downhill, except on the inner side of a shell.
     is_hollow = (xp.mean(cosines > _RADIAL) > 0.25) & (xp.mean(cosines < -_RADIAL) > 0.25)
-    return xp.where(is_hollow & (cosines < 0), -downhill, downhill)
+    signed = xp.where(is_hollow & (cosines < 0), length, -length)
+
+    def centred(rows: Array, lengths: Array) -> tuple[Array, Array]:
+        rows *= lengths[:, None]  # in place on the host, where a new array costs more than this
+        rows -= (mean := rows.mean(axis=0))
+        return rows, mean
+
+    (draws, draw_mean), (scores, score_mean) = centred(outward, length), centred(uphill, signed)
+    return draws, scores, scale.apply((draw_mean - settled * score_mean) / xp.mean(1 / soft_radius))
 
 
 def _diagonal_update(draws: Array, scores: Array, use_scores: Any) -> Array:
@@ -226,8 +231,9 @@ def fit_low_rank(cloud: Cloud, loc: Array, diagonal: Array) -> tuple[Array, Scal
         draws, scores, shift = _shrunk(cloud, loc, scale, settled=index > 1)
         diagonal = scale.diagonal * _diagonal_update(draws, scores, cloud.has_scores)
         # Keep the weights of the present whitening, but measure in the diagonal one.
-        draws = scale.apply(draws) / diagonal
-        scores = scale._stretched(scores, 1 / scale.stretch) * (diagonal / scale.diagonal)
+        ratio = diagonal / scale.diagonal
+        draws = by_rows(lambda rows: scale._stretched(rows, scale.stretch) / ratio, draws)
+        scores = by_rows(lambda rows: scale._stretched(rows, 1 / scale.stretch) * ratio, scores)
         # The two scatters differ only where the diagonal is wrong.
         for _power in range(2):
             difference = matmul(draws[:split].T, matmul(draws[:split], subspace))

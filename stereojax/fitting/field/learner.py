@@ -18,7 +18,7 @@ from stereojax.fitting.field.hub_marginal import Approximation
 from stereojax.fitting.field.regression import fit_field
 from stereojax.fitting.field.search import approximate
 from stereojax.fitting.field.table import Table
-from stereojax.fitting.learner import Arrival, Call, Learner, Memory, Occasion, Started
+from stereojax.fitting.learner import PLAIN_ROUND, Arrival, Call, Learner, Memory, Occasion, Started
 from stereojax.geometry.field import Field
 from stereojax.probe.curvature import measure_scales
 
@@ -44,6 +44,9 @@ class FieldLearner(Learner):
 
     def pass_price(self, layer: Field, dimension: int) -> float:
         return 500 + 40 * dimension + 3 * layer.links.children.size + 0.15 * layer.link_weights.size
+
+    def round_price(self, layer: Field) -> float:
+        return PLAIN_ROUND * (5 + len(layer.links.children) / 4)
 
     def is_available(self, call: Call) -> bool:
         if call.has_gradient and not call.is_traced:

@@ -1,9 +1,11 @@
 """Tabulate a field's Laplace approximation at many values of its hubs."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stereojax.core.threads import by_rows, joined
 from stereojax.density.target import Target
 from stereojax.fitting.field.precision import BLOCK, factorised, measure_precision
 from stereojax.fitting.field.sparsity import Pattern, scheduled
@@ -131,8 +133,9 @@ def _measured(pattern: Pattern, target: Target, points: Any, scores: Any, sizes:
     blocks = (
         (a[n : n + count] for a in (points, scores, sizes)) for n in range(0, len(points), count)
     )
-    parts = [factorised(pattern, measure_precision(pattern, target, *each)) for each in blocks]
-    new, scales, coefficients = map(np.concatenate, zip(*parts, strict=True))
+    factorise = functools.partial(factorised, pattern)
+    parts = [by_rows(factorise, measure_precision(pattern, target, *each)) for each in blocks]
+    new, scales, coefficients = joined(parts)
     sizes, ones = np.where(new > 0, new, sizes), np.ones((len(points), 1))
     table = Table(pattern, points.copy(), sizes, scales, coefficients, 0 * ones, ones, None, None)
     if pattern.normal is None:

@@ -16,10 +16,11 @@ from stereojax.core import validate
 from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.interop.host import density_on_host, on_host
+from stereojax.interop.host import on_host
 from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model
 from stereojax.interop.stan.data import as_array, read
+from stereojax.interop.stan.functions import StanDensity, StanValues
 from stereojax.interop.stan.names import joined, parted
 from stereojax.interop.stan.program import StanProgram
 from stereojax.interop.stan.stanli import TO_LIBRARIESTAN, Stanli
@@ -97,13 +98,6 @@ def _arrays(data: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
 def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Interface:
     free, outputs = program.free, program.outputs
 
-    def logdensity(position: dict[str, Array]) -> Array:
-        return density_on_host(program.values, program.with_gradients, joined(position, free))
-
-    def constrain(position: dict[str, Array]) -> dict[str, Array]:
-        row = on_host(program.constrained, joined(position, free), outputs.width)
-        return parted(row, outputs.variables)
-
     def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
         row = joined(values, program.parameters)
         return parted(on_host(program.unconstrained, row, program.dimension), free)
@@ -123,8 +117,8 @@ def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Inter
         return [Finding(Kind.OTHER, text) for text in found]
 
     described = Described(
-        logdensity,
-        constrain,
+        StanDensity(program),
+        StanValues(program),
         tuple(free),
         logits=tuple(filter(program.has_two_bounds, free)),
         fields=fields,

@@ -1,10 +1,12 @@
 """Stan's flat vectors, as variables with names and shapes."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from jax import Array
 
+from stereojax.core.position import Layout
 from stereojax.core.staging import namespace
 
 _PARTS = {"real": "1", "imag": "2"}  # of a complex number, which become a last axis
@@ -35,5 +37,10 @@ def joined(values: dict[str, Array], places: Places) -> Array:
     return row if (np.diff(order) == 1).all() else row[order]
 
 
+def stans_order(layout: Layout, places: Places) -> Any:
+    """For each entry of Stan's vector, its column in a flat position."""
+    return joined(layout.unflatten(np.arange(layout.size)), places)
+
+
 def parted(row: Array, places: Places) -> dict[str, Array]:
-    return {name: row[columns] for name, columns in places.items()}
+    return {name: row[..., columns] for name, columns in places.items()}

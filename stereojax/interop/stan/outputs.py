@@ -30,6 +30,9 @@ class Outputs:
             self._quantities, self._model = kept, self._part(kept) or model
         names = [name for name in _names(self._model) if name != _LAST]
         self._columns = {name: column for column, name in enumerate(names)}
+        self._generates = _names(self._model) != list(
+            filter(None, model.param_names(include_tp=True))
+        )
         self.variables, self.width = places(names), len(names)
         # BridgeStan takes longer to check an array than to evaluate a small model; but not these.
         self._point = (ctypes.c_double * model.param_unc_num())()
@@ -52,9 +55,9 @@ class Outputs:
 
     def _write(self, model: Any, out: Any = None) -> Any:
         # Seeded by the point, so that neither chunks nor a restart change what is generated.
-        rng = model.new_rng(zlib.crc32(self._point, self._seed) or 1)
+        rng = model.new_rng(zlib.crc32(self._point, self._seed) or 1) if self._generates else None
         return model.param_constrain(
-            self._point, include_tp=True, include_gq=True, out=out, rng=rng
+            self._point, include_tp=True, include_gq=self._generates, out=out, rng=rng
         )
 
     def _what_works(self) -> dict[str, float]:

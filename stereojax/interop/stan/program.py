@@ -4,15 +4,19 @@ import contextlib
 import ctypes
 import re
 import threading
+import time
 from typing import Any
 
 import numpy as np
 
+from stereojax.core.threads import in_parallel
 from stereojax.interop.stan.names import Places, places
 from stereojax.interop.stan.outputs import Outputs
 from stereojax.interop.stan.stanli import Stanli
 
 _FAR = 100.0  # on the unconstrained scale, where a variable with two bounds has reached one
+_WORTH_A_THREAD = 3e-5  # seconds of an evaluation; a shorter one mostly waits for Python's lock
+_BLOCK = 4  # points that a thread takes at once
 _TRIES = 20  # points, at which to learn whether the runtime can keep the constants
 # Errors that end a run of Stan. BridgeStan passes on only their words.
 _FATAL = (
@@ -29,9 +33,9 @@ class StanProgram:
         self.parameters, self.free = places(model.param_names()), _free(model)
         self.outputs = Outputs(model, runtime, seed)
         self.rejection: str | None = None  # the latest, in Stan's words
-        # BridgeStan takes longer to check an array than to evaluate a small model; but not these.
-        self._point, self._gradient = ((ctypes.c_double * self.dimension)() for _ in range(2))
-        self._lock = threading.Lock()  # for them, and for a model built without STAN_THREADS
+        self._lock = threading.Lock()  # for a model built without threads, and for the outputs
+        self._has_threads = "STAN_THREADS=true" in model.model_info()
+        self._seconds = 0.0  # of the latest evaluation, which decides only who does the work
         self.keeps_constants = self._can_keep_constants()
 
     def _can_keep_constants(self) -> bool:
@@ -48,22 +52,30 @@ class StanProgram:
         return self._densities(rows, True)
 
     def _densities(self, rows: np.ndarray, with_gradient: bool) -> np.ndarray:
-        model, propto = self.model, not self.keeps_constants
-        point, gradient = np.frombuffer(self._point), np.frombuffer(self._gradient)
-        out = np.zeros((len(rows), 1 + with_gradient * self.dimension))
+        is_shared = self._has_threads and self._seconds > _WORTH_A_THREAD
+        blocks = np.split(rows, range(_BLOCK, len(rows), _BLOCK)) if is_shared else [rows]
         with self._lock:
-            for row, filled in zip(rows, out, strict=True):
-                point[:] = row
-                try:
-                    if with_gradient:
-                        filled[0] = model.log_density_gradient(
-                            self._point, propto=propto, out=self._gradient
-                        )[0]
-                        filled[1:] = gradient
-                    else:
-                        filled[0] = model.log_density(self._point, propto=propto)
-                except RuntimeError as error:
-                    filled[0], self.rejection = -np.inf, str(error)
+            return np.concatenate(in_parallel(lambda x: self._block(x, with_gradient), blocks))
+
+    def _block(self, rows: np.ndarray, with_gradient: bool) -> np.ndarray:
+        model, propto, started = self.model, not self.keeps_constants, time.thread_time()
+        # BridgeStan takes longer to check an array than to evaluate a small model; but not these.
+        buffers = [(ctypes.c_double * self.dimension)() for _ in range(2)]
+        point, gradient = map(np.frombuffer, buffers)
+        out = np.zeros((len(rows), 1 + with_gradient * self.dimension))
+        for row, filled in zip(rows, out, strict=True):
+            point[:] = row
+            try:
+                if with_gradient:
+                    filled[0] = model.log_density_gradient(
+                        buffers[0], propto=propto, out=buffers[1]
+                    )[0]
+                    filled[1:] = gradient
+                else:
+                    filled[0] = model.log_density(buffers[0], propto=propto)
+            except RuntimeError as error:
+                filled[0], self.rejection = -np.inf, str(error)
+        self._seconds = (time.thread_time() - started) / len(rows)
         return out
 
     def verify(self, row: Any) -> None:

@@ -1,4 +1,4 @@
-"""A log density in code that JAX cannot trace, which the host can therefore ask with no program."""
+"""Functions in code that JAX cannot trace. The host asks them directly, and so compiles nothing."""
 
 import abc
 from collections.abc import Callable
@@ -22,11 +22,20 @@ class HostDensity(abc.ABC):
         """For flat positions. Each row that it returns has the value, and then any gradient."""
 
 
-def host_density(identified: Any) -> HostDensity | None:
-    """The one that was traced, unless other code stood around it."""
+class HostFunction(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, position: Position) -> Any:
+        """As a part of a JAX program."""
+
+    @abc.abstractmethod
+    def at(self, layout: Layout, x: np.ndarray) -> Any:
+        """The same pytree, for flat positions with any leading axes."""
+
+
+def unwrapped(identified: Any) -> Any:
+    """The function that was traced, unless data were bound to it."""
     function = getattr(getattr(identified, "origin", None), "function", None)
-    inner = getattr(function, "func", None)
-    return inner if isinstance(inner, HostDensity) and not function.args else None  # type: ignore[union-attr]
+    return None if getattr(function, "args", True) else getattr(function, "func", None)
 
 
 def at_finite_rows(function: Rows, points: np.ndarray, width: int) -> np.ndarray:
