@@ -14,7 +14,7 @@ from stereojax.engine.programs import Steps
 from stereojax.geometry.widen import widen
 
 
-def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning) -> float:
+def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning) -> int:
     """How many more a chain may take before compiling the move would have been cheaper."""
     if move.name not in rounds.MOVES or state.search.is_several:
         return 0
@@ -24,7 +24,8 @@ def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: 
         evaluations = num_rounds * len(state.chains.x)
     prices, projection = problem.prices, state.fit.projection
     left = state.budget.program_price(prices, move, state.fit.by_name) - lost
-    return max(left, 0) / prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
+    loss = prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
+    return int(max(left, 0) / loss)
 
 
 def setting_of(
@@ -52,7 +53,7 @@ def take_steps(
     **options: Any,
 ) -> tuple[WarmupState, Steps]:
     """The options are those of `Programs.take_steps`."""
-    prices, projection, total = problem.prices, state.fit.projection, max(steps * repeats, 1)
+    prices, projection, total = problem.prices, state.fit.projection, steps * repeats
     budget, setting = state.budget.charged(problem), setting_of(problem, state, move, tuning, total)
     taken = problem.programs.take_steps(
         problem.target, state.chains, setting, steps, repeats=repeats, **options
@@ -64,6 +65,6 @@ def take_steps(
     else:
         budget = budget.with_program(prices, move, _layers(state))
     work = count * prices.evaluation(projection, move.uses_gradient)
-    step_price = work / (max(steps, 1) * len(state.chains.x))
+    step_price = work / (steps * len(state.chains.x))
     budget = budget.charged(problem, work)._replace(step_price=step_price)
     return state._replace(chains=taken.chains, budget=budget), taken

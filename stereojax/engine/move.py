@@ -55,7 +55,7 @@ class Setting(NamedTuple):
     move: Move
     projection: Projection | Mixture
     tuning: Tuning = Tuning()
-    host_steps: float = 0  # of a chain, that are taken in NumPy before the kernel is compiled
+    host_steps: int = 0  # of a chain, that are taken in NumPy before the kernel is compiled
 
     @property
     def first(self) -> Projection:

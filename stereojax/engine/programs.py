@@ -100,7 +100,7 @@ class Programs(Batches):
         span = Span(chains.num_steps, steps // thin, thin * repeats)
         states = self.state_at(setting, chains, target) if states is None else states
         sizes: list[int] = []
-        if setting.host_steps and steps:
+        if setting.host_steps:
             tuning, states, recording = self._on_host(setting, states, WARMUP, span, gain, sizes)
         else:
             tuning, states, recording = self._run(setting, states, WARMUP, span, gain)

@@ -1,7 +1,6 @@
 """What all kernels share: the state, the info and the two base classes."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -153,8 +152,7 @@ class ArrayKernel(Kernel):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         normals, uniforms = noise(key, state.point, self.num_uniforms)
-        evaluate = functools.partial(self._evaluate, like=state.position)
-        return self._move(normals, uniforms, state, evaluate)
+        return self._move(normals, uniforms, state, lambda z: self._evaluate(z, state.position))
 
 
 class LoopKernel(Kernel):

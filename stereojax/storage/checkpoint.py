@@ -77,8 +77,9 @@ class Checkpoint:
 
     def setting(self) -> Setting:
         """The stored kernel."""
-        name, arguments = self.saved["kernel"]["name"], self.saved["kernel"]["arguments"]
-        return Setting(Move(name, tuple(arguments.items())), spheres(self.about()))
+        kernel = self.saved["kernel"]
+        move = Move(kernel["name"], tuple(kernel["arguments"].items()))
+        return Setting(move, spheres(self.about()), host_steps=kernel["host_steps"])
 
     def warmup_state(self, problem: Problem) -> WarmupState | None:
         return private.restored(problem, self.saved["private"])
@@ -91,9 +92,8 @@ class Checkpoint:
     def save_kernel(self, setting: Setting, states: State, about: dict[str, Any]) -> None:
         """Mark the end of warm-up; ``about`` is what the result will say of it."""
         arguments = {name: np.asarray(value).item() for name, value in setting.arguments().items()}
-        self._commit(
-            kernel={"name": setting.move.name, "arguments": arguments}, states=states, about=about
-        )
+        kernel = {"name": setting.move.name, "arguments": arguments}
+        self._commit(kernel=kernel | {"host_steps": setting.host_steps}, states=states, about=about)
 
     def is_due(self, num_saved: int, num_drawn: int) -> bool:
         is_enough = num_drawn - num_saved >= _SAVE_SHARE * num_drawn

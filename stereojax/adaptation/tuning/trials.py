@@ -161,8 +161,9 @@ def _tuned(contest: Contest, move: TunableMove, tuning: Tuning) -> tuple[Contest
     if not steps or (move in (SLICE, BOUNCY) and (plan.is_adaptive or plan.trial_steps)):
         return contest, tuning
     for count, gain in ((steps // 3, 0.4), (steps - steps // 3, 0.08)):
-        state, taken = take_steps(problem, state, move, tuning, count, gain=gain, states=states)
-        tuning, states = taken.tuning, taken.states
+        if count:
+            state, taken = take_steps(problem, state, move, tuning, count, gain=gain, states=states)
+            tuning, states = taken.tuning, taken.states
     if move is HAMILTONIAN:
         # An unfinished fit is far sharper just past its draws, which no trial shows.
         is_sharp = state.fit.incremental_learner and state.fit.roughness > settings.ROUGH

@@ -45,6 +45,7 @@ def migrated(tree: Any, kind: str, version: int) -> Any:
     return {name: value for name, value in tree.items() if name != "earlier_findings"} | {
         "about": tree["about"] and _fields(tree["about"], lasting),
         "findings": findings and _findings(findings),
+        "kernel": tree["kernel"] and tree["kernel"] | {"host_steps": 0},
     }
 
 
