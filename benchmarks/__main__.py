@@ -17,6 +17,7 @@ _MODULES = {
     "paper": ("formulas", "traces", "efficiency", "bouncy", "limits", "sweep"),
     "performance": (
         "outside",
+        "waits",
         "generated",
         "contest",
         "hierarchies",
@@ -116,7 +117,11 @@ def main(arguments: list[str] | None = None) -> None:
     add("--only", default="", help="run only the parts whose names match this regular expression")
     add("--keys", type=_positive, help="for each outside model or generated target")
     add("--targets", type=_seeds, help="the seeds of generated targets, such as 0:100, or 7")
-    add("--jobs", type=_positive, help="calls of those two at once; by default one on each core")
+    add(
+        "--jobs",
+        type=_positive,
+        help="calls on generated targets at once; by default one on each core",
+    )
     add("--redo", action="store_true", help="run finished parts again")
     options = parser.parse_intermixed_args(arguments)
 

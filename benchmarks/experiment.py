@@ -37,7 +37,7 @@ class Setup:
     posteriordb: Path | None = None
     keys: int | None = None  # for each outside model or generated target
     targets: range | None = None  # the seeds of the generated ones
-    jobs: int | None = None  # calls of those at once; by default one on each core
+    jobs: int | None = None  # calls on generated targets at once; by default one on each core
     minutes: float = math.inf  # of wall time, after which no part is begun
 
     def pick(self, tiny: T, quick: T, full: T) -> T:
@@ -51,8 +51,8 @@ class Setup:
 class Experiment:
     """``settings(setup)`` is stored and handed to ``parts``; the views see only the file.
 
-    One with ``outcomes`` can be compared with another run. Each of its parts must work in a
-    process of its own, since they run side by side, on one core each.
+    One with ``outcomes`` can be compared with another run. The parts of one that is
+    ``side_by_side`` run on one core each, so each must work in a process of its own.
 
     ``draw`` gives a figure, or a dict of them by the suffix of their files.
     """
@@ -64,6 +64,7 @@ class Experiment:
     draw: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None  # (results, settings)
     table: Callable[[dict[str, Any], dict[str, Any]], str] | None = None
     outcomes: Callable[[dict[str, Any]], list[Any]] | None = None  # of the results
+    side_by_side: bool = False
     preset: str = "quick"  # this and the next two hold unless the command line says otherwise
     precision: str = "float64"
     minutes: tuple[float, float, float] = (math.inf,) * 3  # for each preset
@@ -164,7 +165,7 @@ def run(
         if re.search(only, name) and (redo or name not in done)
     }
     in_turn = ((name, work()) for name, work in todo.items())
-    computed = _side_by_side(todo, setup.jobs) if experiment.outcomes else in_turn
+    computed = _side_by_side(todo, setup.jobs) if experiment.side_by_side else in_turn
     folder.mkdir(parents=True, exist_ok=True)
     for name, numbers in tqdm(computed, experiment.name, len(todo), unit="part", disable=None):
         if numbers is _TOO_LATE:

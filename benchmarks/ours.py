@@ -1,14 +1,26 @@
 """One call of `sample` on a case, scored by the yardstick."""
 
+import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import stereojax as sj
 from benchmarks import yardstick
+from stereojax.engine.batches import Batches
+
+
+@contextlib.contextmanager
+def round_trips() -> Iterator[list[None]]:
+    """An entry for each batch or chunk of steps, since each begins with a look at the deadline."""
+    trips: list[None] = []
+    with mock.patch.object(Batches, "_check_deadline", lambda self: trips.append(None)):
+        yield trips
 
 
 def ours(case: yardstick.Case, seed: int, start: float = 0.0, **options: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import json
 import os
 import runpy
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,8 @@ from benchmarks import posteriors, pymc_models, yardstick
 from benchmarks.stages import cpu_seconds, profiled
 from stereojax.core.position import Layout
 
+CONVERGED = 1.05  # R-hat
+_PATIENCE = 3  # times the whole call of nutpie's default, after which its low-rank one is ended
 # The repository's other models are kept unseen, so that they stay a fair test.
 GROUPS = {
     "ordinary": (
@@ -102,25 +105,36 @@ def _scored(model: Any, draws: Any) -> tuple[np.ndarray, dict[str, Any]]:
 def with_nutpie(
     name: str, clone: Path, cache: str, key: int, sizes: dict[str, int]
 ) -> Iterator[dict[str, Any] | None]:
-    """Its default call."""
+    """The better of its two adaptations, by ESS a second. Each is charged for the compilation."""
     model = _loaded(name, clone, cache)
     import nutpie
 
     yield None
     steps = {"draws": sizes["num_draws"], "tune": sizes["num_warmup"]} if sizes else {}
-    started = cpu_seconds()
+    started, before = time.perf_counter(), cpu_seconds()
     compiled = nutpie.compile_pymc_model(model)
-    compiling = cpu_seconds() - started
-    run = pymc_models.nutpie_run(compiled, key, cpu_seconds, **steps)
-    yield {
-        "seconds": compiling + run.seconds,
-        "compiling_seconds": compiling,
-        "sampling_seconds": run.sampling_seconds,
-        "evaluations": run.evaluations,
-        "divergences": run.divergences,
-    }
-    columns, entries = _scored(model, run.draws)
-    yield entries | {"r_hat": yardstick.worst_r_hat(columns)}
+    compiling, compiling_cpu = time.perf_counter() - started, cpu_seconds() - before
+    best, limit = (False, -1.0), None
+    for adaptation in ("diag", "low_rank"):
+        before = cpu_seconds()
+        try:
+            run = pymc_models.nutpie_run(compiled, key, limit, adaptation=adaptation, **steps)
+        except TimeoutError:
+            return
+        row = {
+            "adaptation": adaptation,
+            "seconds": compiling + run.seconds,
+            "cpu_seconds": compiling_cpu + cpu_seconds() - before,
+            "sampling_seconds": run.sampling_seconds,
+            "evaluations": run.evaluations,
+            "divergences": run.divergences,
+        }
+        columns, entries = _scored(model, run.draws)
+        row |= entries | {"r_hat": yardstick.worst_r_hat(columns)}
+        if (merit := (row["r_hat"] < CONVERGED, row["ess"] / row["seconds"])) > best:
+            best = merit
+            yield row
+        limit = _PATIENCE * row["seconds"] - compiling
 
 
 def with_stereojax(
@@ -130,9 +144,10 @@ def with_stereojax(
     model = _loaded(name, clone, cache)
     sample = sj.interop.pymc.sample
     yield None
+    started = time.perf_counter()
     with profiled(cap) as cost:
         result = sample(jax.random.key(key), model, progress=False, **sizes)
-    yield cost
+    yield cost | {"seconds": time.perf_counter() - started, "cpu_seconds": cost["seconds"]}
     if "failure" in cost:
         return
     columns, entries = _scored(model, result.draws)
@@ -141,7 +156,7 @@ def with_stereojax(
         entries |= {"gap": gaps.max(), "gap_in": entries["names"][gaps.argmax()]}
     yield entries | {
         "dimension": len(result.projection.loc),
-        "sampling_seconds": cost["stages"].get("sampling", result.sampling_seconds),
+        "sampling_seconds": result.sampling_seconds,
         "evaluations": int(result.info.num_evaluations.sum()),
         "warmup_evaluations": result.num_warmup_evaluations,
         "warnings": result.warnings,

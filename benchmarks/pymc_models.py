@@ -1,12 +1,13 @@
 """Some of the hierarchical posteriors as a PyMC user writes them; and nutpie on any model."""
 
-from collections.abc import Callable
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks import hierarchical, posteriors
+from stereojax.core.threads import usable_cores
 
 
 def _schools(pm: Any, data: dict[str, Any]) -> None:
@@ -63,13 +64,18 @@ class NutpieRun(NamedTuple):
         return self.seconds * self.evaluations / (self.warmup_evaluations + self.evaluations)
 
 
-def nutpie_run(compiled: Any, seed: int, clock: Callable[[], float], **steps: int) -> NutpieRun:
-    """Four chains on one core."""
+def nutpie_run(compiled: Any, seed: int, limit: float | None = None, **options: Any) -> NutpieRun:
+    """Four chains on all cores, by the wall clock. Past the limit it raises ``TimeoutError``."""
     import nutpie
 
-    started = clock()
-    trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False, **steps)
-    seconds, groups = clock() - started, trace.to_dict()
+    options |= {"chains": 4, "cores": usable_cores(), "progress_bar": False, "blocking": False}
+    started, sampler = time.perf_counter(), nutpie.sample(compiled, seed=seed, **options)
+    try:
+        trace = sampler.wait(timeout=limit)
+    except TimeoutError:
+        sampler.cancel()
+        raise
+    seconds, groups = time.perf_counter() - started, trace.to_dict()
     warmup, sampling = (int(groups[f"/{g}sample_stats"].n_steps.sum()) for g in ("warmup_", ""))
     divergences = int(groups["/sample_stats"].diverging.sum())
     return NutpieRun(groups["/posterior"], seconds, warmup, sampling, divergences)

@@ -48,7 +48,7 @@ def _nutpie_runs(case: yardstick.Case, model: Any, seeds: list[int], steps: int)
     started = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model)
     for seed in seeds:
-        run = pymc_models.nutpie_run(compiled, seed, time.perf_counter, draws=steps, tune=steps)
+        run = pymc_models.nutpie_run(compiled, seed, draws=steps, tune=steps)
         yield yardstick.scored(
             case,
             pymc_models.flattened(model, run.draws),

@@ -122,7 +122,12 @@ class Banana(sj.Layer):
         return 0.0
 
 
-def invariance_error(kernel, target, num_chains=4000, num_steps=6, dtype=float):
+def _run(kernel, first, num_steps):
+    states = start(jax.random.key(2), kernel, first)
+    return sj.run(jax.random.key(3), kernel, states, 1, num_steps)[0]
+
+
+def invariance_error(kernel, target, num_chains=4000, num_steps=6, dtype=float, run=_run):
     """The largest z-score of the quantiles of chains that started from exact draws.
 
     The chains are independent, so each count below a true quantile is binomial.
@@ -130,10 +135,7 @@ def invariance_error(kernel, target, num_chains=4000, num_steps=6, dtype=float):
     num_reference = 50_000
     exact = np.asarray(target.sample(jax.random.key(1), num_chains + num_reference))
     first = exact[:num_chains].astype(dtype)
-    states, _ = sj.run(
-        jax.random.key(3), kernel, start(jax.random.key(2), kernel, first), 1, num_steps
-    )
-    last = np.asarray(states.position)
+    last = np.asarray(run(kernel, first, num_steps).position)
     assert last.dtype == first.dtype
     assert np.mean(np.any(last != first, axis=1)) > 0.5, "standing still is trivially invariant"
 

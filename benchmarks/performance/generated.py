@@ -159,5 +159,6 @@ EXPERIMENTS = [
         _parts,
         table=_table,
         outcomes=_outcomes,
+        side_by_side=True,
     )
 ]

@@ -2,14 +2,13 @@
 
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 
 from benchmarks import cases, peers, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, timed
-from benchmarks.ours import ours
+from benchmarks.ours import ours, round_trips
 
 _PEER_WARMUP = 200
 
@@ -23,15 +22,9 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 
 def _ours(setup: Setup, case: yardstick.Case, num_chains: int, num_draws: int) -> dict[str, Any]:
-    waits, device_get = [], jax.device_get  # every wait for the device goes through it
-
-    def counted(tree: Any) -> Any:
-        waits.append(any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)))
-        return device_get(tree)
-
-    with mock.patch.object(jax, "device_get", counted):
+    with round_trips() as trips:
         run = ours(case, setup.seed, num_chains=num_chains, num_draws=num_draws)
-    return run | {"round_trips": sum(waits)}
+    return run | {"round_trips": len(trips)}
 
 
 def _chees(setup: Setup, case: yardstick.Case, num_chains: int, num_draws: int) -> dict[str, Any]:

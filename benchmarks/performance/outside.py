@@ -1,4 +1,4 @@
-"""Other people's PyMC models: the default call, with nutpie's beside it."""
+"""Other people's PyMC models: the default call, with nutpie's beside it, on all cores."""
 
 import tempfile
 from collections.abc import Callable
@@ -11,11 +11,10 @@ from benchmarks import outside_models
 from benchmarks.compare import Outcome
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, source_digest
 from benchmarks.isolation import Cap, isolated_row
-from benchmarks.outside_models import GROUPS
+from benchmarks.outside_models import CONVERGED, GROUPS
 from benchmarks.stages import stage_table
 from benchmarks.yardstick import MAX_ERROR
 
-_CONVERGED = 1.05  # R-hat
 _QUICK = (
     "kidiq-kidscore_interaction",
     "garch-garch11",
@@ -30,7 +29,8 @@ _SUMMARIES = {name: GROUPS[name] for name in GROUPS} | {
     "ordinary and hierarchical": GROUPS["ordinary"] + GROUPS["hierarchical"]
 }
 _RATIOS: dict[str, Callable[[dict[str, Any]], float]] = {
-    "CPU seconds": lambda run: run["seconds"],
+    "seconds": lambda run: run["seconds"],
+    "CPU seconds": lambda run: run.get("cpu_seconds", run["seconds"]),
     "ESS / s, whole call": lambda run: run["ess"] / run["seconds"],
     "ESS / s, sampling": lambda run: run["ess"] / run["sampling_seconds"],
 }
@@ -65,7 +65,7 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
         print("outside is skipped: it needs --posteriordb, with a clone of twiecki/posteriordb")
         return
     for name in setup.pick(_QUICK[:1], _QUICK, sum(GROUPS.values(), ())):
-        for key in range(setup.seed, setup.seed + (setup.keys or setup.pick(1, 2, 1))):
+        for key in range(setup.seed, setup.seed + (setup.keys or setup.pick(1, 2, 3))):
             yield f"{name}/{key}", partial(_both, setup, settings, name, key)
 
 
@@ -74,7 +74,7 @@ def _state(run: dict[str, Any]) -> str:
         return run["failure"]
     if "r_hat" not in run:
         return "warned" if run["warnings"] else "quiet"
-    state = "converged" if run["r_hat"] and run["r_hat"] < _CONVERGED else "not converged"
+    state = "converged" if run["r_hat"] and run["r_hat"] < CONVERGED else "not converged"
     return state + f", {run['divergences']} diverged" * bool(run["divergences"])
 
 
@@ -91,7 +91,9 @@ def _verdict(pair: dict[str, Any]) -> str:
 
 def _measure(name: str, run: dict[str, Any]) -> float | None:
     """A capped call has a time, which is a lower bound, and no ESS."""
-    is_known = not run["failure"] or (name == "CPU seconds" and run["failure"] == "capped on time")
+    is_known = not run["failure"] or (
+        name.endswith("seconds") and run["failure"] == "capped on time"
+    )
     return _RATIOS[name](run) if is_known else None
 
 
@@ -104,13 +106,14 @@ def _rows(results: dict[str, Any]) -> str:
     for part, pair in results.items():
         ours, peer = pair["stereojax"], pair["nutpie"]
         numbers = [_measure(name, run) for name in _RATIOS for run in (ours, peer)]
-        states = _verdict(pair), _state(peer)
+        states = _verdict(pair), _state(peer), peer.get("adaptation")
         rows.append(
             [part, ours.get("dimension"), _efficiency(ours), *numbers, *states, ours.get("gap")]
         )
     header = [title for name in _RATIOS for title in (name, "nutpie's")]
     return markdown(
-        ["posterior / key", "d", "ESS / 1000", *header, "stereojax", "nutpie", "gap"], rows
+        ["posterior / key", "d", "ESS / 1000", *header, "stereojax", "nutpie", "adaptation", "gap"],
+        rows,
     )
 
 
@@ -133,7 +136,7 @@ def _summary(label: str, measure: str, pairs: dict[str, list[dict[str, Any]]]) -
     if lacking := sum(not any(map(_has_converged, keys)) for keys in pairs.values()):
         notes.append(f"{lacking} left out, on which nutpie did not converge or finish")
     values = list(ratios.values()) or [np.nan]
-    worst = max(values) if measure == "CPU seconds" else min(values)
+    worst = max(values) if measure.endswith("seconds") else min(values)
     mean = float(np.exp(np.mean(np.log(values))))
     return [label, measure, f"{len(ratios)}/{len(pairs)}", mean, worst, "; ".join(notes)]
 
@@ -150,7 +153,7 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     ]
     header = ["group", "ratio to nutpie", "posteriors", "geometric mean", "worst", "exceptions"]
     ours = {name: [pair["stereojax"] for pair in keys] for name, keys in pairs.items()}
-    return "\n\n".join([_rows(results), markdown(header, means), stage_table("seconds", ours)])
+    return "\n\n".join([_rows(results), markdown(header, means), stage_table("CPU seconds", ours)])
 
 
 def _outcomes(results: dict[str, Any]) -> list[Outcome]:
@@ -160,7 +163,7 @@ def _outcomes(results: dict[str, Any]) -> list[Outcome]:
         measures = {name: _measure(name, ours) for name in _RATIOS}
         measures["ESS / 1000 evaluations"] = _efficiency(ours)
         # The peer did not change, so this one shows how much the machine did.
-        measures["nutpie's CPU seconds"] = _measure("CPU seconds", peer)
+        measures["nutpie's seconds"] = _measure("seconds", peer)
         outcomes.append(Outcome(*part.split("/"), _verdict(pair), measures))
     return outcomes
 

@@ -18,6 +18,7 @@ import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.isolation import Cap, isolated_row
+from stereojax.core.threads import usable_cores
 
 _DESIGN = np.column_stack([np.ones(100), np.random.default_rng(0).normal(1, 1, (100, 3))])
 _GROUPS, _BINS = 8, 10
@@ -118,7 +119,9 @@ def _nutpie(is_compiled_once: bool) -> Fit:
     def fit(seed: int, y: np.ndarray, last: Any) -> tuple[Any, Any]:
         model.set_data("data", y)
         compiled = once.with_data(data=y) if once else nutpie.compile_pymc_model(model)
-        trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
+        trace = nutpie.sample(
+            compiled, chains=4, cores=usable_cores(), seed=seed, progress_bar=False
+        )
         return {name: trace.posterior[name].values for name in ("beta", "sigma")}, None
 
     return fit
@@ -153,9 +156,9 @@ def _work(who: str, count: int, first_seed: int) -> Iterator[Any]:
     simulated = _from_the_prior if who in _CALIBRATED else _regression_data
     yield None
     for seed in range(first_seed, first_seed + count + 1):
-        (truth, y), started = simulated(seed), time.process_time()
+        (truth, y), started = simulated(seed), time.perf_counter()
         draws, last = fit(seed, y, last)
-        seconds = time.process_time() - started
+        seconds = time.perf_counter() - started
         columns = np.dstack([draws[name] for name in sorted(draws)])
         pooled = columns.reshape(-1, columns.shape[2])
         thinned = pooled[np.linspace(0, len(pooled) - 1, _THINNED).astype(int), : len(_RANKED)]

@@ -1,4 +1,4 @@
-"""How time and memory grow with the request, what a second device adds, and what starting costs."""
+"""How time and memory grow with the request, and what starting costs."""
 
 import multiprocessing
 import resource
@@ -15,10 +15,7 @@ import jax
 import numpy as np
 
 import stereojax as sj
-from benchmarks import cases
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
-from benchmarks.ours import ours
-from benchmarks.posteriors import POSTERIORS
 
 
 def _in_new_process(function: Any, *arguments: Any) -> Any:
@@ -80,38 +77,6 @@ def _scaling_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
     )
 
 
-def _with_devices(setup: Setup, count: int, settings: dict[str, Any]) -> dict[str, float]:
-    jax.config.update("jax_num_cpu_devices", count)
-    jax.config.update("jax_enable_x64", setup.precision == "float64")
-    speeds = {}
-    for name in settings["cases"]:
-        case = cases.load(name, setup.posteriordb)
-        runs = [ours(case, setup.seed + n, **settings["sizes"]) for n in range(settings["seeds"])]
-        speeds[name] = float(np.median([run["evaluations"] / run["seconds"] for run in runs]))
-    return speeds
-
-
-def _devices_settings(setup: Setup) -> dict[str, Any]:
-    names = ["t3_100", "kidiq", "diamonds", "garch"]
-    names = [name for name in names if setup.posteriordb or name not in POSTERIORS]
-    sizes = setup.pick({"num_warmup": 0, "num_draws": 10}, {}, {})
-    return {
-        "cases": setup.pick(["t3_2"], names, names),
-        "seeds": setup.pick(1, 1, 3),
-        "sizes": sizes,
-    }
-
-
-def _devices_parts(setup: Setup, settings: dict[str, Any]) -> Parts:
-    for count in (1, 2):
-        yield str(count), partial(_in_new_process, _with_devices, setup, count, settings)
-
-
-def _devices_table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    rows = [[name, one, results["2"][name] / one] for name, one in results["1"].items()]
-    return markdown(["target", "evaluations / s, one CPU device", "times as many with two"], rows)
-
-
 def _import_seconds() -> float:
     code = "import time, jax; t = time.time(); import stereojax; print(time.time() - t)"
     runs = (
@@ -164,13 +129,6 @@ EXPERIMENTS = [
         },
         _scaling_parts,
         table=_scaling_table,
-    ),
-    Experiment(
-        "devices",
-        "one CPU device against two",
-        _devices_settings,
-        _devices_parts,
-        table=_devices_table,
     ),
     Experiment(
         "startup",

@@ -1,4 +1,4 @@
-"""Stan programs: the default call beside Stan's NUTS, both on the stanli runtime."""
+"""Stan programs: the default call beside Stan's NUTS, both on the stanli runtime and all cores."""
 
 import dataclasses
 import time
@@ -16,6 +16,7 @@ from benchmarks import hierarchical, posteriors, yardstick
 from benchmarks.experiment import Experiment, Parts, Setup, markdown
 from benchmarks.isolation import Cap, isolated_row
 from benchmarks.model import as_case
+from stereojax.core.threads import usable_cores
 
 PROGRAMS = Path(__file__).parent.parent / "stan"
 # The variables in the order of each reference's columns. It has the log of those with a star.
@@ -53,27 +54,33 @@ def _work(name: str, clone: Path, who: str, seed: int, steps: int | None) -> Ite
     )
     warnings.simplefilter("ignore")
     yield None
-    started = time.process_time()
+    started, before = time.perf_counter(), time.process_time()
     if who in _METRICS:
         sizes = {"warmup": steps, "samples": steps} if steps else {}
         model = stanli.Model(str(path), data)
-        fit = model.sample(seed=seed + 1, metric=who, parallel_chains=1, refresh=0, **sizes)
+        fit = model.sample(
+            seed=seed + 1, metric=who, parallel_chains=min(usable_cores(), 4), refresh=0, **sizes
+        )
         draws, has_warned = fit.draws, bool(np.sum(fit.divergences))
     else:
         sizes = {"num_warmup": steps, "num_draws": steps} if steps else {}
         result = sample(jax.random.key(seed), path, data, progress=False, **sizes)
         draws, has_warned = result.draws.get, bool(result.warnings)
-    yield {"seconds": time.process_time() - started, "warned": has_warned}
+    times = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - before}
+    yield times | {"warned": has_warned}
     columns = [np.log(draws(n[1:])) if n[0] == "*" else draws(n) for n in _COLUMNS[name].split()]
     yield yardstick.score(case, np.dstack(columns))._asdict()
 
 
 def _compared(setup: Setup, settings: dict[str, Any], name: str, seed: int) -> dict[str, Any]:
     cap, steps = Cap(settings["cap_seconds"]), settings["steps"]
-    return {
+    runs = {
         who: isolated_row(cap, _work, name, setup.posteriordb, who, seed, steps)
         for who in ("stereojax", *_METRICS)
     }
+    for run in runs.values():  # the cap is on CPU time, of which each core may have had a share
+        run["seconds"] /= min(usable_cores(), 4) if run["failure"] else 1
+    return runs
 
 
 def _settings(setup: Setup) -> dict[str, Any]:

@@ -88,8 +88,8 @@ class Batches:
             parts = [self._traced_block(points, with_score)]
         elif isinstance(outside := unwrapped(self.density.logdensity), HostDensity):
             function = outside.on_rows(self.density.layout, with_score)
-            both = at_finite_rows(function, points, 1 + with_score * x.shape[1])
-            scores = both[:, 1:] if with_score else np.zeros_like(points)
+            both: Any = at_finite_rows(function, points, 1 + with_score * x.shape[1])
+            scores: Any = both[:, 1:] if with_score else np.zeros_like(points)
             parts = [(finite_or_impossible(both[:, 0]), scores)]
         else:
             parts = self._in_blocks(points, with_score)

@@ -46,7 +46,7 @@ def advance(
         if scalars is None:
             scalars = np.zeros((num_chains, num_draws, 1 + len(counts)), dtype)
         rows, is_kept = numbers // thin, numbers % thin == thin - 1
-        np.add.at(scalars[..., 1:], (slice(None), rows), np.stack(counts, axis=-1, dtype=dtype))
+        np.add.at(scalars[..., 1:].swapaxes(0, 1), rows, np.array(counts, dtype).T)
         draws[:, rows[is_kept]] = trace.draws[:, is_kept]
         scalars[:, rows[is_kept], 0] = trace.logdensity[:, is_kept]
     fields = structure, tuple(each.dtype for each in counts)

@@ -81,7 +81,7 @@ class _BlackBox(HostDensity):
         layout = Layout.of(position)
         both = self.on_rows(layout, True) if self.gradient else None
         value = density_on_host(self.on_rows(layout, False), both, layout.flatten(position))
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+        return jnp.where(jnp.isnan(value), value.dtype.type(-np.inf), value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,7 +133,9 @@ class _Outside:
         """A task holds only the user's own objects, so that a worker need not import JAX."""
         positions = list(map(self._position, blocks))
         try:
-            return list((map if self.pool is None else self.pool.map)(function, positions))
+            found = list((map if self.pool is None else self.pool.map)(function, positions))
+            # The map of a Dask client gives futures.
+            return [each.result() if hasattr(each, "add_done_callback") else each for each in found]
         except Exception as error:
             name = "log density" if function is self.function else "gradient"
             raise RuntimeError(

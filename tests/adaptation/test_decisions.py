@@ -16,10 +16,9 @@ from stereojax.adaptation.learning import is_done, next_schedule
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.refit import Option, Selection
 from stereojax.adaptation.selection import is_due
-from stereojax.adaptation.starts.arrival import likely_layers
-from stereojax.adaptation.starts.cold import Start
 from stereojax.adaptation.starts.dispersal import start
 from stereojax.adaptation.state import Schedule, first_state
+from stereojax.adaptation.steps import setting_of
 from stereojax.adaptation.tuning.efficiency import Measured
 from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE
 from stereojax.adaptation.tuning.trials import Contest, Trial
@@ -115,30 +114,24 @@ def test_a_costly_change_waits_for_its_turn_or_for_the_end():
     assert not is_due(so_far, "conditional", "field", 1e9, True)
 
 
-def test_slice_steps_explore_until_they_have_cost_as_much_as_compiling_hmc(problem):
-    def repeats(tries, slice_work):
-        state = state_of(problem, schedule=Schedule(3, slice_work=slice_work))
-        return slice_repeats(problem, state, tries)[0]
+def test_slice_steps_explore_until_a_trajectory_is_cheaper(problem):
+    def repeats(tries, num_windows=3):
+        return slice_repeats(problem, state_of(problem, schedule=Schedule(num_windows)), tries)
 
-    price = problem.prices.program([], with_gradient=True)
-    assert [repeats(2.5, price), repeats(4.5, 0), repeats(4.5, price)] == [1, 4, 0]
+    assert [repeats(2.5), repeats(3.5), repeats(4.5), repeats(9, num_windows=1)] == [1, 2, 0, 1]
 
 
-@pytest.mark.parametrize(
-    ("is_curved", "is_heavy", "learned", "names"),
-    [
-        (False, False, (), ["marginal"]),
-        (True, False, (), ["flow", "marginal", "conditional"]),
-        (True, True, (), ["marginal", "conditional"]),
-        (True, False, (latent(4),), ["marginal"]),
-    ],
-)
-def test_the_layers_that_the_first_program_has_room_for(
-    problem, is_curved, is_heavy, learned, names
-):
-    state = state_of(problem, learned=learned)
-    first = Start(state.chains, state.fit, state.tails._replace(is_heavy=is_heavy))
-    assert likely_layers(problem, first, is_curved) == names
+def test_a_move_is_compiled_once_the_host_would_have_lost_as_much(problem):
+    def on_host(budget, num_steps, learned=()):
+        state = state_of(problem, learned=learned, budget=budget)
+        return setting_of(problem, state, SLICE, state.tuning, num_steps).host_steps
+
+    price = problem.prices.program([], with_gradient=False)
+    fresh, half = (Budget().with_host_steps(SLICE, loss, 5, 40) for loss in (0, price / 2))
+    assert on_host(half, 1) == on_host(fresh, 1) // 2 > 100
+    assert on_host(half, on_host(fresh, 1)) == 0
+    compiled = fresh.with_program(problem.prices, SLICE, [])
+    assert on_host(compiled, 1) == on_host(compiled, 1, (flowing(4),)) == 0
 
 
 def with_roughness(roughness, normals):
@@ -177,7 +170,7 @@ def test_a_stage_is_a_function_of_the_state_before_it_and_a_flat_sphere_needs_fe
     for before, after in reversed(list(itertools.pairwise(states))):
         assert_same(host.step(problem, before), after)
     last = states[-1]
-    assert last.budget.compiled == {"sss": ["marginal"]}
+    assert last.budget.compiled == {}
     assert last.schedule.is_learned and last.schedule.num_windows <= 5
 
 

@@ -42,17 +42,19 @@ def test_traced_loops_and_branches_count_only_the_turns_that_each_data_set_takes
     assert jax.jit(jax.vmap(count))(jnp.arange(4)).tolist() == [100, 101, 106, 107]
 
 
-@pytest.mark.parametrize("options", [{}, {"use_gradient": False, "num_warmup": 300}])
+@pytest.mark.parametrize(
+    "options", [{}, {"use_gradient": False, "num_warmup": 300}, {"method": "smtm"}]
+)
 def test_warm_up_reports_all_that_the_programs_were_asked_for(key, monkeypatch, options):
     counts, evaluate, take_steps = [], Batches.evaluate, Programs.take_steps
 
-    def evaluating(self, x):
+    def evaluating(self, x, *more):
         counts.append(len(x))
-        return evaluate(self, x)
+        return evaluate(self, x, *more)
 
     def stepping(*arguments, **options):
         taken = take_steps(*arguments, **options)
-        counts.append(taken.trace.info.num_evaluations.sum())
+        counts.append(0 if taken.num_rounds else taken.trace.info.num_evaluations.sum())
         return taken
 
     monkeypatch.setattr(Batches, "evaluate", evaluating)

@@ -143,10 +143,19 @@ def test_choices_follow_the_chains_devices(key, monkeypatch, platform, backend):
     mesh = types.SimpleNamespace(local_devices=[types.SimpleNamespace(platform=platform)])
     found = make_problem(Request(key=key, logdensity=with_products, position=X[0])).programs
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(devices, "usable_cores", lambda: 1)
     monkeypatch.setattr(batches, "_jitted", lambda function, static, on_cpu, *_: on_cpu)
-    has_cpu_options = dataclasses.replace(found, mesh=mesh)._compiled(None, (), ())
-    assert has_cpu_options == devices.has_few_cores(mesh) == (platform == "cpu")
+    placed = dataclasses.replace(found, mesh=mesh)
+    assert placed._compiled(None, (), ()) == (placed.block_shape[0] == 16) == (platform == "cpu")
+
+
+def test_an_accelerator_evaluates_wide_blocks_with_one_wait(key, monkeypatch):
+    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+    found = make_problem(Request(key=key, logdensity=lambda x: -x @ x, position=X[0])).programs
+    x, waits = np.random.default_rng(0).normal(size=(70_001, len(X[0]))), []
+    monkeypatch.setattr(batches, "to_host", lambda tree: waits.append(1) or jax.device_get(tree))
+    values, scores = found.evaluate(x)
+    assert found.block_shape[0] == 4096 and len(waits) == 1
+    np.testing.assert_allclose(np.c_[values, scores], np.c_[-(x**2).sum(1), -2 * x], rtol=1e-5)
 
 
 ELSEWHERE = """

@@ -88,9 +88,9 @@ def test_several_cpu_processes_are_warned_off_the_compilation_cache(monkeypatch)
         chain_mesh(jax.devices("cpu")[:1])
 
 
-def test_a_hundred_cpu_devices_are_not_all_used():
-    code = "from stereojax.engine.devices import *; print(padded(16, chain_mesh(None)))"
-    assert 16 <= int(output_of(python(code, JAX_NUM_CPU_DEVICES="100"))) < 32
+def test_cpu_devices_are_used_only_if_they_are_named():
+    code = "from stereojax.engine.devices import *; print(chain_mesh(None))"
+    assert output_of(python(code, JAX_NUM_CPU_DEVICES="100")) == "None\n"
 
 
 def cuda_text(function, *arguments):
@@ -137,12 +137,12 @@ def test_warmup_lowers_for_cuda(key, method, d):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no affinity")
-def test_cpu_devices_follow_the_affinity():
+def test_the_threads_follow_the_affinity():
     code = (
         "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
-        "from stereojax.engine.devices import chain_mesh; print(chain_mesh(None))"
+        "from stereojax.core.threads import usable_cores; print(usable_cores())"
     )
-    assert output_of(python(code, JAX_NUM_CPU_DEVICES="8")) == "None\n"
+    assert output_of(python(code)) == "1\n"
 
 
 @pytest.mark.parametrize(

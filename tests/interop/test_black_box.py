@@ -48,6 +48,37 @@ def test_other_processes_can_do_the_work():
     np.testing.assert_array_equal(values, [1, 5, 9])
 
 
+def test_a_pool_gets_most_points_in_wide_rounds_and_a_batch_has_its_bound(key):
+    rounds, batches = [], []
+
+    class Pool:
+        def map(self, function, blocks):
+            rounds.append(sum(map(len, blocks)))
+            batches.extend(map(len, blocks))
+            return map(function, blocks)
+
+    density = sj.black_box(lambda x: -np.sum(x**2, axis=1) / 2, batched=True, pool=Pool())
+    assert is_uniform(stats.norm.cdf(sj.sample(key, density, np.zeros(3)).draws))
+    assert sum(size for size in rounds if size >= 128) > 0.8 * sum(rounds) and max(batches) == 64
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_draws_of_a_call_with_no_pool(key):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+
+    def draws(pool):
+        density = sj.black_box(lambda x: -np.sum(x**2, axis=1) / 2, batched=True, pool=pool)
+        return sj.sample(key, density, np.zeros(2), num_draws=200).draws
+
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        cluster.get_client() as client,
+    ):
+        for pool in (client, client.get_executor()):
+            np.testing.assert_array_equal(draws(pool), draws(None))
+
+
 def test_hmc_runs_on_an_outside_gradient(key):
     def logistic(x):
         return -np.sum(x + 2 * np.logaddexp(0, -x), axis=1), -np.tanh(x / 2)
