@@ -37,6 +37,7 @@ def about_warm_up(
         "_warmup": {
             "roughness": _roughness(problem, state),
             "compiled": dict(state.budget.compiled),
+            "hosted": dict(state.budget.hosted),
             "has_fit": not np.isnan(state.fit.roughness),
             "findings": [(Kind.CUT_SHORT, CUT_SHORT)] * state.notes.is_cut_short,
         },

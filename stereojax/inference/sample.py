@@ -193,6 +193,5 @@ def _earlier(result: Any, layers: Any) -> Earlier | None:
     own = [x for x in layers if isinstance(x, Layer)] if isinstance(layers, Collection) else []
     fields = with_layers(vars(result), own)
     first, warmup = fields["fitted_projection"] or fields["projection"], fields["_warmup"]
-    return Earlier(
-        fields["_search"]["projections"] or [first], warmup["roughness"], warmup["compiled"]
-    )
+    projections = fields["_search"]["projections"] or [first]
+    return Earlier(projections, warmup["roughness"], warmup["compiled"], warmup["hosted"])

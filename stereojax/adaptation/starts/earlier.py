@@ -21,7 +21,8 @@ class Earlier(NamedTuple):
 
     projections: Sequence[Projection]  # one for each mode
     roughness: Sequence[float]  # of each; 0 unless its learning was known to be over
-    compiled: dict[str, list[str]]  # as in `Budget`
+    compiled: dict[str, list[str]]  # as in `Budget`, like the next
+    hosted: dict[str, Any]
 
 
 def usable_fits(earlier: Earlier, family: Family, like: Any) -> list[Fit]:

@@ -49,7 +49,8 @@ def started_warm(problem: Problem, state: WarmupState, earlier: Earlier) -> Iter
     if not problem.plan.is_adaptive:
         yield _noting(new, WarmStart.TAKEN)
         return
-    outcome = WarmStart.KEPT
+    # No window renews a layer that has its own start, so more of them would not save it.
+    outcome, is_fixed = WarmStart.KEPT, any(learner_of(layer).has_start for layer in fit.learned)
     for place in _PLACES:
         new, window = explore(problem, new._replace(schedule=new.schedule._replace(place=place)))
         roughness = float(misfit(new.fit.projection, window.held_out).roughness)
@@ -63,7 +64,9 @@ def started_warm(problem: Problem, state: WarmupState, earlier: Earlier) -> Iter
         if not window.is_early and _loss(new.fit, fit) < LARGE_GAIN:
             yield _noting(new._replace(schedule=schedule._replace(is_learned=True)), outcome)
             return
-    spent = state.budget._replace(evaluations=new.budget.evaluations, work=new.budget.work)
+        if is_fixed and _loss(new.fit, fit) > (2 if window.is_early else 1) * LARGE_GAIN:
+            break
+    spent = new.budget._replace(compiled=state.budget.compiled, hosted=state.budget.hosted)
     yield _noting(state._replace(budget=spent), WarmStart.GIVEN_UP)
 
 
@@ -76,11 +79,12 @@ def _adopted(problem: Problem, state: WarmupState, fit: Fit, earlier: Earlier) -
     start = Start(
         state.chains, *with_probed_tail(target, fit, state.tails, state.chains.x[:NUM_RAYS])
     )
-    if not budget.compiled:  # the earlier call's programs are free, so it prefers them
+    # The earlier call's programs are free, and a series of refits compiles as one long call would.
+    if not budget.hosted:
         learners = problem.plan.family.learners
         allowed = {x.name for x in learners if not x.has_start or x.name in fit.by_name}
         compiled = {move: sorted(allowed & {*layers}) for move, layers in earlier.compiled.items()}
-        budget = budget._replace(compiled=compiled)
+        budget = budget._replace(compiled=compiled, hosted=earlier.hosted)
     return with_start(state, off_the_peak(target, start))._replace(budget=budget)
 
 

@@ -59,6 +59,7 @@ def _findings(texts: list[str]) -> list[tuple[Kind, str]]:
 def _fields(old: dict[str, Any], lasting: list[str]) -> dict[str, Any]:
     """Those of a result that warm-up sets."""
     warmup = (old.get("_warmup") or {"roughness": [0.0], "compiled": {}}) | {
+        "hosted": {},
         "has_fit": not old["reason"].startswith("The projection is the plain one."),
         "findings": _findings(lasting + [_CUT_SHORT] * (_CUT_SHORT in old["reason"])),
     }
