@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from stereojax.core.blas import host_numerics, users_code
 from stereojax.core.staging import is_traced, namespace, to_host
 from stereojax.core.threads import in_parallel, joined
 from stereojax.density.flat import FlatDensity
-from stereojax.density.target import Evaluate, Target
+from stereojax.density.target import Evaluate, Ledger, Target
 from stereojax.engine import devices, rounds
 from stereojax.engine.batches import Batches
 from stereojax.engine.move import Move, Setting, Tuning
@@ -99,18 +100,19 @@ class Programs(Batches):
         thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
         states = self.state_at(setting, chains, target) if states is None else states
-        sizes: list[int] = []
         if setting.host_steps:
-            tuning, states, recording = self._on_host(setting, states, WARMUP, span, gain, sizes)
+            outcome, num_rounds = self._on_host(setting, states, WARMUP, span, gain, target.ledger)
         else:
-            tuning, states, recording = self._run(setting, states, WARMUP, span, gain)
+            outcome, num_rounds = self._run(setting, states, WARMUP, span, gain), 0
+        tuning, states, recording = outcome
         tuning, x, values, recording = to_host(
             (tuning, states.position, states.logdensity, recording)
         )
         trace = recording.unpack(span.thin)
-        target.ledger.count += sum(sizes) or trace.info.num_evaluations.sum()
+        if not setting.host_steps:
+            target.ledger.count += trace.info.num_evaluations.sum()
         moved = Chains(x, values, chains.num_steps + steps * repeats)
-        return Steps(moved, tuning, trace, span.num_draws, states, len(sizes))
+        return Steps(moved, tuning, trace, span.num_draws, states, num_rounds)
 
     def draw(self, setting: Setting, states: State, span: Span) -> tuple[State, Trace]:
         """At most `buffer_rows` draws, on the host. The states may stay on the devices."""
@@ -118,9 +120,7 @@ class Programs(Batches):
         early = max(math.ceil(min((setting.host_steps - first) / thin, count)), 0)
         recordings = []
         if early:
-            _, states, part = self._on_host(
-                setting, states, SAMPLING, Span(first, early, thin), 0, []
-            )
+            _, states, part = self._on_host(setting, states, SAMPLING, Span(first, early, thin))[0]
             recordings.append(part)
         if early < count:
             rest = Span(first + early * thin, count - early, thin)
@@ -131,17 +131,25 @@ class Programs(Batches):
 
     @host_numerics()
     def _on_host(
-        self, setting: Setting, states: State, stream: int, span: Span, gain: Any, sizes: list[int]
-    ) -> tuple[Tuning, State, Recording]:
-        """``sizes`` gets the number of points in each round."""
+        self,
+        setting: Setting,
+        states: State,
+        stream: int,
+        span: Span,
+        gain: Any = 0,
+        ledger: Ledger | None = None,
+    ) -> tuple[tuple[Tuning, State, Recording], int]:
+        """Also the number of rounds."""
         with_score = states.gradient is not None or self.workload.work < _VALUES_WORK
+        counter = itertools.count()
 
         def evaluate(x: Any) -> tuple[Any, Any]:
-            sizes.append(len(x))
+            next(counter)
             return self.evaluate(x, with_score)
 
+        target = Target.of(evaluate, ledger)
         noise = Noise.of(self.seeds[stream][: len(states.point)])
-        return rounds.advance(evaluate, noise, setting, to_host(states), span, gain)
+        return rounds.advance(target, noise, setting, to_host(states), span, gain), next(counter)
 
     def num_groups(self, num_chains: int) -> int:
         """Of chains. Each is a call of the compiled program, which may have its own thread."""

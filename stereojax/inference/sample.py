@@ -91,7 +91,7 @@ def sample(
             ``"sps"`` and ``"gsps"``. ``"field"`` needs a gradient and a call outside ``jit``.
             `Layer` objects among them go outermost and are trained; alone, they keep the default.
         use_gradient: ``False`` never differentiates. The default does where JAX can.
-        devices: where the chains run; all of ``jax.devices()`` by default.
+        devices: where the chains run; by default, every GPU, or else every core of the CPU.
         bounds: ``(low, high)``, each a number or in the position's structure. ``None``, an
             infinity or a missing key leaves that side open. The density needs no Jacobian.
         period: the period of each angle, given as one side of ``bounds`` is. Its draws lie
