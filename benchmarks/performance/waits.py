@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -30,6 +31,11 @@ _TITLES = {
 def _cold() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+def _quietly(*arguments: Any, **options: Any) -> sj.Result:
+    with warnings.catch_warnings(action="ignore", category=sj.SamplingWarning):
+        return sj.sample(*arguments, progress=False, **options)
 
 
 def _ours(setup: Setup, name: str, seed: int, sizes: Any) -> Iterator[Any]:
@@ -73,7 +79,7 @@ def _pool(setup: Setup, name: str, seed: int, sizes: Any) -> list[dict[str, Any]
 
     def seconds(function: Any, pool: Any) -> float:
         box = sj.black_box(function, pool=pool)
-        call = partial(sj.sample, jax.random.key(seed), box, np.zeros(5), progress=False, **sizes)
+        call = partial(_quietly, jax.random.key(seed), box, np.zeros(5), **sizes)
         return timed(call)[1]
 
     alone = seconds(lambda x: calls.append(None) or logdensity(x), None) + _SLEEP * len(calls)
@@ -94,7 +100,7 @@ def _warm(setup: Setup, name: str, seed: int, sizes: Any) -> list[dict[str, Any]
     before, after = (
         jax.tree_util.Partial(_hierarchy, np.array(float(x))) for x in name.split(" to ")
     )
-    call = partial(sj.sample, jax.random.key(seed), position=np.zeros(10), progress=False, **sizes)
+    call = partial(_quietly, jax.random.key(seed), position=np.zeros(10), **sizes)
     calls = [partial(call, after, warm_start=start) for start in (call(before), None)]
     return [{"seconds": [timed(each)[1] for _ in range(2)][1]} for each in calls]
 

@@ -8,9 +8,8 @@ from jax import Array
 
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.reason import explain, method_name
-from stereojax.adaptation.settings import DRAWS_TO_COME
 from stereojax.adaptation.state import WarmupState
-from stereojax.adaptation.steps import setting_of
+from stereojax.adaptation.steps import setting_of, steps_to_come
 from stereojax.core.blas import host_numerics
 from stereojax.core.pytree import Pytree, static
 from stereojax.core.staging import namespace
@@ -47,7 +46,7 @@ def conclude(problem: Problem, state: WarmupState) -> tuple[Tuned, Setting, Stat
     if isinstance(projection, Projection):
         projection = settle(widen(projection, state.tuning.width))
     move = problem.plan.finalist(state.kernel)
-    setting = setting_of(problem, state, move, state.tuning, DRAWS_TO_COME // len(state.chains.x))
+    setting = setting_of(problem, state, move, state.tuning, steps_to_come(state))
     states = problem.programs.state_at(setting, state.chains, problem.target)
     density: Any = problem.programs.density
     logdensity = density.logdensity.seen_at(

@@ -20,10 +20,12 @@ _ROUND = 5e5  # of the Python in a round on the host, with no layer
 class Prices(NamedTuple):
     density: Workload
     dimension: int
+    lanes: int = 1  # for each chain, the points that an accelerator evaluates at once
 
     def evaluation(self, projection: Projection | None, with_gradient: bool = False) -> float:
         """Of the density at one point; and of proposing it on the sphere, if there is one."""
-        d, work = self.dimension, self.density.work
+        is_hmc = with_gradient and projection is not None  # which has only one point a chain
+        d, work = self.dimension, self.density.work / (1 if is_hmc else self.lanes)
         if projection is not None:
             work += self._scaling(projection.scale)
             for layer in projection.layers:
@@ -57,9 +59,9 @@ class Prices(NamedTuple):
         calls = sum(learner.round_price(layer) for learner, layer in learned)
         calls += _ROUND + PLAIN_ROUND * (len(projection.layers) - len(learned))
         # NumPy's passes over the numbers take about twice as long as compiled ones.
-        passes = self.evaluation(projection, with_gradient) - self.evaluation(None, with_gradient)
-        calls *= _GRADIENT if with_gradient else 1
-        return rounds * calls + evaluations * (passes + 10 * self.dimension)
+        passes = self.evaluation(projection) - self.evaluation(None)
+        factor = _GRADIENT if with_gradient else 1
+        return factor * (rounds * calls + evaluations * passes) + evaluations * 10 * self.dimension
 
     def program(self, layers: Collection[str], with_gradient: bool) -> float:
         """Of tracing and compiling a kernel's loop."""

@@ -177,6 +177,7 @@ def make_problem(request: Request) -> Problem:
     )
     if not is_hidden:
         capacity.check_density(programs, point)
+        prices = prices._replace(lanes=max(programs.block_shape[0] // num_running, 1))
     centres = starts[np.arange(num_running) % len(starts)]
     centres = jax.numpy.asarray(centres) if is_hidden else centres
     named = tuple(name for name in request.layers or () if isinstance(name, str))

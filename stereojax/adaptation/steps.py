@@ -6,6 +6,7 @@ Steps are taken on the host until the work lost there would reach the price of c
 from typing import Any
 
 from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.settings import DRAWS_TO_COME
 from stereojax.adaptation.state import WarmupState
 from stereojax.adaptation.tuning.moves import TunableMove
 from stereojax.engine import rounds
@@ -39,6 +40,11 @@ def setting_of(
     return Setting(move, projection, tuning, most if most >= num_steps else 0)
 
 
+def steps_to_come(state: WarmupState) -> int:
+    """Of a chain, after warm-up."""
+    return DRAWS_TO_COME // len(state.chains.x)
+
+
 def _layers(state: WarmupState) -> set[str]:
     return {name for fit in state.fits for name in fit.by_name}
 
@@ -54,7 +60,10 @@ def take_steps(
 ) -> tuple[WarmupState, Steps]:
     """The options are those of `Programs.take_steps`."""
     prices, projection, total = problem.prices, state.fit.projection, steps * repeats
-    budget, setting = state.budget.charged(problem), setting_of(problem, state, move, tuning, total)
+    # If the early windows did not make HMC needless, it will as a rule take the draws too.
+    is_lasting = move.uses_gradient and state.schedule.place >= problem.plan.num_early
+    setting = setting_of(problem, state, move, tuning, total + is_lasting * steps_to_come(state))
+    budget = state.budget.charged(problem)
     taken = problem.programs.take_steps(
         problem.target, state.chains, setting, steps, repeats=repeats, **options
     )

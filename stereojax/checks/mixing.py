@@ -10,6 +10,7 @@ from stereojax.core.threads import in_parallel
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16
+_SCREENED = 8000  # draws, or up to twice as many, by which the columns to examine are chosen
 _BLOCK = 64  # columns
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SHORT = 100  # draws a chain, up to which many chains are judged as an ensemble
@@ -131,6 +132,8 @@ def _slowness(values: np.ndarray) -> np.ndarray:
     It is the variance between batch means of the indicators of some quantiles, against what an
     R-hat of 1.01 or three times the least ESS would allow.
     """
+    # Fewer draws only add noise, so more columns are left in doubt and none is missed.
+    values = values[:, :: max(values.shape[1] // max(_SCREENED // len(values), _SHORT), 1)]
     num_chains, num_draws, width = values.shape
     splits = min(max(2, -(-32 // num_chains)), num_draws)
     batches = values[:, : num_draws // splits * splits].reshape(num_chains * splits, -1, width)

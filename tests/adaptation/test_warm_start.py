@@ -34,6 +34,12 @@ def test_a_fit_of_other_data_gives_right_draws(first, changes):
     assert family_error(again.draws, **changes) < MAX_Z
 
 
+def test_a_fit_that_lies_beside_the_target_is_moved_and_still_saves_work(first):
+    cold, warm = (sj.sample(KEY, family(loc=1e3), ZEROS, warm_start=x) for x in (None, first))
+    assert "checked and updated" in warm.reason and family_error(warm.draws, loc=1e3) < MAX_Z
+    assert warm.num_warmup_evaluations < cold.num_warmup_evaluations
+
+
 def test_a_fit_that_is_too_narrow_does_not_hide_the_tails(first):
     narrow = first.projection.replace(radius=first.projection.radius * 1e-3)
     again = sj.sample(

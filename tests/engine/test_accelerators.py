@@ -150,7 +150,11 @@ def test_choices_follow_the_chains_devices(key, monkeypatch, platform, backend):
 
 def test_an_accelerator_evaluates_wide_blocks_with_one_wait(key, monkeypatch):
     monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
-    found = make_problem(Request(key=key, logdensity=lambda x: -x @ x, position=X[0])).programs
+    problem = make_problem(Request(key=key, logdensity=lambda x: -x @ x, position=X[0]))
+    found, prices, sphere = problem.programs, problem.prices, sj.Projection()
+    on_cpu = prices._replace(lanes=1)
+    assert prices.evaluation(sphere) < on_cpu.evaluation(sphere)
+    assert prices.evaluation(sphere, True) == on_cpu.evaluation(sphere, True)
     x, waits = np.random.default_rng(0).normal(size=(70_001, len(X[0]))), []
     monkeypatch.setattr(batches, "to_host", lambda tree: waits.append(1) or jax.device_get(tree))
     values, scores = found.evaluate(x)

@@ -104,9 +104,9 @@ except RuntimeError as error:
 
 
 @pytest.mark.slow
-def test_many_devices_make_one_call_for_all_chains_and_pass_its_error_on():
+def test_many_devices_make_one_call_for_a_whole_batch_and_pass_its_error_on():
     process = python(ON_FOUR_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=4")
-    assert output_of(process, 120) == "4 16 the solver gave up\n"
+    assert output_of(process, 120) == "4 64 the solver gave up\n"
 
 
 IN_FORKS = """

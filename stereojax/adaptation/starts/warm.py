@@ -1,6 +1,7 @@
 """Check an earlier call's fit against this density, and update it if that is enough."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,17 @@ from stereojax.adaptation.starts.cold import Start, off_the_peak
 from stereojax.adaptation.starts.earlier import Earlier, usable_fits
 from stereojax.adaptation.state import WarmStart, WarmupState
 from stereojax.adaptation.window import Window
+from stereojax.density.flat import finite_or_impossible
 from stereojax.fitting.family import learner_of
 from stereojax.fitting.fit import Fit, with_probed_tail
 from stereojax.fitting.learner import Memory
+from stereojax.geometry.layer import preimage_of
+from stereojax.geometry.mixture import Mixture
 from stereojax.modes.queue import Status
 from stereojax.probe.tails import NUM_RAYS
 
 _PLACES = 0, 3, 4  # in the plan: a short window to reach the bulk, and two with `ENOUGH_DRAWS`
+_NUM_POINTS, _CLEARLY = 64, 0.5  # nats, which a shift of one standard deviation costs
 
 
 def with_start(state: WarmupState, start: Start) -> WarmupState:
@@ -45,12 +50,14 @@ def started_warm(problem: Problem, state: WarmupState, earlier: Earlier) -> Iter
         state = state._replace(search=search)
     volumes = [np.median(fit.projection._log_volume(x)) for fit in fits]
     fit = fits[np.argmin(np.nan_to_num(volumes, nan=np.inf))]
-    yield (new := _adopted(problem, state, fit, earlier))
+    moved = _recentred(problem, fit, x) if problem.plan.is_adaptive else None
+    yield (new := _adopted(problem, state, moved or fit, earlier))
     if not problem.plan.is_adaptive:
         yield _noting(new, WarmStart.TAKEN)
         return
+    outcome = WarmStart.UPDATED if moved else WarmStart.KEPT
     # No window renews a layer that has its own start, so more of them would not save it.
-    outcome, is_fixed = WarmStart.KEPT, any(learner_of(layer).has_start for layer in fit.learned)
+    is_fixed = any(learner_of(layer).has_start for layer in fit.learned)
     for place in _PLACES:
         new, window = explore(problem, new._replace(schedule=new.schedule._replace(place=place)))
         roughness = float(misfit(new.fit.projection, window.held_out).roughness)
@@ -72,6 +79,22 @@ def started_warm(problem: Problem, state: WarmupState, earlier: Earlier) -> Iter
 
 def _noting(state: WarmupState, outcome: WarmStart) -> WarmupState:
     return state.noting(warm_starts=(*state.notes.warm_starts, outcome))
+
+
+def _recentred(problem: Problem, fit: Fit, x: Any) -> Fit | None:
+    """With its centre at the chains, if its uniform points then have clearly more density.
+
+    New data mostly move a posterior, and steps crawl on a sphere that lies beside it.
+    """
+    loc = np.median(preimage_of(fit.projection.layers, x), axis=0).astype(x.dtype)
+    moved = fit._replace(sphere=fit.sphere.replace(loc=loc))
+
+    def height(fit: Fit) -> Any:
+        sphere = Mixture.of([fit.projection], np.zeros(1))
+        points, log_volumes = sphere.draw(np.random.default_rng(0), _NUM_POINTS, x[0])
+        return np.median(finite_or_impossible(problem.target(points)[0] + log_volumes))
+
+    return moved if height(moved) > height(fit) + _CLEARLY else None
 
 
 def _adopted(problem: Problem, state: WarmupState, fit: Fit, earlier: Earlier) -> WarmupState:
