@@ -23,8 +23,8 @@ from stereojax.engine.cpu_options import cpu_options
 
 _WORTH_A_THREAD = 3e5  # work, in the units of `Workload`
 _BLOCK_WORK = 2e6  # in a block, which is then ten times as long as its call
-# Numbers in a block. On a CPU its unused rows are copied for nothing; an accelerator wants more.
-_BLOCK_NUMBERS, _DEVICE_NUMBERS = 2**14, 2**23
+_BLOCK_NUMBERS = 2**14  # in a block on a CPU, whose unused rows are copied for nothing
+_LARGE_ARRAY = 2**23  # numbers
 _DEVICE_WIDTH = 4096  # points, which fill an accelerator even if the density is a few numbers
 
 
@@ -70,9 +70,9 @@ class Batches:
         """The points that are evaluated at once, and how many such rows make a block."""
         dimension, width = self.density.layout.size, self.num_chains
         if not devices.is_cpu(self.mesh) and not self.workload.calls_host:
-            wide = min(_DEVICE_NUMBERS // max(self.workload.largest, dimension), _DEVICE_WIDTH)
+            wide = min(_LARGE_ARRAY // max(self.workload.largest, dimension), _DEVICE_WIDTH)
             width *= max(wide // width, 1)
-            return width, max(min(_DEVICE_NUMBERS // (width * dimension), 8), 1)
+            return width, max(min(_LARGE_ARRAY // (width * dimension), 8), 1)
         if self.uses_threads and self.density.is_serial:
             width = 1
         count = min(_BLOCK_WORK / self._point_work, _BLOCK_NUMBERS / dimension)
@@ -118,7 +118,8 @@ class Batches:
             return values.ravel()[: len(some)], scores.reshape(-1, dimension)[: len(some)]
 
         blocks = np.split(points, range(width * rows, len(points), width * rows))
-        if self.uses_threads:
+        # XLA shares out large arrays itself, and a copy for each core might not fit in memory.
+        if self.uses_threads and (width == 1 or width * self.workload.largest <= _LARGE_ARRAY):
             return in_parallel(lambda some: finished(some, started(some)), blocks)
         return list(map(finished, blocks, to_host(list(map(started, blocks)))))  # with one wait
 

@@ -41,7 +41,7 @@ def _checked(devices: Sequence[Any]) -> list[Any]:
 
 
 def chain_mesh(devices: Sequence[Any] | None, calls_host: bool = False) -> Mesh | None:
-    """A mesh over ``devices``, or over all like the default; ``None`` for that one alone.
+    """A mesh over ``devices``, or over all accelerators like the default; ``None`` for that alone.
 
     A density that calls the host gets one device a host. Several would call it from several
     threads, and XLA aborts the process when one of them raises, or keeps the others waiting.
