@@ -52,6 +52,8 @@ def _both(setup: Setup, settings: dict[str, Any], name: str, key: int) -> dict[s
 
     cap = settings["cap_seconds"]
     peer = row(cap, outside_models.with_nutpie)
+    if "r_hat" in peer:  # its default finished, whatever became of the low-rank run
+        peer["failure"] = None
     # Ours ends itself at the cap, with its stages, unless compiled code hangs.
     ours = row(1.5 * cap, outside_models.with_stereojax, cap, peer.get("marginals"))
     return {

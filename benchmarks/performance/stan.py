@@ -128,9 +128,9 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
             ours = _summary([runs["stereojax"] for runs in keys], False)
             default, dense = (_summary([runs[who] for runs in keys], True) for who in _METRICS)
             peers = default[1], max(default[1], dense[1])
-            ratios.append([ours[1] / peer if peer else np.nan for peer in peers])
+            ratios.append([ours[1] / peer if default[1] else np.nan for peer in peers])
             rows.append([name, *ours, *default, *ratios[-1]])
-    with np.errstate(divide="ignore"):  # a model on which Stan has no ESS at all is left out
+    with np.errstate(divide="ignore"):  # a model on which Stan's default has no ESS is left out
         means = np.exp(np.ma.masked_where(np.isnan(ratios), np.log(ratios)).mean(axis=0))
     rows.append(["geometric mean", *[""] * 6, *means.filled(np.nan).tolist()])
     header = ["seconds", "ESS / s", "right, warned", "Stan's seconds", "ESS / s", "right, diverged"]
