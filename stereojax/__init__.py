@@ -13,6 +13,8 @@ from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import LowRankScale
 from stereojax.inference.evidence import Evidence
 from stereojax.inference.modes import Modes
+from stereojax.inference.pure_result import PureResult
+from stereojax.inference.pure_sample import pure_sample
 from stereojax.inference.result import Result, load
 from stereojax.inference.run import run
 from stereojax.inference.sample import sample
@@ -46,6 +48,7 @@ __all__ = [
     "Marginal",
     "Modes",
     "Projection",
+    "PureResult",
     "Radial",
     "Result",
     "SamplingWarning",
@@ -61,6 +64,7 @@ __all__ = [
     "evidence",
     "gsps",
     "load",
+    "pure_sample",
     "rsps",
     "run",
     "rwm",

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.settings import DRAWS_TO_COME
 from stereojax.adaptation.tuning.moves import TunableMove
+from stereojax.core.staging import namespace
 
 
 class Budget(NamedTuple):
@@ -24,9 +25,10 @@ class Budget(NamedTuple):
     def work_to_come(self) -> float:
         return DRAWS_TO_COME * self.step_price
 
-    def is_worth(self, price: float, gain: float) -> bool:
+    def is_worth(self, price: Any, gain: Any) -> Any:
         """Whether something adds less to the whole call's work than to its effective draws."""
-        return math.log1p(price / (self.work + self.work_to_come)) < gain
+        share = price / (self.work + self.work_to_come)
+        return namespace(share).log1p(share) < gain
 
     def charged(self, problem: Problem, work: float | None = None) -> "Budget":
         """For the evaluations since the last charge: ``work`` in all, or else their plain price."""

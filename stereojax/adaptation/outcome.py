@@ -12,7 +12,6 @@ from stereojax.adaptation.state import WarmupState
 from stereojax.adaptation.steps import setting_of, steps_to_come
 from stereojax.core.blas import host_numerics
 from stereojax.core.pytree import Pytree, static
-from stereojax.core.staging import namespace
 from stereojax.engine.move import Setting, Tuning
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.switch import settle
@@ -65,11 +64,12 @@ def conclude_uniformly(
     projection: Projection,
     tuning: Tuning,
     index: Any,
+    count: Any,
     why: str,
 ) -> Tuned:
     """The finalist with this index, in a pytree whose structure does not depend on it.
 
-    ``states`` are the last finalist's, whose gradients the others ignore.
+    ``states`` are the last finalist's, whose gradients the others ignore. ``count`` is of evaluations.
     """
     density, method = problem.programs.density, problem.request.method
     settings = [Setting(move, projection, tuning) for move in problem.plan.finalists]
@@ -77,7 +77,6 @@ def conclude_uniformly(
     if len(settings) > 1:
         options = (s.build(density).replace(logdensity=None, projection=None) for s in settings)
         kernel = Choice(kernel.logdensity, projection, tuple(options), index)
-    count = namespace(states).asarray(problem.ledger.count)
     return Tuned(kernel, _for_user(problem, states), count, method, why)
 
 

@@ -1,6 +1,6 @@
 """What a call of warm-up will do: its moves, its family of projections and its schedule."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     def finalist(self, name: str | None) -> TunableMove:
         return next(move for move in self.finalists if move.name == name)
 
-    def is_over(self, num_windows: int) -> bool:
+    def is_over(self, num_windows: Any) -> Any:
         """Whether the windows have reached their bound."""
         return num_windows >= (MOST_WINDOWS if self.is_adaptive else len(self.windows))
 
@@ -79,7 +79,7 @@ def make_plan(
     left = total - num_trials * trial
     windows = _windows(left - int(left * settings.SETTLING_SHARE))
     settling, num_early = left - sum(windows), 2 * len(windows) // 3
-    if is_adaptive := num_warmup is None and not is_traced and family.scale != "none":
+    if is_adaptive := num_warmup is None and family.scale != "none":
         windows, num_early = tuple(windows[index] for index in settings.ADAPTIVE_WINDOWS), 2
     if num_warmup is None:
         # More chains bring more draws, but each must still have the time to move.

@@ -16,7 +16,7 @@ from stereojax.adaptation.starts.earlier import Earlier
 from stereojax.core import validate
 from stereojax.core.position import Layout, Position, as_position
 from stereojax.core.pytree import cast
-from stereojax.core.staging import is_traced, to_host
+from stereojax.core.staging import is_staging, is_traced, to_host
 from stereojax.density import differences
 from stereojax.density.flat import (
     FlatDensity,
@@ -138,7 +138,8 @@ class Problem(NamedTuple):
         return self._replace(programs=programs, plan=plan, notes=(*self.notes, note))
 
 
-def make_problem(request: Request) -> Problem:
+def make_problem(request: Request, is_pure: bool = False) -> Problem:
+    """With ``is_pure`` it is one for the traced driver, even outside any transformation."""
     key, logdensity = validate.typed_key(request.key), as_pytree(request.logdensity)
     method, num_chains = validate.one_of("method", request.method, METHODS), request.num_chains
     if num_chains is not None:
@@ -162,7 +163,7 @@ def make_problem(request: Request) -> Problem:
     has_gradient = _has_gradient(density, point, request)
     prices = Prices(workload(density, point), point.size)
     # Under a transformation the caller decides where arrays live.
-    is_hidden = is_traced((key, logdensity, starts, family.own))
+    is_hidden = is_pure or is_staging() or is_traced((key, density, starts, family.own))
     mesh = None if is_hidden else devices.chain_mesh(request.devices, prices.density.calls_host)
     is_serial = not is_hidden and prices.density.suits_a_loop and devices.is_cpu(mesh)
     density = density.replace(is_serial=is_serial)
@@ -171,7 +172,7 @@ def make_problem(request: Request) -> Problem:
         capacity.check_chains(density, point, num_running, mesh)
     if scale == "dense" and not is_hidden:
         capacity.check_dense(point.size)
-    seeds = chain_seeds(key, num_running)
+    seeds: Any = None if is_hidden else chain_seeds(key, num_running)
     programs = Programs(
         density, prices.density, has_gradient, num_running, mesh, is_hidden, key=key, seeds=seeds
     )
@@ -179,12 +180,10 @@ def make_problem(request: Request) -> Problem:
         capacity.check_density(programs, point)
         prices = prices._replace(lanes=max(programs.block_shape[0] // num_running, 1))
     centres = starts[np.arange(num_running) % len(starts)]
-    centres = jax.numpy.asarray(centres) if is_hidden else centres
     named = tuple(name for name in request.layers or () if isinstance(name, str))
     family = family.available_in(Call(point.size, has_gradient, is_hidden, named))
-    ledger = Ledger(jax.numpy.zeros((), int) if is_hidden else 0)
     return Problem(
-        request, programs, _plan(request, family, programs), prices, num_chains, centres, ledger
+        request, programs, _plan(request, family, programs), prices, num_chains, centres, Ledger()
     )
 
 

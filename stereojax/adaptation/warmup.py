@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from stereojax.adaptation import host, traced
+from stereojax.adaptation import host
 from stereojax.adaptation.outcome import Tuned, conclude, conclude_uniformly
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.reason import explain
 from stereojax.adaptation.starts.dispersal import start
 from stereojax.adaptation.state import first_state
+from stereojax.adaptation.traced import driver
 from stereojax.core.blas import host_numerics, users_code
 from stereojax.core.position import Position
-from stereojax.core.staging import is_traced
 from stereojax.density.flat import LogDensity
 from stereojax.engine.callbacks import original_errors
 from stereojax.engine.move import Setting
@@ -39,9 +39,9 @@ def warmup(
 ) -> Tuned:
     """Learn a projection from pooled chains, and tune a kernel on it.
 
-    The arguments are those of `sample`. It works under ``jit``, and under ``vmap`` across data
-    sets bound with ``jax.tree_util.Partial``; there it follows a fixed schedule, compiles the fits
-    as well, learns a flow only if ``layers`` names it, and cannot raise an error for a bad start.
+    The arguments are those of `sample`. It works under ``jit``, ``vmap``, ``scan`` and
+    ``shard_map``, and the density may close over traced data. There it compiles the fits as well,
+    learns a flow only if ``layers`` names it, and cannot raise an error for a bad start.
 
     >>> tuned = sj.warmup(jax.random.key(0), lambda x: -jnp.sum((x - 5) ** 2), jnp.zeros(3))
     >>> states, trace = sj.run(jax.random.key(1), tuned.kernel, tuned.states, 200)
@@ -69,9 +69,10 @@ def warmup(
 @original_errors()
 def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
     """With ``uniform_structure``, as under a transformation, no choice changes the pytree's."""
-    problem, chains = start(make_problem(request))
-    if is_traced(chains):
-        return traced.drive(problem, chains)
+    problem = make_problem(request)
+    if problem.programs.is_traced:
+        return driver.warm_up(problem)
+    problem, chains = start(problem)
     (state,) = collections.deque(host.stages(problem, first_state(problem, chains)), maxlen=1)
     if not uniform_structure:
         return conclude(problem, state)[0]
@@ -83,4 +84,5 @@ def warm_up(request: Request, uniform_structure: bool = False) -> Tuned:
     with host_numerics():
         last = Setting(plan.finalists[-1], projection, tuning)
         states = problem.programs.state_at(last, state.chains, problem.target)
-    return conclude_uniformly(problem, states, projection, tuning, index, explain(problem, state))
+    count, why = np.asarray(problem.ledger.count), explain(problem, state)
+    return conclude_uniformly(problem, states, projection, tuning, index, count, why)

@@ -10,7 +10,7 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.core.staging import is_traced, namespace
 from stereojax.density.cloud import Cloud
-from stereojax.engine.programs import Chains, Steps, buffer_rows
+from stereojax.engine.programs import Chains, Steps
 from stereojax.kernels.base import Info
 from stereojax.numerics.quantiles import spread
 from stereojax.probe.gaussian import can_fit_gaussian
@@ -42,7 +42,8 @@ def make_window(
     xp, chains = namespace(taken.chains), taken.chains
     num_chains, dimension = chains.x.shape
     most = settings.MOST_DIFFERENCED if problem.score_cost > 1 else settings.MOST_DRAWS
-    most = min(buffer_rows(num_chains, dimension), max(most // num_chains, 2))
+    room = problem.programs.rows(num_chains, dimension) // (1 + problem.programs.is_traced)
+    most = min(room, max(most // num_chains, 2))
     rows = _later_rows(taken.num_draws, most)
     draws, logdensity = taken.trace.draws[:, rows], taken.trace.logdensity[:, rows]
     scores, scales = _scores(problem, scales, draws)

@@ -16,6 +16,9 @@ from stereojax.core.blas import host_numerics
 from stereojax.kernels.chains import Trace
 from stereojax.probe.tails import TailReport
 
+LEAST_TAIL_INDEX = 0.02  # which rays can tell from the 0 of an improper density
+MOST_ROUNDING = 0.1  # of a log density, in nats
+
 
 class Run(NamedTuple):
     """What the checks look at."""
@@ -43,8 +46,10 @@ def find_problems(run: Run) -> list[Finding]:
     if run.search and trace.mode is not None:
         causes += seldom_crossed(trace.mode, np.exp(run.search["log_weights"]))
     if not any(each.kind == Kind.IMPROPER for each in causes):
-        causes += _improper(run.tails)
-    causes += [*_coarse(trace.logdensity), *_nonfinite(names, values), *_kernel_flags(trace)]
+        causes += improper(run.tails.index)
+    dtype = trace.logdensity.dtype
+    causes += coarse(np.finfo(dtype).eps * np.median(np.abs(trace.logdensity)), dtype)
+    causes += [*_nonfinite(names, values), *_kernel_flags(trace)]
     if (count := values.shape[1]) < 4:
         few = f"The draws are too few for R-hat or ESS: {count} a chain. Raise num_draws."
         return [*causes, *narrow, Finding(Kind.UNMIXED, few)]
@@ -52,7 +57,7 @@ def find_problems(run: Run) -> list[Finding]:
     causes += narrow if causes else []
     narrow = narrow or list(narrow_region(names, values, trace.info, run.is_entered))
     stuck = list(_stuck(trace))
-    symptoms = [*stuck, *_unmixed(names, mixing)]
+    symptoms = [*stuck, *unmixed(names, mixing)]
     if (symptoms or narrow) and not causes:
         column = (
             values[..., i] if (i := mixing.r_hat_column) < values.shape[2] else trace.logdensity
@@ -64,8 +69,8 @@ def find_problems(run: Run) -> list[Finding]:
     return causes + symptoms
 
 
-def _improper(tails: TailReport) -> Iterator[Finding]:
-    if tails.index < 0.02:
+def improper(tail_index: float) -> Iterator[Finding]:
+    if tail_index < LEAST_TAIL_INDEX:
         yield Finding(
             Kind.IMPROPER,
             "The density looks improper: far out it decays too slowly to have a finite "
@@ -73,9 +78,8 @@ def _improper(tails: TailReport) -> Iterator[Finding]:
         )
 
 
-def _coarse(logdensity: np.ndarray) -> Iterator[Finding]:
-    dtype = logdensity.dtype
-    if (rounding := np.finfo(dtype).eps * np.median(np.abs(logdensity))) > 0.1:
+def coarse(rounding: float, dtype: np.dtype) -> Iterator[Finding]:
+    if rounding > MOST_ROUNDING:
         yield Finding(
             Kind.ROUNDING,
             f"The log density is too coarse for the accept step: in {dtype} its values are "
@@ -84,14 +88,18 @@ def _coarse(logdensity: np.ndarray) -> Iterator[Finding]:
         )
 
 
+def cut_short(count: int, total: int) -> Finding:
+    return Finding(
+        Kind.KERNEL_LIMIT,
+        f"{count} of {total} steps reached their limit on evaluations and were cut short, "
+        "so the density is noisy or jumps on the finest scale. Smooth it, or use float64.",
+    )
+
+
 def _kernel_flags(trace: Trace) -> Iterator[Finding]:
     info, total = trace.info, trace.logdensity.size
     if info.reached_limit is not None and (count := info.reached_limit.sum()):
-        yield Finding(
-            Kind.KERNEL_LIMIT,
-            f"{count} of {total} steps reached their limit on evaluations and were cut short, "
-            "so the density is noisy or jumps on the finest scale. Smooth it, or use float64.",
-        )
+        yield cut_short(count, total)
     if info.hit_wall is not None and (count := info.hit_wall.sum()):
         yield Finding(
             Kind.KERNEL_LIMIT,
@@ -164,7 +172,7 @@ def _apart(names: list[str], split: Split) -> str:
     )
 
 
-def _unmixed(names: list[str], mixing: Mixing) -> Iterator[Finding]:
+def unmixed(names: list[str], mixing: Mixing) -> Iterator[Finding]:
     if mixing.split:
         yield Finding(Kind.UNMIXED, _apart(names, mixing.split))
     elif mixing.r_hat > mixing.r_hat_limit:

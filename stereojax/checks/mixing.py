@@ -1,18 +1,19 @@
 """Measure how well chains have mixed, whether they are few and long or many and short."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stereojax.adaptation.plan import MANY_CHAINS, num_superchains
 from stereojax.checks.convergence import convergence
+from stereojax.core.staging import namespace
 from stereojax.core.threads import in_parallel
 
 MIN_ESS = 400
 _MAX_EXAMINED = 16
 _SCREENED = 8000  # draws, or up to twice as many, by which the columns to examine are chosen
 _BLOCK = 64  # columns
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SHORT = 100  # draws a chain, up to which many chains are judged as an ensemble
 _FROZEN = 0.1  # chains that cross a cut, for each that stays on its emptier side
 _LEAST_BEYOND = 100  # draws of those that stay
@@ -49,6 +50,15 @@ def measure_mixing(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
             split = split._replace(column=split.column + offset)
             return mixing._replace(r_hat=np.inf, r_hat_column=split.column, split=split)
     return mixing
+
+
+def is_ensemble(num_chains: int, num_draws: int) -> bool:
+    return num_chains >= MANY_CHAINS and num_draws <= _SHORT
+
+
+def r_hat_limit(num_chains: int) -> float:
+    """Chains that agree still have an R-hat of about 1 + chains / ESS."""
+    return float(np.clip(1 + num_chains / MIN_ESS, 1.01, 1.05))
 
 
 def _blocks(values: np.ndarray) -> list[np.ndarray]:
@@ -101,7 +111,7 @@ def _most_separating(block: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _by_r_hat(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     (num_chains, num_draws), blocks = logdensity.shape, [*_blocks(values), logdensity[..., None]]
-    if num_chains >= MANY_CHAINS and num_draws <= _SHORT:
+    if is_ensemble(num_chains, num_draws):
         r_hat, ess = np.concatenate(in_parallel(_of_ensemble, blocks), axis=1)
         return Mixing(r_hat.max(), 1.01, r_hat.argmax(), ess.min(), ess.argmin(), is_nested=True)
     slowness = np.concatenate(in_parallel(_slowness, blocks))
@@ -114,8 +124,7 @@ def _by_r_hat(values: np.ndarray, logdensity: np.ndarray) -> Mixing:
     r_hat = np.nan_to_num(found["r_hat"], nan=1, posinf=np.inf)
     # A quantity of two values may lack some figures. One with no ESS at all does not pass.
     ess = np.nan_to_num(np.fmin(found["ess_bulk"], found["ess_tail"]), nan=0)
-    # Chains that agree still have an R-hat of about 1 + chains / ESS.
-    limit = np.clip(1 + num_chains / MIN_ESS, 1.01, 1.05)
+    limit = r_hat_limit(num_chains)
     return Mixing(r_hat.max(), limit, doubtful[r_hat.argmax()], ess.min(), doubtful[ess.argmin()])
 
 
@@ -123,7 +132,7 @@ def _indicators(values: np.ndarray) -> list[np.ndarray]:
     """Whether each value lies below some quantiles of its column."""
     pooled = values.reshape(-1, values.shape[-1])
     ordered = np.sort(pooled[:: max(1, len(pooled) // 2000) | 1], axis=0)
-    return [values <= ordered[int(level * len(ordered))] for level in _LEVELS]
+    return [values <= ordered[int(level * len(ordered))] for level in LEVELS]
 
 
 def _slowness(values: np.ndarray) -> np.ndarray:
@@ -146,21 +155,26 @@ def _slowness(values: np.ndarray) -> np.ndarray:
 
 
 def _of_ensemble(values: np.ndarray) -> np.ndarray:
-    """Each column's nested R-hat and ESS.
+    """Each column's nested R-hat and ESS."""
+    r_hat, ess = np.ones(values.shape[2]), np.full(values.shape[2], np.inf)
+    for below in _indicators(values):
+        found = nested_mixing(below.mean(axis=1))
+        r_hat, ess = np.maximum(r_hat, found[0]), np.fmin(ess, found[1])
+    return np.stack([r_hat, ess])
+
+
+def nested_mixing(means: Any) -> tuple[Any, Any]:
+    """Nested R-hat and ESS, from each chain's mean of some indicators (chain, column).
 
     The chains of a superchain began at one point, so their mean keeps any memory of it, however
     short each is (Margossian and others, arXiv 2110.13017).
     """
-    num_chains, _, width = values.shape
+    xp, (num_chains, width) = namespace(means), means.shape
     count = num_superchains(num_chains)
-    size, r_hat, ess = num_chains // count, np.ones(width), np.full(width, np.inf)
-    for below in _indicators(values):
-        means = below.mean(axis=1)
-        variance = means.mean(axis=0) * (1 - means.mean(axis=0))
-        nested = means[: size * count].reshape(size, count, width)
-        # What sampling noise explains is let off, with room for the noise in that noise.
-        noise = (1 + 5 * (2 / count) ** 0.5) * nested.var(axis=0, ddof=1).mean(axis=0) / size
-        between = np.maximum(nested.mean(axis=0).var(axis=0, ddof=1) - noise, 0)
-        r_hat = np.maximum(r_hat, np.sqrt(1 + between / np.maximum(variance - between, 1e-12)))
-        ess = np.fmin(ess, num_chains * variance / means.var(axis=0))
-    return np.stack([r_hat, ess])
+    variance, size = means.mean(axis=0) * (1 - means.mean(axis=0)), num_chains // count
+    nested = means[: size * count].reshape(size, count, width)
+    # What sampling noise explains is let off, with room for the noise in that noise.
+    noise = (1 + 5 * (2 / count) ** 0.5) * nested.var(axis=0, ddof=1).mean(axis=0) / size
+    between = xp.maximum(nested.mean(axis=0).var(axis=0, ddof=1) - noise, 0)
+    r_hat = xp.sqrt(1 + between / xp.maximum(variance - between, 1e-12))
+    return r_hat, num_chains * variance / means.var(axis=0)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 
 T = TypeVar("T")
@@ -24,9 +25,38 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
+def special(xp: Any) -> Any:
+    """The special functions for an array module."""
+    if xp is not np:
+        return jax.scipy.special
+    import scipy.special  # slow to import
+
+    return scipy.special
+
+
 def is_traced(tree: Any) -> bool:
     """Whether some leaf's value is hidden by ``jit``, ``vmap`` or another transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded and not run, as in ``jit``, even those on constants."""
+    return is_traced(jax.device_put(np.False_))
+
+
+def varying(tree: T) -> T:
+    """Inside ``shard_map``, ``tree`` with the type of a value that differs between the devices.
+
+    There a loop's carry must have that type from the start, and so must both sides of a branch.
+    """
+    if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
+        return tree
+
+    def converted(leaf: Any) -> Any:
+        known = jax.typeof(leaf).manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(x for x in axes if x not in known), to="varying")
+
+    return jax.tree.map(converted, tree)
 
 
 def to_host(tree: T) -> T:
@@ -37,14 +67,15 @@ def to_host(tree: T) -> T:
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """``lax.cond``, or Python's ``if`` when the condition is known."""
     if is_traced(condition):
-        return jax.lax.cond(condition, if_true, if_false)
+        return jax.lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
     return if_true() if condition else if_false()
 
 
 def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     """``lax.fori_loop``, or Python's ``for`` when the carry is on the host."""
     if namespace(carry, count) is jnp:
-        return jax.lax.fori_loop(0, count if is_traced(count) else int(count), body, carry)
+        count = count if is_traced(count) else int(count)
+        return jax.lax.fori_loop(0, count, lambda *a: varying(body(*a)), varying(carry))
     for index in range(count):
         carry = body(index, carry)
     return carry
@@ -53,7 +84,7 @@ def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """``lax.while_loop``, or Python's ``while`` when the carry is on the host."""
     if namespace(carry) is jnp:
-        return jax.lax.while_loop(condition, body, carry)
+        return jax.lax.while_loop(condition, lambda last: varying(body(last)), varying(carry))
     while condition(carry):
         carry = body(carry)
     return carry
@@ -64,7 +95,7 @@ def scan(
 ) -> tuple[T, Any]:
     """``lax.scan``, or Python's ``for`` when everything is on the host."""
     if namespace(carry, steps) is jnp:
-        return jax.lax.scan(body, carry, steps, reverse=reverse)
+        return jax.lax.scan(lambda *a: varying(body(*a)), varying(carry), steps, reverse=reverse)
     structure: Any
     leaves, structure = jax.tree.flatten(steps)
     order, outputs = slice(None, None, -1 if reverse else 1), []
@@ -74,9 +105,11 @@ def scan(
     return carry, jax.tree.map(lambda *each: np.stack(each), *outputs[order])
 
 
-def among(flags: Any) -> Any:
-    """Indices that include every set flag: just those on the host, and all under a trace."""
-    return np.flatnonzero(flags) if namespace(flags) is np else jnp.arange(len(flags))
+def among(flags: Any, most: int | None = None) -> Any:
+    """The indices of the set flags on the host. Under a trace, all; or ``most``, set ones first."""
+    if namespace(flags) is np:
+        return np.flatnonzero(flags)
+    return jnp.arange(len(flags)) if most is None else jnp.argsort(~flags, stable=True)[:most]
 
 
 def put(array: Any, rows: Any, values: Any) -> Any:

@@ -20,32 +20,29 @@ Evaluate = Callable[[Any], tuple[Any, Any]]
 class Ledger:
     """A count of evaluations.
 
-    Under ``jit`` the count is traced, so a loop or a branch that evaluates must carry it. These
-    methods do that, and are otherwise the functions of `staging`.
+    Under ``jit`` the count is traced, so a loop or a branch that evaluates must be one of these
+    methods, which carry it.
     """
 
     def __init__(self, count: Any = 0) -> None:
         self.count = count
 
-    def _carrying(self, body: Callable[..., T], *arguments: Any) -> tuple[T, Any]:
-        *index, (carry, self.count) = arguments
-        return body(*index, carry), self.count
-
     def while_loop(self, condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-        turn, start = functools.partial(self._carrying, body), (carry, self.count)
+        def turn(both: tuple[T, Any]) -> tuple[T, Any]:
+            last, self.count = both
+            return body(last), self.count
+
+        start = carry, self.count
         carry, self.count = staging.while_loop(lambda both: condition(both[0]), turn, start)
         return carry
 
-    def repeat(self, count: int, body: Callable[[Any, T], T], carry: T) -> T:
-        turn = functools.partial(self._carrying, body)
-        carry, self.count = staging.repeat(count, turn, (carry, self.count))
-        return carry
+    def when(self, condition: Any, change: Callable[[T], T], value: T) -> T:
+        """``change(value)`` if the condition holds, and otherwise ``value``.
 
-    def cond(self, condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        branch = functools.partial(self._carrying, lambda function: function())
-        first, second = (functools.partial(branch, (f, self.count)) for f in (if_true, if_false))
-        value, self.count = staging.cond(condition, first, second)
-        return value
+        Under ``vmap`` a branch always runs, but this loop takes no turn if no data set needs one.
+        """
+        start = condition, value
+        return self.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), start)[1]
 
 
 @dataclasses.dataclass(frozen=True)

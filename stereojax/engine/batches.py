@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stereojax.core.blas import users_code
-from stereojax.core.staging import is_traced, namespace, to_host
+from stereojax.core.staging import is_traced, namespace, repeat, to_host
 from stereojax.core.threads import in_parallel
 from stereojax.density.flat import FlatDensity, finite_or_impossible
 from stereojax.density.host_code import HostDensity, at_finite_rows, unwrapped
@@ -171,7 +171,7 @@ def _evaluate(
             points = jax.lax.dynamic_index_in_dim(x, row, 1, keepdims=False)
             return jax.tree.map(write, outputs, jax.vmap(one)(points))
 
-        return None, jax.lax.fori_loop(0, count, fill, (x[..., 0], x))
+        return None, repeat(count, fill, (x[..., 0], x))
 
     return devices.over_chains(local, mesh, (density, count), x)[1]
 

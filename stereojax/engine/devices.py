@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "chains"
@@ -80,6 +81,14 @@ def replicated(tree: Any, mesh: Mesh) -> Any:
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
     return jax.tree.map(place, tree)
+
+
+def over_data_sets(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, for which ``vmap`` on a CPU is a loop. It must close over nothing traced.
+
+    Its chains are a batch already. In a loop each data set takes only its own branches and turns.
+    """
+    return sequential_vmap(function) if is_cpu(None) else function
 
 
 def pooled_mean(values: Array, mesh: Mesh | None) -> Array:

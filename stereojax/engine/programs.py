@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stereojax.core.blas import host_numerics, users_code
-from stereojax.core.staging import is_traced, namespace, to_host
+from stereojax.core.staging import cond, is_traced, namespace, to_host
 from stereojax.core.threads import in_parallel, joined
 from stereojax.density.flat import FlatDensity
 from stereojax.density.target import Evaluate, Ledger, Target
@@ -33,9 +33,9 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
-_GROUP_WORK = (
-    2e4  # in an evaluation of a thread's chains; with less, a loop's overhead outweighs it
-)
+# In an evaluation of a thread's chains. With less, a loop's overhead outweighs it.
+_GROUP_WORK = 2e4
+_DRAWS_A_DIMENSION, _TRACED_DRAWS = 64, (2**11, 2**12)  # for a fit, and the range of the buffer's
 _MOST_GROUPS = 64
 _VALUES_WORK = 2e4  # of a density whose steps save enough on gradients to repay a second program
 
@@ -69,6 +69,12 @@ class Programs(Batches):
     key: Array
     seeds: Array  # from `chain_seeds`
 
+    def rows(self, num_chains: int, dimension: int) -> int:
+        """Of a program's buffer. Under a trace a fit reads half of it, however few were filled."""
+        rows = buffer_rows(num_chains, dimension)
+        enough = np.clip(2 * _DRAWS_A_DIMENSION * dimension, *_TRACED_DRAWS) // num_chains
+        return min(rows, max(int(enough), 4)) if self.is_traced else rows
+
     def state_at(self, setting: Setting, chains: Chains, evaluate: Evaluate) -> State:
         """The chains' states. A kernel with gradients costs an evaluation a chain."""
         kernel, projection = setting.build(self.density), setting.projection
@@ -97,7 +103,7 @@ class Programs(Batches):
 
         The move is tuned if ``gain`` is positive. ``states`` spares evaluating the chains again.
         """
-        thin = namespace(chains).maximum(-(-steps // buffer_rows(*chains.x.shape)), 1)
+        thin = namespace(chains).maximum(-(-steps // self.rows(*chains.x.shape)), 1)
         span = Span(chains.num_steps, steps // thin, thin * repeats)
         states = self.state_at(setting, chains, target) if states is None else states
         if setting.host_steps:
@@ -166,7 +172,7 @@ class Programs(Batches):
         num_chains, dimension = states.position.shape
         counts, seeds = _as_arrays(span, np.int32), self.seeds[stream][:num_chains]
         reals = _as_arrays((setting.tuning, gain), states.point.dtype)
-        static = setting.move, self.mesh, buffer_rows(num_chains, dimension)
+        static = setting.move, self.mesh, self.rows(num_chains, dimension)
 
         def run(seeds: Array, states: State) -> tuple[Tuning, State, Recording]:
             numbers = _Numbers(seeds, counts, *reals)
@@ -264,7 +270,7 @@ def _advance(
 
         def retune(tuning: Tuning, info: Info) -> Tuning:
             mean = functools.partial(devices.pooled_mean, mesh=mesh)
-            return jax.lax.cond(
+            return cond(
                 gain > 0, lambda: move.retune(tuning, info, gain, mean, dimension), lambda: tuning
             )
 

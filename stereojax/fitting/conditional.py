@@ -34,6 +34,7 @@ _MOST_NUMBERS = 2**17  # in those draws, beyond which up to half of them are spa
 _SAMPLE = 2  # blocks, by which a large generation is judged
 _PATIENCE, _WELL_EXPLAINED = 16, 0.4  # blocks, and the cost that a larger generation must beat
 _EXACT = 0.1  # and one above which its parents must also have halved it, to repay their time
+_TRACED_FEATURES = 8  # under a trace, where each costs its time whether or not it is used
 _BLOCK = 32  # children at once on the host, so that their Jacobians stay in the cache
 
 
@@ -51,7 +52,7 @@ class ConditionalLearner(Learner):
         return 1e7 + 2e6 * dimension + 10 * min(dimension, 1400) * score_price  # for the parents
 
     def pass_price(self, layer: Conditional, dimension: int) -> float:
-        return (300 + (50 if layer.has_own else 40) * dimension) * int(layer.depth)
+        return (300 + (50 if layer.has_own else 40) * dimension) * max(int(layer.depth), 1)
 
     def round_price(self, layer: Conditional) -> float:
         return 2 * PLAIN_ROUND * int(layer.depth)
@@ -160,7 +161,7 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     yes = xp.ones(1, bool)
     own_scales = (found.sets_scales[own] & uses_own[:2]).any(axis=1)
     sets_scale = xp.concatenate([yes, found.sets_scales[hubs] & is_live, own_scales, ~yes])
-    used = among(xp.concatenate([yes, is_live, uses_own.any(axis=1)]))
+    used = among(xp.concatenate([yes, is_live, uses_own.any(axis=1)]), _TRACED_FEATURES)
 
     def fit(block: Array) -> tuple[Array, Array]:
         first, second = values[own[:, block]]

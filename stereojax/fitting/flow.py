@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import cast, select
-from stereojax.core.staging import cond, namespace
+from stereojax.core.staging import cond, namespace, repeat
 from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
 from stereojax.fitting.learner import PLAIN_ROUND, Call, Incremental, Learner, Memory, Occasion
@@ -233,7 +233,7 @@ def _trained(flow: Flow, cloud: Cloud, masses: Array) -> Flow:
                 lambda c, i: step(i, c), range(_NUM_STEPS), (start, first_state(rates))
             )
     else:
-        carry = jax.lax.fori_loop(0, _NUM_STEPS, step, (start, first_state(rates)))
+        carry = repeat(_NUM_STEPS, step, (start, first_state(rates)))
     end = cast(carry[0], cloud.draws.dtype)
     offset = flow.offsets[-1] + matmul(end.offsets[-1], outermost)
     inverses = xp.concatenate(

@@ -8,7 +8,7 @@ from jax import Array
 
 from stereojax.core.blas import users_code
 from stereojax.core.precision import full_precision
-from stereojax.core.staging import namespace, to_host
+from stereojax.core.staging import namespace, repeat, to_host
 from stereojax.density.cloud import Cloud
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 
@@ -73,4 +73,4 @@ def _train(layers: tuple[Layer, ...], cloud: Cloud) -> tuple[Layer, ...]:
         updates, state = optimiser.update(gradient, state)
         return optax.apply_updates(numbers, {i: rates[i] * u for i, u in updates.items()}), state
 
-    return rebuilt(jax.lax.fori_loop(0, _NUM_STEPS, step, (start, optimiser.init(start)))[0])
+    return rebuilt(repeat(_NUM_STEPS, step, (start, optimiser.init(start)))[0])

@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.scipy.special
 import numpy as np
 from jax import Array
 
-from stereojax.core.staging import namespace
+from stereojax.core.staging import namespace, special
 from stereojax.geometry.layer import ArrayLayer
 
 # While the log of the slope changes by less than this, four nodes integrate it to a double's
@@ -109,7 +108,7 @@ class Bounds(ArrayLayer):
         # From the nearer end, which keeps the precision that numbers have there.
         depth = straight + xp.where(v > 0, -v, v)
         bent = xp.where(depth > 0, 0, depth)
-        gap = curved * (_special(xp).ndtr(bent) + _PEAK * (depth - bent))
+        gap = curved * (special(xp).ndtr(bent) + _PEAK * (depth - bent))
         between = xp.where(v > 0, xp.where(has_two, self.high, 0) - gap, edge + gap) + self.turn
         x = xp.where(has_two, between, xp.where(has_one, edge + side * xp.exp(v * has_one), v))
         log_slope = self._log_slope(v, kinds)
@@ -136,7 +135,7 @@ class Bounds(ArrayLayer):
             xp.maximum(g / curved, tiny) for g in (unturned - edge, self.high - unturned)
         )
         gap = xp.minimum(below, above)
-        depth = _special(xp).ndtri(gap.clip(max=0.5)) + (gap - 0.5).clip(min=0) / _PEAK - straight
+        depth = special(xp).ndtri(gap.clip(max=0.5)) + (gap - 0.5).clip(min=0) / _PEAK - straight
         beyond = xp.log(xp.maximum(side * (x - edge), tiny))
         v = xp.where(has_two, xp.where(below > above, -depth, depth), xp.where(has_one, beyond, x))
         if self.anchor is None:
@@ -237,11 +236,3 @@ def _into_bend(v: Array, kinds: _Kinds) -> Array:
 def _bend(v: Array, kinds: _Kinds) -> Array:
     """The derivative of the log of the slope."""
     return namespace(v, kinds).where(kinds.has_two, -_into_bend(v, kinds), kinds.has_one)
-
-
-def _special(xp: Any) -> Any:
-    if xp is not np:
-        return jax.scipy.special
-    from scipy import special  # slow to import
-
-    return special

@@ -69,6 +69,10 @@ class Switched(ArrayLayer):
         self.layer._check(dimension)
 
 
+def has_switches(projection: Projection | None) -> bool:
+    return projection is not None and any(isinstance(x, Switched) for x in projection.layers)
+
+
 def settle(projection: Projection) -> Projection:
     """The same map with no switches and no idle layer, if the flags are known."""
     if is_traced(projection):

@@ -28,12 +28,11 @@ from stereojax.geometry.projection import Projection
 from stereojax.inference.result import Result
 from stereojax.inference.run import run
 from stereojax.inference.trust import warn
-from stereojax.probe.mass import bridge_sampling
+from stereojax.probe.mass import LEAST_SHARED, bridge_error, bridge_sampling
 from stereojax.storage.checkpoint import spheres
 
 _BLOCK = 2**20  # numbers, in the uniform points that are made at once
 _MOST_NUMBERS = 2**24  # in the positions that are used
-_LEAST_SHARED = 100  # effective draws in the overlap, below which the error is itself unsure
 _POINT_BYTES = 64  # for a uniform point's value, and the estimate's arrays
 _NOT_WHOLE = (
     "evidence needs whole positions, and the draws of this loaded result are not those of "
@@ -109,10 +108,10 @@ def estimate(
         f"It is the integral of the model's density, and no marginal likelihood: {text}"
         for text in result._unnormalised
     ]
-    if not shared >= _LEAST_SHARED:
+    if not shared >= LEAST_SHARED:
         problems.append(
             f"The learned projection overlaps the target too little: they share about {shared:.2g} "
-            f"effective draws, and {_LEAST_SHARED} are needed. Raise num_draws here and in sample."
+            f"effective draws, and {LEAST_SHARED} are needed. Raise num_draws here and in sample."
         )
     warn("This evidence", problems)
     return Evidence(log_mass + shift, error, tuple(problems))
@@ -185,9 +184,8 @@ def _with_its_error(at_draws: np.ndarray, at_points: np.ndarray) -> tuple[float,
     num_effective = _ess(np.tanh(centred / (centred.std() + 1e-300)))
     log_mass, of_draws, of_points = bridge_sampling(at_draws, at_points, num_effective)
     with np.errstate(all="ignore"):
-        variance = of_draws.var() / of_draws.mean() ** 2 / _ess(of_draws)
-        variance += of_points.var() / of_points.mean() ** 2 / len(of_points)
-    return log_mass, float(np.sqrt(np.nan_to_num(variance, nan=np.inf))), of_points.sum()
+        error = bridge_error(of_draws, of_points, _ess(of_draws))
+    return float(log_mass), float(error), of_points.sum()
 
 
 def _ess(series: np.ndarray) -> float:

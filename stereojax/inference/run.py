@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 
 from stereojax.core import validate
-from stereojax.core.staging import is_traced
+from stereojax.core.staging import is_traced, varying
 from stereojax.density.flat import as_pytree
 from stereojax.density.identity import identified
-from stereojax.engine.devices import is_cpu
+from stereojax.engine.devices import is_cpu, over_data_sets
+from stereojax.geometry.switch import has_switches
 from stereojax.inference import memory
 from stereojax.kernels.base import Kernel, State
-from stereojax.kernels.chains import Keep, Span, Trace, advance
+from stereojax.kernels.chains import Keep, Trace, draw_all
+from stereojax.kernels.choice import Choice
 
 
 def run(
@@ -60,13 +62,17 @@ def run(
     if not is_traced(states) and is_cpu(None):
         one_draw = like if keep is None else jax.eval_shape(lambda f, x: f(x), keep, like)
         memory.check_fits(one_draw, len(states.logdensity), num_draws)
-    return _run(validate.typed_key(key), kernel, states, keep, num_draws, thin)
+    program = functools.partial(_run, num_draws=num_draws, thin=thin)
+    # What a traced warm-up returns has branches, and a batch of data sets would take them all.
+    is_switched = isinstance(kernel, Choice) or has_switches(kernel.projection)
+    program = over_data_sets(program) if is_switched else program
+    return program(*varying((validate.typed_key(key), kernel, states, keep)))
 
 
 @functools.partial(jax.jit, static_argnames=("num_draws", "thin"))
 def _run(
-    key: Array, kernel: Kernel, states: State, keep: Keep | None, num_draws: int, thin: int
+    key: Array, kernel: Kernel, states: State, keep: Keep | None, *, num_draws: int, thin: int
 ) -> tuple[State, Trace]:
     keys = jax.random.split(key, len(states.logdensity))
-    states, recording = advance(keys, kernel, states, Span(0, num_draws, thin), num_draws, keep)
-    return states, recording.unpack(thin)
+    record = None if keep is None else lambda state: keep(state.position)
+    return draw_all(keys, kernel, states, num_draws, thin, record)

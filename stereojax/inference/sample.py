@@ -17,7 +17,7 @@ from stereojax.adaptation.starts.earlier import Earlier
 from stereojax.core import validate
 from stereojax.core.blas import users_code
 from stereojax.core.position import Position, check_pytree
-from stereojax.core.staging import is_traced
+from stereojax.core.staging import is_staging, is_traced
 from stereojax.density.flat import LogDensity, as_pytree
 from stereojax.engine.callbacks import original_errors
 from stereojax.engine.devices import as_default
@@ -65,8 +65,8 @@ def sample(
 ) -> Result:
     """Warm up, draw, and check the draws. Raises one `SamplingWarning` if they look wrong.
 
-    Ctrl-C after warm-up returns the draws so far. Under ``jit`` or ``vmap``, use `warmup` and
-    `run` instead.
+    Ctrl-C after warm-up returns the draws so far. Under ``jit`` or ``vmap``, use `pure_sample`
+    instead.
 
     Args:
         key: a random key, typed or raw. It decides the draws.
@@ -149,8 +149,7 @@ def sample_quietly(
     """`sample`, for a caller that raises the warning itself."""
     check_pytree(request.position, "position")
     check_pytree(request.initial_positions, "initial_positions")
-    if is_traced(vars(request)):
-        raise TypeError("sample runs on the host; under jit or vmap use warmup and run")
+    refuse_transformation(vars(request))
     if not isinstance(search := request.search, numbers.Real) or not 0 <= float(search) < math.inf:
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
     _check_chains(request.num_chains, length)
@@ -160,6 +159,7 @@ def sample_quietly(
     with contextlib.ExitStack() as stack:
         stack.enter_context(as_default(request.devices))
         problem = make_problem(known)
+        refuse_transformation(problem.programs.density)  # which may close over traced data
         keep = None if keep is None else as_pytree(keep, "keep")
         recorder = Recorder(problem, length.first(problem.num_chains), keep, model)
         store = None
@@ -171,6 +171,14 @@ def sample_quietly(
         total = problem.plan.usual_steps + recorder.num_draws * length.thin
         bar = stack.enter_context(progress_bar(progress, total))
         return Job(problem, recorder, length, store, bar).run()
+
+
+def refuse_transformation(arguments: Any) -> None:
+    if is_traced(arguments) or is_staging():
+        raise TypeError(
+            "sample runs on the host. Under jit, vmap or scan use sj.pure_sample, or warmup and "
+            "run."
+        )
 
 
 def check_counts(options: Mapping[str, Any]) -> None:

@@ -10,10 +10,13 @@ from jax import Array
 
 from stereojax.core.position import Position
 from stereojax.core.pytree import Pytree, select, static, zeros_like
+from stereojax.core.staging import repeat
 from stereojax.kernels.base import Info, Kernel, LoopKernel, State
+from stereojax.kernels.choice import Choice
 from stereojax.kernels.loop import tick_while
 
 Keep = Callable[[Position], Any]
+Record = Callable[[State], Any]  # what a trace holds of each state, in place of its position
 
 
 class Trace(Pytree):
@@ -62,14 +65,31 @@ class Recording(Pytree):
         return Trace(self.draws, logdensity, structure.unflatten(leaves), self.mode)
 
 
+def draw_all(
+    keys: Array, kernel: Kernel, states: State, num_draws: int, thin: int, record: Record | None
+) -> tuple[State, Trace]:
+    """A whole run. Under a `Choice` the chosen kernel takes it, in its own kind of loop."""
+
+    def taken(kernel: Kernel, states: State, is_chosen: Any = True) -> tuple[State, Any, Info]:
+        # Under `vmap` every branch runs, but that of an option which no data set chose is short.
+        span = Span(0, num_draws * is_chosen, thin)
+        states, recording = advance(keys, kernel, states, span, num_draws, record)
+        trace = recording.unpack(thin)
+        return states, trace.replace(info=None), trace.info
+
+    is_choice = isinstance(kernel, Choice)
+    states, trace, info = kernel.apply(taken, states) if is_choice else taken(kernel, states)  # type: ignore[attr-defined]
+    return states, trace.replace(info=info)
+
+
 def advance(
-    keys: Array, kernel: Kernel, states: State, span: Span, rows: int, keep: Keep | None = None
+    keys: Array, kernel: Kernel, states: State, span: Span, rows: int, record: Record | None = None
 ) -> tuple[State, Recording]:
     """Run one chain a key. There is room for ``rows`` draws; those not taken stay zero."""
     if isinstance(kernel, LoopKernel):
-        return _advance_apart(keys, kernel, states, span, rows, keep)
+        return _advance_apart(keys, kernel, states, span, rows, record)
     return advance_together(
-        keys, lambda _: kernel, lambda *_: None, None, states, span, rows, keep
+        keys, lambda _: kernel, lambda *_: None, None, states, span, rows, record
     )[1:]
 
 
@@ -81,7 +101,7 @@ def advance_together(
     states: State,
     span: Span,
     rows: int,
-    keep: Keep | None = None,
+    record: Record | None = None,
 ) -> tuple[Any, State, Recording]:
     """Run the chains in lock-step, so that ``retune`` can pool them after each step."""
 
@@ -91,7 +111,7 @@ def advance_together(
         return jax.vmap(kernel_for(tuning).step)(step_keys, states)
 
     first = jnp.asarray(span.first_step, jnp.int32)
-    blank, no_sums = _blank(states, step.eval_shape(tuning, states, first)[1], keep, rows)
+    blank, no_sums = _blank(states, step.eval_shape(tuning, states, first)[1], record, rows)
 
     def draw(row: Array, carry: tuple[Any, State, Recording]) -> tuple[Any, State, Recording]:
         def one_step(offset: Array, inner: tuple[Any, State, Array]) -> tuple[Any, State, Array]:
@@ -100,15 +120,15 @@ def advance_together(
             return retune(tuning, info), states, sums + _packed(info, sums)
 
         tuning, states, recording = carry
-        tuning, states, sums = jax.lax.fori_loop(0, span.thin, one_step, (tuning, states, no_sums))
+        tuning, states, sums = repeat(span.thin, one_step, (tuning, states, no_sums))
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=1)
-        return tuning, states, _record(write, recording, states, sums, keep)
+        return tuning, states, _record(write, recording, states, sums, record)
 
-    return jax.lax.fori_loop(0, span.num_draws, draw, (tuning, states, blank))
+    return repeat(span.num_draws, draw, (tuning, states, blank))
 
 
 def _advance_apart(
-    keys: Array, kernel: LoopKernel, states: State, span: Span, rows: int, keep: Keep | None
+    keys: Array, kernel: LoopKernel, states: State, span: Span, rows: int, record: Record | None
 ) -> tuple[State, Recording]:
     """Tick all chains at once, each in its own step: none waits for another's inner loop."""
     thin, zeros = jnp.asarray(span.thin, jnp.int32), jnp.zeros(len(keys), jnp.int32)
@@ -117,7 +137,7 @@ def _advance_apart(
         jax.jit(jax.vmap(method)) for method in (kernel._noise, kernel._begin, kernel._finish)
     )
     no_work = zeros_like(begin.eval_shape(*draw_noise.eval_shape(keys, zeros, states), states))
-    blank, no_sums = _blank(states, finish.eval_shape(no_work, states)[1], keep, rows)
+    blank, no_sums = _blank(states, finish.eval_shape(no_work, states)[1], record, rows)
 
     def tick(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         taken, ticks, work, states, sums, recording = carry
@@ -137,7 +157,7 @@ def _advance_apart(
                 new, mode="drop", unique_indices=True, wrap_negative_indices=False
             )
 
-        recording = _record(write, recording, states, sums, keep)
+        recording = _record(write, recording, states, sums, record)
         ticks = jnp.where(work.done, 0, ticks + 1)
         return taken + stepped, ticks, work, states, select(complete, no_sums, sums), recording
 
@@ -152,8 +172,8 @@ def _packed(info: Info, like: Array) -> Array:
     return jnp.stack([leaf.astype(like.dtype) for leaf in jax.tree.leaves(info)], axis=1)
 
 
-def _kept(states: State, keep: Keep | None) -> Any:
-    return states.position if keep is None else jax.vmap(keep)(states.position)
+def _kept(states: State, record: Record | None) -> Any:
+    return states.position if record is None else jax.vmap(record)(states)
 
 
 def _record(
@@ -161,20 +181,20 @@ def _record(
     recording: Recording,
     states: State,
     sums: Array,
-    keep: Keep | None,
+    record: Record | None,
 ) -> Recording:
     scalars = jnp.concatenate([states.logdensity[:, None], sums], axis=1)
-    new = Recording(_kept(states, keep), scalars, states.mode, recording.fields)
+    new = Recording(_kept(states, record), scalars, states.mode, recording.fields)
     return jax.tree.map(write, recording, new)
 
 
-def _blank(states: State, info: Info, keep: Keep | None, rows: int) -> tuple[Recording, Array]:
+def _blank(states: State, info: Info, record: Record | None, rows: int) -> tuple[Recording, Array]:
     """An empty recording, and the sums of the info before any step."""
     leaves, structure = jax.tree.flatten(info)
     num_chains, dtype = len(states.logdensity), states.logdensity.dtype
     draws, mode = jax.tree.map(
         lambda leaf: jnp.zeros((num_chains, rows, *leaf.shape[1:]), leaf.dtype),
-        jax.eval_shape(lambda: (_kept(states, keep), states.mode)),
+        jax.eval_shape(lambda: (_kept(states, record), states.mode)),
     )
     scalars = jnp.zeros((num_chains, rows, len(leaves) + 1), dtype)
     fields = structure, tuple(leaf.dtype for leaf in leaves)

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from stereojax.core.pytree import select
+from stereojax.core.staging import repeat, while_loop
 
 T = TypeVar("T")
 
@@ -29,10 +30,10 @@ def tick_while(
         return tick(carry) if idles else select(condition(carry), tick(carry), carry)
 
     def several(carry: T) -> T:
-        return jax.lax.scan(lambda c, _: (guarded(c), None), carry, length=TICKS_PER_TURN)[0]
+        return repeat(TICKS_PER_TURN, lambda _, last: guarded(last), carry)
 
     return jax.lax.platform_dependent(
         carry,
-        cpu=lambda carry: jax.lax.while_loop(condition, tick, carry),
-        default=lambda carry: jax.lax.while_loop(condition, several, carry),
+        cpu=lambda carry: while_loop(condition, tick, carry),
+        default=lambda carry: while_loop(condition, several, carry),
     )

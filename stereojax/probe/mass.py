@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from stereojax.core.staging import namespace, repeat, special
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import log_sum
 from stereojax.probe.gaussian import Gaussian
 
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
+LEAST_SHARED = 100  # effective draws in a bridge's overlap, below which its error is itself unsure
+_FAR, _BISECTIONS = 1e3, 32  # nats from the draws' median; and the steps from there to 1e-6
 _RAYS, _NODES, _STRETCHES = 8, 8, 6
 
 
@@ -65,28 +68,36 @@ def harmonic_mean(heights: np.ndarray, dimension: int) -> float:
     return sphere.log_area(dimension) - log_sum(inverses) + math.log(len(heights))
 
 
-def bridge_sampling(at_draws: Any, at_points: Any, num_effective: float) -> tuple[float, Any, Any]:
+def bridge_sampling(at_draws: Any, at_points: Any, num_effective: Any) -> tuple[Any, Any, Any]:
     """Meng and Wong's estimate of the log of a density's mean, from its logs at draws and points.
 
-    Also the chance that each draw, and each point, came from the other law.
+    Also the chance that each draw, and each point, came from the other law. It may be traced.
     """
-    from scipy.optimize import brentq
-    from scipy.special import expit
-
+    xp = namespace(at_draws, at_points)
     # Where a broken projection cannot reach a draw, the uniform law has no density.
-    at_draws = np.where(np.isfinite(at_draws), at_draws, np.inf)
-    if np.isinf(middle := np.median(at_draws)):
-        return math.nan, np.zeros_like(at_draws), np.zeros_like(at_points)
-    at_points = np.where(np.isfinite(at_points), at_points, -np.inf)
-    at_draws, at_points = (np.clip(each - middle, -1e3, 1e3) for each in (at_draws, at_points))
-    odds = math.log(num_effective / len(at_points))
+    at_draws = xp.where(xp.isfinite(at_draws), at_draws, np.inf)
+    at_points = xp.where(xp.isfinite(at_points), at_points, -np.inf)
+    is_sound = xp.isfinite(middle := xp.median(at_draws))
+    middle = xp.where(is_sound, middle, 0)
+    at_draws, at_points = (xp.clip(x - middle, -_FAR, _FAR) for x in (at_draws, at_points))
+    odds = xp.log(num_effective / len(at_points))
 
-    def shares(estimate: float) -> tuple[np.ndarray, np.ndarray]:
-        return expit(estimate - odds - at_draws), expit(at_points + odds - estimate)
+    def shares(estimate: Any) -> tuple[Any, Any]:
+        logits = estimate - odds - at_draws, at_points + odds - estimate
+        return is_sound * special(xp).expit(logits[0]), is_sound * special(xp).expit(logits[1])
 
-    def imbalance(estimate: float) -> float:
-        of_draws, of_points = shares(estimate)
-        return num_effective * of_draws.mean() - of_points.sum()
+    def bisect(_: Any, last: tuple[Any, Any]) -> tuple[Any, Any]:
+        (of_draws, of_points), (estimate, stride) = shares(last[0]), last
+        is_high = num_effective * of_draws.mean() > of_points.sum()
+        return estimate - xp.where(is_high, stride, -stride), stride / 2
 
-    estimate = brentq(imbalance, -2e3, 2e3)
-    return float(estimate + middle), *shares(estimate)
+    estimate = repeat(_BISECTIONS, bisect, (0 * middle, 0 * middle + _FAR))[0]
+    return xp.where(is_sound, estimate + middle, np.nan)[()], *shares(estimate)
+
+
+def bridge_error(of_draws: Any, of_points: Any, num_effective: Any) -> Any:
+    """The standard error of `bridge_sampling`, from the chances that it returns."""
+    xp = namespace(of_draws)
+    variance = of_draws.var() / of_draws.mean() ** 2 / num_effective
+    variance += of_points.var() / of_points.mean() ** 2 / len(of_points)
+    return xp.sqrt(xp.where(xp.isnan(variance), np.inf, variance))

@@ -1,0 +1,1 @@
+"""Warm-up in pure JAX, for ``jit`` and ``vmap``."""

@@ -1,0 +1,58 @@
+"""Run a function of a traced problem as one program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stereojax.adaptation.problem import Problem, Request
+from stereojax.core.staging import varying
+from stereojax.density.flat import FlatDensity
+from stereojax.density.target import Ledger
+from stereojax.engine.devices import over_data_sets
+from stereojax.engine.programs import chain_seeds
+from stereojax.geometry.layer import Layer
+
+T = TypeVar("T")
+
+
+class _Arrays(NamedTuple):
+    """All of a problem that may differ between data sets."""
+
+    key: Array
+    density: FlatDensity
+    centres: Array
+    given_starts: Array | None
+    own: tuple[Layer, ...]
+
+
+def compiled(function: Callable[..., T], problem: Problem, *static: Any) -> T:
+    """``function(problem, *static)``, which is traced once for all data of the same shape."""
+    request, programs, plan = problem.request, problem.programs, problem.plan
+    given = None if request.initial_positions is None else problem.centres
+    arrays = _Arrays(programs.key, programs.density, problem.centres, given, plan.family.own)
+    nothing: Any = None
+    shell = _filled(problem, _Arrays(nothing, nothing, nothing, None, ()), nothing, nothing)
+    return over_data_sets(functools.partial(_run, function, shell, static))(varying(arrays))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _run(function: Callable[..., T], shell: Problem, static: Any, arrays: _Arrays) -> T:
+    seeds = chain_seeds(arrays.key, shell.programs.num_chains)
+    return function(_filled(shell, arrays, seeds, Ledger(jnp.zeros((), int))), *static)
+
+
+def _filled(problem: Problem, arrays: _Arrays, seeds: Array, ledger: Ledger) -> Problem:
+    key, density, centres, given, own = arrays
+    method, plan = problem.request.method, problem.plan
+    return problem._replace(
+        request=Request(key=key, logdensity=density, method=method, initial_positions=given),
+        programs=dataclasses.replace(problem.programs, density=density, key=key, seeds=seeds),
+        plan=plan._replace(family=plan.family._replace(own=own)),
+        centres=centres,
+        ledger=ledger,
+    )

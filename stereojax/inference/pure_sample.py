@@ -1,0 +1,142 @@
+"""A whole checked fit as one pure function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stereojax.adaptation.problem import Problem, Request, make_problem
+from stereojax.adaptation.traced import driver
+from stereojax.adaptation.traced.program import compiled
+from stereojax.checks.flags import Measures, flags_of, measure, spread_out, unseen_mass
+from stereojax.core import validate
+from stereojax.core.position import Position
+from stereojax.density.flat import LogDensity, finite_or_impossible
+from stereojax.engine.callbacks import original_errors
+from stereojax.geometry import sphere
+from stereojax.geometry.projection import Projection
+from stereojax.inference import memory
+from stereojax.inference.pure_result import PureResult
+from stereojax.inference.sample import NUM_DRAWS
+from stereojax.kernels.chains import draw_all
+from stereojax.probe.mass import LEAST_SHARED, bridge_error, bridge_sampling
+
+_LEAST_DRAWS = 4  # for R-hat
+_BLOCKS, _BLOCK = 4, 1024  # of uniform points; the bridge takes as many draws as there are points
+
+
+def pure_sample(
+    key: Array,
+    logdensity: LogDensity,
+    position: Position | None = None,
+    method: str = "auto",
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_draws: int = NUM_DRAWS,
+    thin: int = 1,
+    *,
+    initial_positions: Position | None = None,
+    scale: str | None = None,
+    layers: Sequence[Any] | None = None,
+    use_gradient: bool | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    period: Any = None,
+) -> PureResult:
+    """Warm up, draw and check, as a pure function for ``jit``, ``vmap``, ``scan`` and ``shard_map``.
+
+    The arguments are those of `sample`, and the density may close over traced data. It raises no
+    warning: read ``is_trusted``, or print the result. It does not search for modes, learns no
+    field layer, and learns a flow only if ``layers`` names it.
+
+    >>> def fit(key, y):
+    ...     return sj.pure_sample(key, lambda mean: -jnp.sum((y - mean) ** 2) / 2, 0.0)
+    >>> data = jnp.array([[1.0, 3.0], [4.0, 6.0]])
+    >>> fits = jax.vmap(fit)(jax.random.split(jax.random.key(0), 2), data)
+    >>> fits.draws.mean(axis=(1, 2)).round().tolist(), fits.is_trusted.tolist()
+    ([2.0, 5.0], [True, True])
+    """
+    request = Request(
+        key=key,
+        logdensity=logdensity,
+        position=position,
+        method=method,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        initial_positions=initial_positions,
+        scale=scale,
+        layers=layers,
+        use_gradient=use_gradient,
+        bounds=bounds,
+        period=period,
+    )
+    num_draws = validate.count("num_draws", num_draws, _LEAST_DRAWS)
+    with original_errors():
+        problem = make_problem(request, is_pure=True)
+        memory.check_fits(problem.centres[0], problem.num_chains, num_draws)
+        return compiled(_result, problem, num_draws, validate.count("thin", thin))
+
+
+def _result(problem: Problem, num_draws: int, thin: int) -> PureResult:
+    return checked_run(problem, num_draws, thin)[1]
+
+
+def checked_run(problem: Problem, num_draws: int, thin: int) -> tuple[driver.Outcome, PureResult]:
+    """For `compiled`."""
+    outcome, layout = driver.drive(problem), problem.programs.density.layout
+    kernel = driver.conclude(problem, outcome).kernel.replace(logdensity=problem.programs.density)
+    # Warm-up's keys come from the first numbers.
+    for_chains, for_points = (jax.random.fold_in(problem.programs.key, 2**30 + n) for n in (0, 1))
+    keys = jax.random.split(for_chains, problem.num_chains)
+    states = jax.tree.map(lambda leaf: leaf[: len(keys)], outcome.states)
+    trace = draw_all(
+        keys, kernel, states, num_draws, thin, lambda at: (at.position, at.point_logdensity)
+    )[1]
+    (x, heights), info = trace.draws, trace.info
+    found = measure(x, trace.logdensity, info, outcome.learned.tail.nu)
+    at_points = _at_uniform_points(for_points, problem, outcome.learned.projection)
+    log_evidence, error, found = _with_evidence(heights, at_points, x.shape[2], found)
+    flags = flags_of(found, len(keys), num_draws)
+    return outcome, PureResult(
+        draws=layout.unflatten(x),
+        logdensity=trace.logdensity,
+        r_hat=layout.unflatten(found.r_hat[:-1]),
+        ess=layout.unflatten(found.ess[:-1]),
+        divergence_rate=(found.num_divergent / heights.size).astype(x.dtype),
+        log_evidence=log_evidence,
+        evidence_error=error,
+        is_trusted=~jnp.stack(list(flags.values())).any(),
+        flags=flags,
+        num_evaluations=info.num_evaluations.sum(),
+        num_warmup_evaluations=outcome.num_evaluations,
+        _measures=found,
+    )
+
+
+def _at_uniform_points(key: Array, problem: Problem, projection: Projection) -> Array:
+    """The log density on the sphere."""
+    shape, dtype = (_BLOCK, problem.centres.shape[1] + 1), problem.centres.dtype
+
+    def block(key: Array) -> Array:
+        normals = jax.random.normal(key, shape, "float32").astype(dtype)
+        image = projection._image(sphere.normalise(normals))
+        return finite_or_impossible(
+            problem.programs.evaluate(image.x, False)[0] + image.log_jacobian
+        )
+
+    return jax.lax.map(block, jax.random.split(key, _BLOCKS)).ravel()
+
+
+def _with_evidence(
+    heights: Array, at_points: Array, dimension: int, found: Measures
+) -> tuple[Array, Array, Measures]:
+    """The log evidence, its error, and the measures with what the uniform points have shown."""
+    at_draws = spread_out(heights, len(at_points))
+    num_effective = jnp.clip(found.ess.min(), 1, len(at_draws))
+    log_mean, of_draws, of_points = bridge_sampling(at_draws, at_points, num_effective)
+    error = jnp.hypot(bridge_error(of_draws, of_points, num_effective), found.rounding)
+    has_overlap = of_points.sum() >= LEAST_SHARED
+    unseen = jnp.where(has_overlap, unseen_mass(at_draws - log_mean, at_points - log_mean), 0)
+    log_evidence = log_mean + sphere.log_area(dimension)
+    return log_evidence, jnp.where(has_overlap, error, jnp.inf), found._replace(unseen=unseen)
