@@ -19,6 +19,7 @@ _MODULES = {
         "outside",
         "waits",
         "generated",
+        "flags",
         "contest",
         "hierarchies",
         "fields",

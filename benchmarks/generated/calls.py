@@ -12,7 +12,7 @@ import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.generated.laws import weighted_choice
 from benchmarks.generated.maps import centres_and_sizes
-from benchmarks.generated.targets import Target, make_target, streams
+from benchmarks.generated.targets import Target, Truth, make_target, streams
 from benchmarks.stages import profiled
 from stereojax.core.position import Layout
 
@@ -107,8 +107,15 @@ def judged_call(
         score = yardstick.score(truth.case, draws)
         yield {"ess": score.ess, "error": score.error, "right": score.is_right}
         found = sj.evidence(keys[1], result)
-    # No estimate is more exact than the log densities that it is made of, or than the quadrature.
-    rounding = 4 * np.finfo(precision).eps * np.median(np.abs(result.logdensity)) + 1e-4
-    error = abs(found.log_evidence - truth.log_evidence) / np.hypot(found.error, rounding)
-    is_right = bool(error < yardstick.MAX_ERROR)
+    error, is_right = is_evidence_right(truth, found.log_evidence, found.error, result.logdensity)
     yield {"evidence": {"error": error, "right": is_right, "warnings": found.warnings}}
+
+
+def is_evidence_right(
+    truth: Truth, log_evidence: float, stated_error: float, logdensity: np.ndarray
+) -> tuple[float, bool]:
+    """First, its distance from the truth in standard errors."""
+    # No estimate is more exact than the log densities that it is made of, or than the quadrature.
+    rounding = 4 * np.finfo(logdensity.dtype).eps * np.median(np.abs(logdensity)) + 1e-4
+    error = float(abs(log_evidence - truth.log_evidence) / np.hypot(stated_error, rounding))
+    return error, error < yardstick.MAX_ERROR

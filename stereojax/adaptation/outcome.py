@@ -69,7 +69,7 @@ def conclude_uniformly(
 ) -> Tuned:
     """The finalist with this index, in a pytree whose structure does not depend on it.
 
-    ``states`` are the last finalist's, whose gradients the others ignore. ``count`` is of evaluations.
+    ``states`` are the last finalist's, and ``count`` is of warm-up's evaluations.
     """
     density, method = problem.programs.density, problem.request.method
     settings = [Setting(move, projection, tuning) for move in problem.plan.finalists]

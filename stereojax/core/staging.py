@@ -59,6 +59,13 @@ def varying(tree: T) -> T:
     return jax.tree.map(converted, tree)
 
 
+def varying_shapes(shapes: T) -> T:
+    """`varying`, for a tree of ``jax.ShapeDtypeStruct``."""
+    return (
+        jax.eval_shape(varying, shapes) if jax.sharding.get_abstract_mesh().manual_axes else shapes
+    )
+
+
 def to_host(tree: T) -> T:
     """A program's outputs as NumPy arrays, unless they are traced."""
     return tree if is_traced(tree) else jax.device_get(tree)

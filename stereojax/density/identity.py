@@ -18,7 +18,7 @@ import numpy as np
 from stereojax._version import __version__
 from stereojax.core.precision import full_precision
 from stereojax.core.pytree import Pytree, static
-from stereojax.core.staging import is_traced
+from stereojax.core.staging import is_traced, varying, varying_shapes
 from stereojax.density.pickling import Lost, dumps, loads
 from stereojax.density.tracing import split
 
@@ -72,7 +72,7 @@ class Identified(Pytree):
         if [x.shape for x in leaves] != [like.shape for like in wanted]:
             shapes = (jax.tree.map(np.shape, each) for each in (self.origin.position, position))
             raise ValueError("position must have the shape {}, got {}".format(*shapes))
-        return self.outputs.unflatten(self.program(*self.data, *leaves))
+        return self.outputs.unflatten(self.program(*self.data, *varying(leaves)))
 
     def seen_at(self, positions: Any, values: Any) -> "Identified":
         """With its values at a few stacked positions, which tell a pickle if a callback changed."""
@@ -146,7 +146,7 @@ def _trace(origin: _Origin) -> tuple[Any, Any]:
     def traced(leaves: list[Any], position: Any) -> Any:
         return origin.call(structure.unflatten(leaves), position)
 
-    return jax.make_jaxpr(traced, return_shape=True)(leaves, origin.position)
+    return jax.make_jaxpr(traced, return_shape=True)(leaves, varying_shapes(origin.position))
 
 
 def _set_up(program: _Program, data: list[Any]) -> list[Any]:
@@ -206,7 +206,7 @@ class _Reader:
             )
             return values, pull_back(values)
 
-        like = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.invars]
+        like = [each.aval for each in program.invars]
         with contextlib.suppress(ValueError, NotImplementedError, TypeError):  # there is none
             self.read(jax.make_jaxpr(derivative)(like[:num_data], like[num_data:]))
 

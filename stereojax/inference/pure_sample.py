@@ -44,11 +44,12 @@ def pure_sample(
     bounds: tuple[Any, Any] | None = None,
     period: Any = None,
 ) -> PureResult:
-    """Warm up, draw and check, as a pure function for ``jit``, ``vmap``, ``scan`` and ``shard_map``.
+    """Warm up, draw and check, as a pure function of arrays.
 
-    The arguments are those of `sample`, and the density may close over traced data. It raises no
-    warning: read ``is_trusted``, or print the result. It does not search for modes, learns no
-    field layer, and learns a flow only if ``layers`` names it.
+    It works under ``jit``, ``vmap``, ``scan`` and ``shard_map``. The arguments are those of
+    `sample`, and the density may close over traced data. It raises no warning: read
+    ``is_trusted``, or print the result. It does not search for modes, learns no field layer, and
+    learns a flow only if ``layers`` names it.
 
     >>> def fit(key, y):
     ...     return sj.pure_sample(key, lambda mean: -jnp.sum((y - mean) ** 2) / 2, 0.0)

@@ -66,7 +66,7 @@ def run(
     # What a traced warm-up returns has branches, and a batch of data sets would take them all.
     is_switched = isinstance(kernel, Choice) or has_switches(kernel.projection)
     program = over_data_sets(program) if is_switched else program
-    return program(*varying((validate.typed_key(key), kernel, states, keep)))
+    return program(varying(validate.typed_key(key)), kernel, states, keep)
 
 
 @functools.partial(jax.jit, static_argnames=("num_draws", "thin"))

@@ -11,7 +11,13 @@ from jax import Array
 from stereojax.core import validate
 from stereojax.core.position import Layout, Position, as_position
 from stereojax.core.pytree import Pytree
-from stereojax.density.flat import FlatDensity, LogDensity, finite_or_impossible, identified_density
+from stereojax.density.flat import (
+    FlatDensity,
+    LogDensity,
+    as_pytree,
+    finite_or_impossible,
+    identified_density,
+)
 from stereojax.geometry.layer import Image
 from stereojax.geometry.projection import Projection
 from stereojax.kernels.loop import tick_while
@@ -20,7 +26,7 @@ _LANES = 16  # a CPU draws whole vectors of numbers several times faster than a 
 
 
 class State(Pytree):
-    """One chain's state. After changing the position or the density, call ``init`` again.
+    """One chain's state. Call ``init`` after changing the position, or else `Kernel.with_density`.
 
     Attributes:
         position: the current draw, in the user's space and structure.
@@ -96,6 +102,21 @@ class Kernel(Pytree, abc.ABC):
     @abc.abstractmethod
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One transition."""
+
+    def with_density(self, key: Array, logdensity: LogDensity, states: State) -> tuple[Self, State]:
+        """This kernel for another density, and ``states`` evaluated again under it.
+
+        Use it for each step of a Gibbs sampler or an annealing schedule. The density may close
+        over traced data, so inside ``scan`` it compiles once. The tuning stays as it is.
+        ``states`` are one chain's, or have a leading chain axis.
+        """
+        key, is_many = validate.typed_key(key), jnp.ndim(states.logdensity) > 0
+        like = jax.tree.map(lambda x: x[0] if is_many else x, states.position)
+        kernel = self.replace(logdensity=as_pytree(logdensity))._identified(like)
+        if not is_many:
+            return kernel, _init(kernel, key, states.position)
+        keys = jax.random.split(key, len(states.logdensity))
+        return kernel, jax.vmap(_init, (None, 0, 0))(kernel, keys, states.position)
 
     def _identified(self, position: Position) -> Self:
         """This kernel, for a compiled program that must not outlive a change in the density."""

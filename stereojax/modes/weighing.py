@@ -184,5 +184,5 @@ def _log_mass(landscape: Landscape, mode: Mode) -> float:
     x, log_volumes = uniform.draw(landscape.generator, _UNIFORM_POINTS, draws[0])
     at_points = landscape.target(x)[0].astype(float) + log_volumes
     at_draws = logdensity.astype(float) + projection._log_volume(draws)
-    estimate = bridge_sampling(at_draws, at_points, len(at_draws) / 2)[0]
+    estimate = float(bridge_sampling(at_draws, at_points, len(at_draws) / 2)[0])
     return estimate + sphere.log_area(draws.shape[1]) if np.isfinite(estimate) else mode.log_mass

@@ -92,7 +92,7 @@ def bridge_sampling(at_draws: Any, at_points: Any, num_effective: Any) -> tuple[
         return estimate - xp.where(is_high, stride, -stride), stride / 2
 
     estimate = repeat(_BISECTIONS, bisect, (0 * middle, 0 * middle + _FAR))[0]
-    return xp.where(is_sound, estimate + middle, np.nan)[()], *shares(estimate)
+    return xp.where(is_sound, estimate + middle, np.nan), *shares(estimate)
 
 
 def bridge_error(of_draws: Any, of_points: Any, num_effective: Any) -> Any:

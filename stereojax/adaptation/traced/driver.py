@@ -1,4 +1,4 @@
-"""The traced driver: one loop of windows, which each data set leaves when its fit is good enough."""
+"""The traced driver: one loop of windows, which each data set leaves when it is done."""
 
 from typing import Any, NamedTuple
 
@@ -140,8 +140,9 @@ def _learn(problem: Problem, state: _Carry, taken: Steps, work_before: Any) -> _
         expected = jnp.clip(learned.gain - NOISE, HIDDEN_GAIN * potential, potential)
         more_steps = (lengths[jnp.minimum(following, last)] - lengths[place]) * len(taken.chains.x)
         price = budget.work - work_before + more_steps * budget.step_price
-        # A layer shapes the tails, which a short window has not seen.
-        is_wanted = is_rough | (index == 0) | (learned.has_layers & is_early)
+        # What a layer leaves is mostly in the tails, which a short window has not seen.
+        is_unsure = learned.has_layers & (is_early | (learned.roughness > NOISE))
+        is_wanted = is_rough | is_unsure | (index == 0)
         is_wanted |= (learned.gain > LARGE_GAIN) | budget.is_worth(price, expected)
         following = jnp.where(is_repeated & (is_early | (place == last)), place, following)
         following = jnp.where(is_wanted & ~plan.is_over(index + 1), following, last + 1)

@@ -34,10 +34,11 @@ def compiled(function: Callable[..., T], problem: Problem, *static: Any) -> T:
     """``function(problem, *static)``, which is traced once for all data of the same shape."""
     request, programs, plan = problem.request, problem.programs, problem.plan
     given = None if request.initial_positions is None else problem.centres
-    arrays = _Arrays(programs.key, programs.density, problem.centres, given, plan.family.own)
+    key, centres, own = varying((programs.key, problem.centres, plan.family.own))
+    arrays = _Arrays(key, programs.density, centres, given, own)
     nothing: Any = None
     shell = _filled(problem, _Arrays(nothing, nothing, nothing, None, ()), nothing, nothing)
-    return over_data_sets(functools.partial(_run, function, shell, static))(varying(arrays))
+    return over_data_sets(functools.partial(_run, function, shell, static))(arrays)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

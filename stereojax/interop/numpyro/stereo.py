@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
-from stereojax.adaptation.problem import Request
+from stereojax.adaptation.problem import Problem, Request, make_problem
+from stereojax.adaptation.traced import driver
+from stereojax.adaptation.traced.program import compiled
 from stereojax.adaptation.warmup import warm_up
 from stereojax.core import validate
 from stereojax.core.precision import full_precision
@@ -17,12 +20,15 @@ from stereojax.core.staging import is_traced
 from stereojax.density.flat import identified_density
 from stereojax.density.identity import signature
 from stereojax.inference.length import Length
+from stereojax.inference.pure_result import PureResult
+from stereojax.inference.pure_sample import checked_run
 from stereojax.inference.sample import NUM_DRAWS, sample_quietly
 from stereojax.inference.trust import warn
 from stereojax.interop.numpyro.preparation import Prepared, numpyro, prepare
 from stereojax.kernels.base import Kernel, State
 
 _POOL = 64  # draws of each of the pilot's chains that may serve as starts
+_PILOTS_DRAWS = "The draws of Stereo's pilot run, and so those to come,"
 _ONE_SPHERE = (
     "There are separate modes, but chains from init_params get one sphere, and may not cross. "
     "Leave init_params out, or give init_strategy."
@@ -62,12 +68,37 @@ class _Pilot(NamedTuple):
         return bool(np.isclose(logdensity(first), self.logdensity[0], tolerance, 10 * tolerance))
 
 
+def _from_traced_pilot(request: Request) -> tuple[Kernel, State]:
+    """The kernel of a run of `pure_sample`, whose checks warn when the program runs."""
+    problem = make_problem(request, is_pure=True)
+    outcome, result = compiled(_traced_pilot, problem)
+    # Under `vmap` a plain callback would be compiled once for each data set.
+    sequential_vmap(_report)(result)
+    tuned = driver.conclude(problem, outcome)
+    return tuned.kernel, tuned.states
+
+
+def _traced_pilot(problem: Problem) -> tuple[driver.Outcome, PureResult]:
+    """All of warm-up's chains are checked, however few ``MCMC`` runs."""
+    everyone = problem._replace(num_chains=problem.programs.num_chains)
+    outcome, result = checked_run(everyone, NUM_DRAWS, 1)
+    return outcome, result.replace(draws=None)
+
+
+def _report(result: PureResult) -> None:
+    def warn_of(result: PureResult) -> None:
+        warn(_PILOTS_DRAWS, result.warnings)
+
+    jax.lax.cond(result.is_trusted, lambda: None, lambda: jax.debug.callback(warn_of, result))
+
+
 class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
     """A kernel that ``numpyro.infer.MCMC`` takes in place of ``NUTS(model)``.
 
     ``MCMC`` lets no kernel pool its chains or see its draws. So on its first run for some data,
     this one calls `stereojax.sample`, raises any `SamplingWarning` of that pilot, and starts every
-    chain from one of its draws, whatever the ``chain_method``. ``MCMC``'s own ``num_warmup`` only
+    chain from one of its draws, whatever the ``chain_method``. If the data are traced, the pilot
+    is `stereojax.pure_sample`. ``MCMC``'s own ``num_warmup`` only
     adds burn-in. ``extra_fields`` may name ``potential_energy``, ``accept_prob`` and
     ``num_steps``, the evaluations.
 
@@ -163,7 +194,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
                 self._pilot = pilot = pool.submit(on_host, None, jax.config.jax_enable_x64).result()  # type: ignore[attr-defined]
         else:
             self._pilot = pilot = on_host(key, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        warn("The draws of Stereo's pilot run, and so those to come,", pilot.warnings)
+        warn(_PILOTS_DRAWS, pilot.warnings)
         kernel = pilot.kernel.replace(logdensity=self._prepared.describe(args, kwargs).logdensity)
 
         def start(key: Array) -> State:
@@ -187,7 +218,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             many = jax.tree.map(lambda x: np.asarray(x)[np.arange(max(count, 16)) % count], starts)
             pilot = self._run_pilot(key, args, kwargs, initial_positions=many)
             lost = [_ONE_SPHERE] * hasattr(pilot.kernel, "mixture")
-            warn("The draws of Stereo's pilot run, and so those to come,", [*lost, *pilot.warnings])
+            warn(_PILOTS_DRAWS, [*lost, *pilot.warnings])
         request = Request(
             key=key,
             logdensity=prepared.describe(args, kwargs).logdensity,
@@ -197,6 +228,8 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             period=prepared.period,
             **self._options,
         )
+        if is_traced((key, starts, args, kwargs)):
+            return _from_traced_pilot(request)
         # MCMC stacks the chains' states, so each must have the same structure whatever it chose.
         tuned = warm_up(request, uniform_structure=True)
         return tuned.kernel, tuned.states
