@@ -142,7 +142,8 @@ def _learn(problem: Problem, state: _Carry, taken: Steps, work_before: Any) -> _
         price = budget.work - work_before + more_steps * budget.step_price
         # What a layer leaves is mostly in the tails, which a short window has not seen.
         is_unsure = learned.has_layers & (is_early | (learned.roughness > NOISE))
-        is_wanted = is_rough | is_unsure | (index == 0)
+        # In the shortest one the chains may not even have left the peak.
+        is_wanted = is_rough | is_unsure | (place == 0)
         is_wanted |= (learned.gain > LARGE_GAIN) | budget.is_worth(price, expected)
         following = jnp.where(is_repeated & (is_early | (place == last)), place, following)
         following = jnp.where(is_wanted & ~plan.is_over(index + 1), following, last + 1)

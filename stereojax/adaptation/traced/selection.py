@@ -103,7 +103,8 @@ def refit(problem: Problem, last: Learned, window: Window, index: Any, is_last: 
     def are_due(now: Learned) -> Array:
         budget, is_rough = budget_of(problem, now), now.roughness > ROUGH
         flipped = now.choices ^ (numbers == numbers[:, None])
-        potential = log_evaluations(now.roughness) - burden(flipped, now.choices)
+        # A change is expected to gain half of what is left, since many tries gain nothing.
+        potential = log_evaluations(now.roughness) / 2 - burden(flipped, now.choices)
         may_pay = budget.is_worth(price_of(numbers, now.choices), potential) & ~now.choices
         # Layers wait for the affine fit to settle, unless they are what keeps it from that.
         is_ripe = (now.gain < LARGE_GAIN) & (index > 0) | (index > 2) | is_last
