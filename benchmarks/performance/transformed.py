@@ -1,6 +1,5 @@
-"""Warm-up under ``jit``, beside a plain call; and under ``vmap``, beside BlackJAX's."""
+"""Whole fits under ``jit`` and ``vmap``, beside BlackJAX's window adaptation and NUTS."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -8,83 +7,110 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from scipy import stats
 
 import stereojax as sj
 from benchmarks import cases, peers, yardstick
-from benchmarks.experiment import Experiment, Parts, Setup, markdown
+from benchmarks.data_sets import FAMILIES, simulated
+from benchmarks.experiment import Experiment, Parts, Setup, markdown, source_digest, timed
 from benchmarks.isolation import Cap, isolated_row
 
 _CAP = Cap(1800)
-_DESIGN = np.random.default_rng(0).normal(size=(30, 5)) @ np.triu(np.ones((5, 5)))
+_SCORED = 16  # data sets, against their exact draws
+_MASSES = ("diagonal", "dense")
 
 
 def _cold() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    __import__("blackjax")
 
 
-def _one(setup: Setup, settings: dict[str, Any], is_jitted: bool) -> Iterator[Any]:
-    _cold()
-    case = cases.load(settings["case"], setup.posteriordb)
-    call = partial(sj.warmup, logdensity=case.logdensity, position=np.zeros(case.dimension))
-    call = partial(call, **settings["options"])
-    call, seconds, efficiencies = jax.jit(call) if is_jitted else call, [], []
-    yield None
-    for number in range(settings["keys"]):
-        started = time.process_time()
-        tuned = jax.block_until_ready(call(setup.key(number)))
-        seconds.append(time.process_time() - started)
-        trace = sj.run(setup.key(100 + number), tuned.kernel, tuned.states, settings["draws"])[1]
-        score, evaluations = yardstick.score(case, trace.draws), trace.info.num_evaluations.sum()
-        efficiencies.append(float(1000 * score.is_right * score.ess / evaluations))
-    yield {"seconds": seconds[0], "again": seconds[-1], "efficiency": np.median(efficiencies)}
-
-
-def _regression(y: Any, x: Any) -> Any:
-    """With flat priors on the slopes and on the log of the noise."""
-    return -len(y) * x[-1] - jnp.sum((y - _DESIGN @ x[:-1]) ** 2) * jnp.exp(-2 * x[-1]) / 2
-
-
-def _score(y: np.ndarray, draws: np.ndarray) -> yardstick.Score:
-    slopes, (squares,), *_ = np.linalg.lstsq(_DESIGN, y)
-    df = len(y) - len(slopes)
-    errors = np.sqrt(squares / df * np.diag(np.linalg.inv(_DESIGN.T @ _DESIGN)))
-    ranks = stats.t.cdf((draws[..., :-1] - slopes) / errors, df)
-    noise = stats.chi2.sf(squares * np.exp(-2 * draws[..., -1:]), df)
-    return yardstick.score(cases.independent(None, 6, stats.uniform()), np.dstack([ranks, noise]))
-
-
-def _stereojax(settings: dict[str, Any], key: Any, y: Any) -> Any:
-    first, second = jax.random.split(key)
-    tuned = sj.warmup(first, Partial(_regression, y), jnp.zeros(6), **settings["options"])
-    return sj.run(second, tuned.kernel, tuned.states, settings["draws"] // 4)[1].draws
-
-
-def _blackjax(settings: dict[str, Any], key: Any, y: Any) -> Any:
-    peer = peers.blackjax_nuts(partial(_regression, y), "dense", *[settings["draws"]] * 2)
-    keys = jax.random.split(key, (3, 4))
-    starts = jax.random.uniform(keys[0, 0], (4, 6), minval=-2, maxval=2)
+def _nuts(logdensity: Any, dimension: int, mass: str, steps: int, key: Any) -> Any:
+    """Four chains in sequence, which is quicker here than a batch of them."""
+    peer, keys = peers.blackjax_nuts(logdensity, mass, steps, steps), jax.random.split(key, (3, 4))
+    starts = jax.random.uniform(keys[0, 0], (4, dimension), minval=-2, maxval=2)
     return peer.draw(keys[2], peer.warm_up(keys[1], starts)[0])[0]
 
 
-def _many(setup: Setup, settings: dict[str, Any], sampler: Any) -> Iterator[Any]:
+def _one(setup: Setup, settings: dict[str, Any], is_ours: bool) -> Iterator[Any]:
     _cold()
-    __import__("blackjax")
-    generator, count = np.random.default_rng(setup.seed), settings["data_sets"]
-    noise = generator.lognormal(size=(count, 1)) * generator.normal(size=(count, len(_DESIGN)))
-    data = generator.normal(size=(count, 5)) @ _DESIGN.T + noise
-    keys = jax.random.split(setup.key(), count)
+    case, steps = cases.load(settings["case"], setup.posteriordb), settings["steps"]
     yield None
-    started = time.process_time()
-    program = jax.jit(jax.vmap(partial(sampler, settings))).lower(keys, data).compile()
-    compiled = time.process_time()
-    draws = np.asarray(program(keys, data))
-    times = {"seconds": time.process_time() - started, "again": time.process_time() - compiled}
-    scores = [_score(*each) for each in zip(data, draws, strict=True)]
-    right, ess = sum(each.is_right for each in scores), np.median([each.ess for each in scores])
-    yield times | {"right": f"{right}/{count}", "ess": ess}
+    if not is_ours:
+        program = jax.jit(partial(_nuts, case.logdensity, case.dimension, "diagonal", steps))
+        yield {"seconds": timed(program, setup.key())[1]}
+        return
+    call = partial(sj.warmup, logdensity=case.logdensity, position=np.zeros(case.dimension))
+    call, seconds, efficiencies = jax.jit(partial(call, **settings["options"])), [], []
+    for number in range(settings["keys"]):
+        tuned, time = timed(call, setup.key(number))
+        trace = sj.run(setup.key(100 + number), tuned.kernel, tuned.states, steps)[1]
+        score, evaluations = yardstick.score(case, trace.draws), trace.info.num_evaluations.sum()
+        seconds.append(time)
+        efficiencies.append(float(1000 * score.is_right * score.ess / evaluations))
+    yield {"seconds": seconds[0], "again": seconds[-1], "efficiencies": efficiencies}
+
+
+def _program(name: str, steps: int, how: dict[str, Any]) -> Any:
+    """(keys, data) -> draws, and whether they are trusted."""
+    family = FAMILIES[name]
+
+    def fit(key: Any, y: Any) -> tuple[Any, Any]:
+        logdensity = partial(family.logdensity, y)
+        if "mass" in how:
+            return _nuts(logdensity, family.dimension, how["mass"], steps, key), True
+        result = sj.pure_sample(key, logdensity, jnp.zeros(family.dimension), **how)
+        return result.draws, result.is_trusted
+
+    def in_turn(keys: Any, data: Any) -> Any:
+        return jax.lax.map(lambda both: fit(*both), (keys, data))
+
+    return jax.jit(in_turn if how.get("in_turn") else jax.vmap(fit))
+
+
+def _many(setup: Setup, name: str, count: int, steps: int, how: dict[str, Any]) -> Iterator[Any]:
+    _cold()
+    (truths, data), keys = simulated(name, count, setup.seed), jax.random.split(setup.key(), count)
+    yield None
+    program, compiling = timed(lambda: _program(name, steps, how).lower(keys, data).compile())
+    # A short run is timed three times.
+    runs = [timed(program, keys, data) for _ in range(3 if count <= _SCORED else 1)]
+    draws, is_trusted = jax.device_get(runs[0][0])
+    generator, scores = np.random.default_rng(setup.seed), []
+    for y, some in zip(data[:_SCORED], draws, strict=False):
+        exact = FAMILIES[name].exact(generator, y)
+        scores.append(yardstick.score(yardstick.from_reference(None, 0, np.asarray, exact), some))
+    ranks = (draws < truths[:, None, None]).mean(axis=(1, 2))
+    seconds = float(np.median([time for _, time in runs]))
+    yield {
+        "compiling": compiling,
+        "seconds": seconds,
+        "rate": count * np.mean([each.is_right * each.ess for each in scores]) / seconds,
+        "right": f"{sum(each.is_right for each in scores)}/{len(scores)}",
+        "flagged": int(count - is_trusted.sum()),
+        "megabytes": program.memory_analysis().temp_size_in_bytes / 2**20,
+        "tenths": [np.histogram(column, 10, (0, 1))[0].tolist() for column in ranks.T],
+    }
+
+
+def _compared(
+    setup: Setup, settings: dict[str, Any], name: str, count: int, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The peer's mass is the better one on a few data sets."""
+
+    def row(count: int, **how: Any) -> dict[str, Any]:
+        return isolated_row(_CAP, _many, setup, name, count, settings["steps"], how)
+
+    few, masses = settings["counts"][0], settings["masses"]
+    trials = {mass: row(few, mass=mass) for mass in masses}
+    mass = max(trials, key=lambda mass: trials[mass].get("rate", 0))
+    return {
+        "stereojax": row(count, **settings["options"] | options),
+        "vmap": trials[mass] if count == few else row(count, mass=mass),
+        "loop": row(count, mass=mass, in_turn=True),
+        "mass": mass,
+    }
 
 
 def _settings(setup: Setup) -> dict[str, Any]:
@@ -92,33 +118,59 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "case": "schools_centered" if setup.posteriordb else "funnel_10",
         "options": setup.pick({"num_warmup": 30, "layers": ()}, {}, {}),
         "keys": setup.pick(1, 3, 5),
-        "draws": setup.pick(32, 1000, 1000),
-        "data_sets": setup.pick(2, 8, 64),
+        "steps": setup.pick(32, 1000, 1000),
+        "models": setup.pick([], ["linear"], list(FAMILIES)),
+        "counts": setup.pick([2], [8], [8, 256]),
+        "masses": setup.pick(_MASSES[:1], _MASSES, _MASSES),
+        "calibrated": setup.pick(2, 100, 1000),
+        "source": source_digest(),
     }
 
 
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
-    for name, work, argument in (
-        ("plain", _one, False),
-        ("jit", _one, True),
-        ("vmap", _many, _stereojax),
-        ("BlackJAX under vmap", _many, _blackjax),
-    ):
-        yield name, partial(isolated_row, _CAP, work, setup, settings, argument)
+    for who in ("stereojax", "BlackJAX"):
+        yield f"jit/{who}", partial(isolated_row, _CAP, _one, setup, settings, who == "stereojax")
+    compared = partial(_compared, setup, settings)
+    for name in settings["models"]:
+        for count in settings["counts"]:
+            yield f"vmap/{name}/{count}", partial(compared, name, count, {})
+    if settings["models"]:
+        fewer = {"layers": ("affine", "radial")}
+        yield "vmap/linear, two layers/8", partial(compared, "linear", 8, fewer)
+    yield "calibration", partial(compared, "linear", settings["calibrated"], {"num_draws": 250})
+
+
+def _vmap_row(part: str, runs: dict[str, Any]) -> list[Any]:
+    ours, peer, loop = (runs[who] for who in ("stereojax", "vmap", "loop"))
+    times = [run[measure] for measure in ("compiling", "seconds") for run in (ours, peer)]
+    rates = [ours["rate"], *(ours["rate"] / (run["rate"] or np.nan) for run in (peer, loop))]
+    verdicts = [ours["right"], peer["right"], ours["flagged"], ours["megabytes"], runs["mass"]]
+    return [part, *times, *rates, *verdicts]
 
 
 def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
-    times = {"seconds": "CPU seconds, first call", "again": "compiled"}
-    tables = []
-    for title, names, columns in (
-        (settings["case"], ("plain", "jit"), {"efficiency": "ESS / 1000 evaluations"}),
-        ("regressions", ("vmap", "BlackJAX under vmap"), {"right": "right", "ess": "median ESS"}),
-    ):
-        rows = [[name, *map(results[name].get, times | columns)] for name in names]
-        tables.append(markdown([title, *(times | columns).values()], rows))
+    rows = [
+        [part, run["seconds"], run.get("again"), np.round(run.get("efficiencies", [])).tolist()]
+        for part, run in results.items()
+        if part.startswith("jit")
+    ]
+    header = [settings["case"], "first call, seconds", "again", "ESS / 1000 evaluations"]
+    tables = [markdown(header, rows)]
+    header = ["fits", "compiling", "BlackJAX's", "running", "BlackJAX's", "ESS / s"]
+    header += ["times its vmap", "times its loop", "right", "BlackJAX's", "flagged", "MB", "mass"]
+    rows = [_vmap_row(*each) for each in results.items() if not each[0].startswith("jit")]
+    tables.append(markdown(header, rows))
+    rows = [
+        [who, column, " ".join(map(str, tenths)), float(stats.chisquare(tenths).pvalue)]
+        for who in ("stereojax", "vmap")
+        for column, tenths in enumerate(
+            results.get("calibration", {}).get(who, {}).get("tenths", ())
+        )
+    ]
+    tables.append(markdown(["calibration", "parameter", "ranks in each tenth", "p, by χ²"], rows))
     return "\n\n".join(tables)
 
 
 EXPERIMENTS = [
-    Experiment("transformed", "warm-up under jit and vmap", _settings, _parts, table=_table)
+    Experiment("transformed", "whole fits under jit and vmap", _settings, _parts, table=_table)
 ]

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -36,13 +37,18 @@ class Ledger:
         carry, self.count = staging.while_loop(lambda both: condition(both[0]), turn, start)
         return carry
 
-    def when(self, condition: Any, change: Callable[[T], T], value: T) -> T:
-        """``change(value)`` if the condition holds, and otherwise ``value``.
+    def when(self, condition: Any, function: Callable[[Any], T], operand: Any, otherwise: T) -> T:
+        """Under a trace, ``function(operand)`` if the condition holds, and else ``otherwise``.
 
         Under ``vmap`` a branch always runs, but this loop takes no turn if no data set needs one.
         """
-        start = condition, value
-        return self.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), start)[1]
+
+        def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
+            # Without the barrier XLA moves the work out of the loop, and always does it.
+            is_due, inside = jax.lax.optimization_barrier((carry[0], operand))
+            return ~is_due, function(inside)
+
+        return self.while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
 
 
 @dataclasses.dataclass(frozen=True)

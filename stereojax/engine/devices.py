@@ -1,6 +1,7 @@
 """Spread a program's chains over devices and hosts."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -83,12 +84,19 @@ def replicated(tree: Any, mesh: Mesh) -> Any:
     return jax.tree.map(place, tree)
 
 
-def over_data_sets(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function``, for which ``vmap`` on a CPU is a loop. It must close over nothing traced.
+def over_data_sets(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """``function(static, arrays)`` as a program for which ``vmap`` on a CPU is a loop.
 
     Its chains are a batch already. In a loop each data set takes only its own branches and turns.
     """
-    return sequential_vmap(function) if is_cpu(None) else function
+    once = jax.jit(function, static_argnums=0)  # the loop would trace it again
+
+    @jax.jit(static_argnums=0)
+    def mapped(static: Any, arrays: Any) -> Any:
+        one = functools.partial(once, static)
+        return (sequential_vmap(one) if is_cpu(None) else one)(arrays)
+
+    return mapped
 
 
 def pooled_mean(values: Array, mesh: Mesh | None) -> Array:

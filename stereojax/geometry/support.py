@@ -82,7 +82,10 @@ def make_bounds(bounds: Any, period: Any, like: Position) -> tuple[Bounds, ...]:
         for is_bad, message in (
             (~(low < high), "bounds must have low < high"),
             (~(period > 0), "period must be positive, or None or inf where there is none"),
-            (np.isfinite(period) & np.isfinite(high), "bounds may give only the low end of a period"),
+            (
+                np.isfinite(period) & np.isfinite(high),
+                "bounds may give only the low end of a period",
+            ),
         ):
             if is_bad.any():
                 raise ValueError(f"{message}; see {layout.names()[is_bad.argmax()]}")

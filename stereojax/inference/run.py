@@ -1,7 +1,5 @@
 """Run a kernel on many chains, as a pure function."""
 
-import functools
-
 import jax
 import numpy as np
 from jax import Array
@@ -62,17 +60,19 @@ def run(
     if not is_traced(states) and is_cpu(None):
         one_draw = like if keep is None else jax.eval_shape(lambda f, x: f(x), keep, like)
         memory.check_fits(one_draw, len(states.logdensity), num_draws)
-    program = functools.partial(_run, num_draws=num_draws, thin=thin)
     # What a traced warm-up returns has branches, and a batch of data sets would take them all.
     is_switched = isinstance(kernel, Choice) or has_switches(kernel.projection)
-    program = over_data_sets(program) if is_switched else program
-    return program(varying(validate.typed_key(key)), kernel, states, keep)
+    program = _run_in_turn if is_switched else _run
+    return program((num_draws, thin), (varying(validate.typed_key(key)), kernel, states, keep))
 
 
-@functools.partial(jax.jit, static_argnames=("num_draws", "thin"))
-def _run(
-    key: Array, kernel: Kernel, states: State, keep: Keep | None, *, num_draws: int, thin: int
+def _drawn(
+    sizes: tuple[int, int], arrays: tuple[Array, Kernel, State, Keep | None]
 ) -> tuple[State, Trace]:
+    (num_draws, thin), (key, kernel, states, keep) = sizes, arrays
     keys = jax.random.split(key, len(states.logdensity))
     record = None if keep is None else lambda state: keep(state.position)
     return draw_all(keys, kernel, states, num_draws, thin, record)
+
+
+_run, _run_in_turn = jax.jit(_drawn, static_argnums=0), over_data_sets(_drawn)

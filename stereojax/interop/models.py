@@ -10,7 +10,7 @@ from jax import Array
 from stereojax.core.position import listed
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import sample
+from stereojax.inference.sample import refuse_transformation, sample
 from stereojax.interop.interface import Interface, Values
 from stereojax.interop.limits import read_limits
 from stereojax.interop.starts import positions
@@ -20,6 +20,7 @@ def sample_model(
     key: Array, interface: Interface, options: Values, starts: Values | None
 ) -> Result:
     """`sample` with the model's values stored. ``starts`` are the library's, stacked."""
+    refuse_transformation((key, interface.start))
     model: Any = interface.describe(())
 
     @jax.jit

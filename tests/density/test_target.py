@@ -31,15 +31,26 @@ def test_traced_loops_and_branches_count_only_the_turns_that_each_data_set_takes
         target = Target.of(normal, Ledger(jnp.zeros((), int)))
 
         def body(turn):
-            one, five = (lambda n=n: target(jnp.ones((n, 2)))[0].sum() for n in (1, 5))
-            target.ledger.cond(turn % 2 == 0, one, five)
+            target.ledger.when(turn % 2 == 0, lambda x: target(x)[1], points, points)
             return turn + 1
 
+        points = jnp.ones((5, 2))
         target.ledger.while_loop(lambda turn: turn < turns, body, jnp.zeros((), int))
-        target.ledger.repeat(2, lambda _, x: target(x)[1], jnp.ones((50, 2)))
         return target.ledger.count
 
-    assert jax.jit(jax.vmap(count))(jnp.arange(4)).tolist() == [100, 101, 106, 107]
+    assert jax.jit(jax.vmap(count))(jnp.arange(4)).tolist() == [0, 5, 5, 10]
+
+
+@pytest.mark.parametrize(("flags", "is_run"), [([False, False], False), ([False, True], True)])
+def test_under_vmap_work_that_no_data_set_needs_is_not_done(flags, is_run):
+    calls = []
+
+    def work(x):  # pure, so that the compiler is free to move it
+        return jax.pure_callback(lambda x: calls.append(x) or -x, x, x, vmap_method="expand_dims")
+
+    one = jax.jit(jax.vmap(lambda flag, x: Ledger(0).when(flag, work, x, x)))
+    assert one(np.array(flags), np.ones(2)).tolist() == [1 - 2 * flag for flag in flags]
+    assert bool(calls) == is_run
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
-from tests.helpers import assert_same, output_of, python
+from tests.helpers import assert_same, is_uniform, output_of, python
 from tests.interop import schools
 
 numpyro = pytest.importorskip("numpyro")
@@ -223,3 +223,25 @@ def test_constraints_on_a_plain_density(key):
 def test_a_discrete_latent_variable_says_what_to_do(key):
     with pytest.raises(ValueError, match=r"discrete latent variables \(coin\).*Sum them out"):
         sj.interop.numpyro.sample(key, lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))
+
+
+def test_stereo_checks_each_data_set_that_a_trace_hides(key):
+    def model(y):
+        mean = numpyro.sample("mean", dist.Normal())
+        numpyro.sample("y", dist.Normal(mean), obs=y)
+
+    def draws(y):
+        kernel = sj.interop.numpyro.Stereo(model)
+        mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=2000, progress_bar=False)
+        mcmc.run(key, y)
+        return mcmc.get_samples()["mean"]
+
+    fit = jax.jit(jax.vmap(draws))
+    for y, found in zip([2, -6], fit(np.array([2.0, -6])), strict=True):
+        assert is_uniform(stats.norm(y / 2, 0.5**0.5).cdf(found)[None, :, None])
+    with pytest.warns(sj.SamplingWarning, match="pilot") as caught:
+        jax.block_until_ready(fit(np.array([2.0, np.nan])))
+        jax.effects_barrier()
+    assert len(caught) == 1
+    with pytest.raises(TypeError, match="pure_sample"):
+        jax.vmap(lambda y: sj.interop.numpyro.sample(key, model, (y,)).draws)(np.ones(2))

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
+from scipy import stats
 
 import stereojax as sj
-from tests.helpers import start
+from tests.helpers import assert_same, start
 
 KERNELS = {
     "sps": lambda f, **k: sj.sps(f, 0.5, **k),
@@ -141,3 +142,31 @@ def test_a_slice_that_finds_nothing_stops_and_says_so(key):
 def test_bad_arguments(key, call, error, message):
     with pytest.raises(error, match=message):
         call(key)
+
+
+@pytest.mark.parametrize("is_stale", [False, True])
+def test_a_gibbs_sampler_replaces_the_density_inside_a_scan(key, is_stale):
+    """x given m is N(m, 1), and m is N(0, 9). With stale states the same loop must fail."""
+    kernel = sj.sps(lambda x: -(x**2) / 2, step_size=2.0, radius=3.0)
+
+    def sweep(carry, key):
+        (kernel, state), keys = carry, jax.random.split(key, 3)
+        mean = 0.9 * state.position + 0.9**0.5 * jax.random.normal(keys[0])
+        kernel, fresh = kernel.with_density(keys[1], lambda x: -((x - mean) ** 2) / 2, state)
+        return (kernel, kernel.step(keys[2], state if is_stale else fresh)[0]), None
+
+    def chain(key, x):
+        first = kernel.with_density(key, lambda y: -((y - x) ** 2) / 2, kernel.init(key, x))
+        return jax.lax.scan(sweep, first, jax.random.split(key, 100))[0][1].position
+
+    starts = 10**0.5 * np.random.default_rng(0).standard_normal(20_000)
+    ends = jax.jit(jax.vmap(chain))(jax.random.split(key, len(starts)), starts)
+    assert (stats.kstest(ends, stats.norm(0, 10**0.5).cdf).pvalue < 1e-4) == is_stale
+
+
+def test_with_density_takes_many_chains(key):
+    kernel = sj.shmc(lambda x: -x @ x, 0.1, 2)
+    states = jax.vmap(kernel.init, (None, 0))(key, np.arange(6.0).reshape(3, 2))
+    new, moved = kernel.with_density(key, lambda x: -jnp.sum(x**4), states)
+    assert_same(moved, jax.vmap(new.init, (None, 0))(key, states.position))
+    np.testing.assert_allclose(moved.logdensity, -(states.position**4).sum(axis=1))

@@ -86,9 +86,8 @@ def drive(problem: Problem) -> Outcome:
         onward = state._replace(place=jnp.where(is_needed, place + 1, len(lengths)))
         if plan.family.scale == "none" or not count:
             return onward
-        return problem.ledger.when(
-            place < count, lambda _: _learn(problem, state, taken, work), onward
-        )
+        inputs = state, taken, work
+        return problem.ledger.when(place < count, lambda x: _learn(problem, *x), inputs, onward)
 
     state = problem.ledger.while_loop(lambda state: state.place < len(lengths), window, state)
     tuning = state.tuning.scaled(STEP_MARGIN if plan.explorer is HAMILTONIAN else 1, 1)

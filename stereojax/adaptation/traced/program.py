@@ -1,11 +1,9 @@
 """Run a function of a traced problem as one program."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,11 +36,12 @@ def compiled(function: Callable[..., T], problem: Problem, *static: Any) -> T:
     arrays = _Arrays(key, programs.density, centres, given, own)
     nothing: Any = None
     shell = _filled(problem, _Arrays(nothing, nothing, nothing, None, ()), nothing, nothing)
-    return over_data_sets(functools.partial(_run, function, shell, static))(arrays)
+    return _run((function, shell, static), arrays)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def _run(function: Callable[..., T], shell: Problem, static: Any, arrays: _Arrays) -> T:
+@over_data_sets
+def _run(recipe: tuple[Callable[..., T], Problem, Any], arrays: _Arrays) -> T:
+    function, shell, static = recipe
     seeds = chain_seeds(arrays.key, shell.programs.num_chains)
     return function(_filled(shell, arrays, seeds, Ledger(jnp.zeros((), int))), *static)
 

@@ -17,7 +17,11 @@ from stereojax.adaptation.settings import LARGE_GAIN, NOISE, PATIENCE, ROUGH, VE
 from stereojax.adaptation.window import Window
 from stereojax.core.pytree import cast, select
 from stereojax.core.staging import cond
+from stereojax.density.cloud import Cloud
+from stereojax.density.target import Target
 from stereojax.fitting import radial
+from stereojax.fitting.family import Family
+from stereojax.fitting.learner import Learner
 from stereojax.fitting.sphere import fit_sphere
 from stereojax.fitting.training import is_trainable, train
 from stereojax.geometry.projection import Projection
@@ -159,21 +163,34 @@ def _fitted(
     target, count = problem.target.scored(window.scales), len(family.learners)
     for rank, learner in enumerate(reversed(family.learners)):
         last = old.projection.layers[count - 1 - rank].layer  # type: ignore[attr-defined]
-        fit = functools.partial(learner.fit, both.part(0, size), target.inside(layers))
-        fit = problem.ledger.when(choices[rank] & (turn > _JUDGE) & (turn <= rank), fit, last)
+        is_due = choices[rank] & (turn > _JUDGE) & (turn <= rank)
+        renewed = functools.partial(_layer, learner, target)
+        fit = problem.ledger.when(is_due, renewed, (both.part(0, size), layers, last), last)
         choices = choices.at[rank].set(choices[rank] & ~jnp.asarray(learner.is_idle(fit)))
         layer = Switched(fit, choices[rank])
         both, layers = both.inside(layer), (layer, *layers)
     cloud = both.part(0, size)._replace(has_scores=both.has_scores & choices[-1])
-
-    def renewed(_: Projection) -> Projection:
-        loc, scale = affine.fit_affine(family.scale, cloud, choices[-2] | (family.scale != "auto"))
-        sphere = fit_sphere(cloud, loc, scale, family.radial)
-        return cast(radial.with_tail(sphere, old.tail, old.roughness), loc.dtype)
-
-    sphere = problem.ledger.when(turn > _JUDGE, renewed, old.projection.replace(layers=()))
+    inputs, sphere = (
+        (cloud, choices[-2], old.tail, old.roughness),
+        old.projection.replace(layers=()),
+    )
+    sphere = problem.ledger.when(turn > _JUDGE, functools.partial(_sphere, family), inputs, sphere)
     found = misfit(sphere, both.part(size, None))
     learned = old._replace(
         projection=sphere.replace(layers=layers), choices=choices, roughness=found.roughness
     )
     return _Option(learned, found, cloud.draws[far])
+
+
+def _layer(learner: Learner, target: Target, inputs: tuple[Cloud, Any, Any]) -> Any:
+    cloud, outer_layers, last = inputs
+    return learner.fit(cloud, target.inside(outer_layers), last)
+
+
+def _sphere(family: Family, inputs: tuple[Cloud, Array, tails.Tail, Array]) -> Projection:
+    cloud, with_correlations, tail, roughness = inputs
+    loc, scale = affine.fit_affine(
+        family.scale, cloud, with_correlations | (family.scale != "auto")
+    )
+    sphere = fit_sphere(cloud, loc, scale, family.radial)
+    return cast(radial.with_tail(sphere, tail, roughness), loc.dtype)

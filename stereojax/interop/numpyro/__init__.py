@@ -15,7 +15,7 @@ from stereojax.core.staging import is_traced
 from stereojax.density.flat import LogDensity
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import check_counts
+from stereojax.inference.sample import check_counts, refuse_transformation
 from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model
 from stereojax.interop.numpyro.preparation import entrywise, is_logit, prepare, unconstrained
@@ -79,6 +79,7 @@ def _of_model(
     if not isinstance(model_args, tuple | list):
         raise TypeError("model_args must be a tuple; write (data,) for one argument")
     kwargs = dict(model_kwargs or {})
+    refuse_transformation((keys, model_args, kwargs))
     prepared = prepare(keys, model, model_args, kwargs, init_strategy)
     leaves, starts = prepared.leaves, None if init_strategy is None else prepared.start
     start = prepared.start if starts is None else jax.tree.map(lambda leaf: leaf[0], starts)
