@@ -18,7 +18,7 @@ from stereojax.numerics.quantiles import quantiles
 
 _SORTED = 1024  # draws, whose quantiles need only be near the true ones
 _CUTS = np.array([narrows.EDGE, 1 - narrows.EDGE, *mixing.LEVELS])
-_MOST_UNSEEN = 0.03  # of the mass, beyond the hundredth that the draws have there
+_MOST_UNSEEN = 0.03  # of the mass: three times what lies above the level of `unseen_mass`
 
 
 class Edge(NamedTuple):
@@ -97,15 +97,20 @@ def _worst_edge(x: Array, cuts: Array, info: Info) -> Edge:
     return Edge(alarm.max(), column, side, rate[side, column], share[side, column], usual_rate)
 
 
-def unseen_mass(at_draws: Array, at_points: Array) -> Array:
-    """The share of the mass that uniform points find above the highest hundredth of the draws.
+def unseen_mass(at_draws: Array, at_points: Array, beyond: Array) -> Array:
+    """The share of the mass that the draws lack, from the logs of normalised importance weights.
 
-    Both are logs of the normalised density on the sphere, over the uniform one. The largest weight
-    is left out, so that no one point raises an alarm.
+    Uniform points find any excess above the draws' highest hundredth. ``beyond`` are the weights of
+    far points, for the region of less density than any draw has.
     """
+
+    def share(logs: Array) -> Array:
+        # The largest weight is left out, so that no one point raises an alarm.
+        return jnp.where(logs < logs.max(), jnp.exp(logs), 0).mean()
+
     level = quantiles(at_draws, np.array([1 - narrows.EDGE]))
-    is_counted = (at_points > level) & (at_points < at_points.max())
-    return jnp.where(is_counted, jnp.exp(at_points), 0).mean() - narrows.EDGE
+    above = share(jnp.where(at_points > level, at_points, -jnp.inf)) - narrows.EDGE
+    return jnp.maximum(above, share(beyond))
 
 
 def flags_of(found: Measures, num_chains: int, num_draws: int) -> dict[str, Any]:
@@ -146,8 +151,8 @@ def findings_of(
     if flags[Kind.MISSED_MODE]:
         yield Finding(
             Kind.MISSED_MODE,
-            "Points from the whole sphere found mass that the draws lack, as in another mode or a "
-            "heavier tail. Fit this data set with sample, which searches for modes.",
+            "Independent points found mass that the draws lack, as in another mode, a wide slab or "
+            "a heavier tail. Fit this data set with sample, which searches for modes.",
         )
     alarm, column, side, *rates = found.edge
     if alarm > 1:

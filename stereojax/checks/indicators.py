@@ -24,7 +24,8 @@ def indicator_mixing(values: Array, cuts: Array) -> tuple[Array, Array]:
         batches = values[:, : 2 * length * size].reshape(2 * num_chains, length, size, width)
         return _of_batches((batches <= cut).mean(axis=2, dtype="float32"), size)
 
-    r_hat, ess = jax.lax.map(of_one, cuts)
+    varies = (values.min(axis=(0, 1)) <= cuts) & (cuts < values.max(axis=(0, 1)))
+    r_hat, ess = (jnp.where(varies, each, jnp.nan) for each in jax.lax.map(of_one, cuts))
     return r_hat.max(axis=0), jnp.minimum(ess.min(axis=0), num_chains * num_draws)
 
 

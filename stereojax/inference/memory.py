@@ -20,9 +20,10 @@ def most_to_grow_to(one_draw: Any, num_chains: int) -> float:
     return SHARE * host_memory() / 2 / (_bytes(one_draw) * num_chains)
 
 
-def check_fits(one_draw: Any, num_chains: int, num_draws: int) -> None:
+def check_fits(one_draw: Any, num_chains: int, num_draws: int, can_keep: bool = True) -> None:
     check_room(
         _bytes(one_draw) * num_chains * num_draws,
         f"The draws of num_chains={num_chains} and num_draws={num_draws}",
-        "Lower num_draws and raise thin, or pass keep= to store only what you need.",
+        "Lower num_draws and raise "
+        f"thin{', or pass keep= to store only what you need' * can_keep}.",
     )

@@ -10,21 +10,18 @@ from jax import Array
 from stereojax.adaptation.problem import Problem, Request, make_problem
 from stereojax.adaptation.traced import driver
 from stereojax.adaptation.traced.program import compiled
-from stereojax.checks.flags import Measures, flags_of, measure, spread_out, unseen_mass
+from stereojax.checks.flags import flags_of, measure
 from stereojax.core import validate
 from stereojax.core.position import Position
-from stereojax.density.flat import LogDensity, finite_or_impossible
+from stereojax.density.flat import LogDensity
 from stereojax.engine.callbacks import original_errors
-from stereojax.geometry import sphere
-from stereojax.geometry.projection import Projection
 from stereojax.inference import memory
+from stereojax.inference.pure_evidence import evidence, on_the_sphere
 from stereojax.inference.pure_result import PureResult
 from stereojax.inference.sample import NUM_DRAWS
 from stereojax.kernels.chains import draw_all
-from stereojax.probe.mass import LEAST_SHARED, bridge_error, bridge_sampling
 
 _LEAST_DRAWS = 4  # for R-hat
-_BLOCKS, _BLOCK = 4, 1024  # of uniform points; the bridge takes as many draws as there are points
 
 
 def pure_sample(
@@ -75,7 +72,7 @@ def pure_sample(
     num_draws = validate.count("num_draws", num_draws, _LEAST_DRAWS)
     with original_errors():
         problem = make_problem(request, is_pure=True)
-        memory.check_fits(problem.centres[0], problem.num_chains, num_draws)
+        memory.check_fits(problem.centres[0], problem.num_chains, num_draws, can_keep=False)
         return compiled(_result, problem, num_draws, validate.count("thin", thin))
 
 
@@ -96,8 +93,9 @@ def checked_run(problem: Problem, num_draws: int, thin: int) -> tuple[driver.Out
     )[1]
     (x, heights), info = trace.draws, trace.info
     found = measure(x, trace.logdensity, info, outcome.learned.tail.nu)
-    at_points = _at_uniform_points(for_points, problem, outcome.learned.projection)
-    log_evidence, error, found = _with_evidence(heights, at_points, x.shape[2], found)
+    points = on_the_sphere(for_points, problem, outcome.learned.projection)
+    log_evidence, error, unseen = evidence(trace.logdensity, heights, points, found)
+    found = found._replace(unseen=unseen)
     flags = flags_of(found, len(keys), num_draws)
     return outcome, PureResult(
         draws=layout.unflatten(x),
@@ -113,31 +111,3 @@ def checked_run(problem: Problem, num_draws: int, thin: int) -> tuple[driver.Out
         num_warmup_evaluations=outcome.num_evaluations,
         _measures=found,
     )
-
-
-def _at_uniform_points(key: Array, problem: Problem, projection: Projection) -> Array:
-    """The log density on the sphere."""
-    shape, dtype = (_BLOCK, problem.centres.shape[1] + 1), problem.centres.dtype
-
-    def block(key: Array) -> Array:
-        normals = jax.random.normal(key, shape, "float32").astype(dtype)
-        image = projection._image(sphere.normalise(normals))
-        return finite_or_impossible(
-            problem.programs.evaluate(image.x, False)[0] + image.log_jacobian
-        )
-
-    return jax.lax.map(block, jax.random.split(key, _BLOCKS)).ravel()
-
-
-def _with_evidence(
-    heights: Array, at_points: Array, dimension: int, found: Measures
-) -> tuple[Array, Array, Measures]:
-    """The log evidence, its error, and the measures with what the uniform points have shown."""
-    at_draws = spread_out(heights, len(at_points))
-    num_effective = jnp.clip(found.ess.min(), 1, len(at_draws))
-    log_mean, of_draws, of_points = bridge_sampling(at_draws, at_points, num_effective)
-    error = jnp.hypot(bridge_error(of_draws, of_points, num_effective), found.rounding)
-    has_overlap = of_points.sum() >= LEAST_SHARED
-    unseen = jnp.where(has_overlap, unseen_mass(at_draws - log_mean, at_points - log_mean), 0)
-    log_evidence = log_mean + sphere.log_area(dimension)
-    return log_evidence, jnp.where(has_overlap, error, jnp.inf), found._replace(unseen=unseen)

@@ -49,6 +49,7 @@ def test_each_fault_raises_its_own_flag_and_has_words():
     assert raised(x) == (set(), "")
     assert raised(x + 6 * (np.arange(16) == 3)[:, None, None])[0] == {"unmixed"}
     assert raised(autoregression(0.99, x.shape))[0] == {"unmixed"}
+    assert not raised(x, shift=(x**2).sum(axis=2) / 2)[0]  # a flat density
     names, text = raised(x * [1, 0])
     assert names == {"unmixed"} and "only 0 for b" in text
     names, text = raised(x, acceptance=np.where(np.roll(x[..., 1], 1, axis=1) < -2, 0.1, 0.9))
@@ -71,6 +72,6 @@ def test_uniform_points_give_the_mass_and_find_what_the_draws_lack(hidden):
     at_draws, at_points = logdensity(law.rvs(4096, generator)), logdensity(generator.random(4096))
     log_mass, *shares = jax.jit(bridge_sampling)(at_draws, at_points, 4096.0)
     assert log_mass == pytest.approx(bridge_sampling(at_draws, at_points, 4096.0)[0], abs=1e-5)
-    unseen = flags.unseen_mass(at_draws - log_mass, at_points - log_mass)
+    unseen = flags.unseen_mass(at_draws - log_mass, at_points - log_mass, np.full(2, -np.inf))
     assert (unseen > 0.03) == bool(hidden)
     assert hidden or abs(log_mass) < 4.5 * bridge_error(*shares, 4096)

@@ -50,6 +50,20 @@ def test_each_data_set_is_right_or_flagged_and_new_ones_compile_nothing(key, com
     np.testing.assert_array_equal(again.draws["rate"][0], fits.draws["rate"][0])
 
 
+@pytest.mark.slow
+def test_a_slab_that_the_chains_never_see_is_flagged(key):
+    def fit(share):
+        def logdensity(x):
+            spike, slab = (jax.scipy.stats.norm.logpdf(x, 0, size).sum() for size in (1, 100))
+            return jnp.logaddexp(jnp.log1p(-share) + spike, jnp.log(share) + slab)
+
+        return sj.pure_sample(key, logdensity, np.zeros(20), **LIGHT)
+
+    fits = jax.vmap(fit)(np.array([0, 1e-3, 0.2]))
+    assert fits.is_trusted.tolist() == [True, True, False] and "slab" in fits.warnings[0]
+    assert 0.5 < fits._measures.unseen[2] / (0.2 / 0.8) < 2  # some thirty points land in it
+
+
 SHARDED = """
 import jax, numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
