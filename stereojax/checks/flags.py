@@ -15,6 +15,7 @@ from stereojax.core.staging import namespace
 from stereojax.geometry.scale import matmul
 from stereojax.kernels.base import Info
 from stereojax.numerics.quantiles import quantiles
+from stereojax.probe.far_points import all_but_largest
 
 _SORTED = 1024  # draws, whose quantiles need only be near the true ones
 _CUTS = np.array([narrows.EDGE, 1 - narrows.EDGE, *mixing.LEVELS])
@@ -43,7 +44,7 @@ class Measures(NamedTuple):
     num_divergent: Any
     num_cut_short: Any  # steps that reached a limit, or met a wall that SBPS cannot handle
     edge: Edge
-    unseen: Any = 0.0  # from `unseen_mass`
+    unseen: Any = 0.0  # the mass that independent points found, and the draws lack
 
 
 def spread_out(values: Array, most: int) -> Array:
@@ -97,20 +98,13 @@ def _worst_edge(x: Array, cuts: Array, info: Info) -> Edge:
     return Edge(alarm.max(), column, side, rate[side, column], share[side, column], usual_rate)
 
 
-def unseen_mass(at_draws: Array, at_points: Array, beyond: Array) -> Array:
-    """The share of the mass that the draws lack, from the logs of normalised importance weights.
+def unseen_mass(at_draws: Array, at_points: Array) -> Array:
+    """The excess of mass that uniform points find above the highest hundredth of the draws.
 
-    Uniform points find any excess above the draws' highest hundredth. ``beyond`` are the weights of
-    far points, for the region of less density than any draw has.
+    Both are logs of the normalised density on the sphere, over the uniform one.
     """
-
-    def share(logs: Array) -> Array:
-        # The largest weight is left out, so that no one point raises an alarm.
-        return jnp.where(logs < logs.max(), jnp.exp(logs), 0).mean()
-
     level = quantiles(at_draws, np.array([1 - narrows.EDGE]))
-    above = share(jnp.where(at_points > level, at_points, -jnp.inf)) - narrows.EDGE
-    return jnp.maximum(above, share(beyond))
+    return all_but_largest(jnp.where(at_points > level, at_points, -jnp.inf)) - narrows.EDGE
 
 
 def flags_of(found: Measures, num_chains: int, num_draws: int) -> dict[str, Any]:

@@ -12,8 +12,10 @@ from stereojax.checks.gaps import modes_of_a_field
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
+from stereojax.checks.missed_slabs import missed_slabs
 from stereojax.checks.missed_tails import missed_tails
 from stereojax.checks.rounding import lost_to_rounding
+from stereojax.checks.spikes import spikes
 from stereojax.checks.subsample import Subsample, named
 from stereojax.core.blas import host_numerics
 from stereojax.density.identity import HARMLESS
@@ -44,14 +46,14 @@ def probe_density(
 
     if noise := list(_noise(seen)):
         return noise, list
-    findings = list(_ran_away(problem, x)) or list(lost_to_rounding(seen))
+    findings = list(_ran_away(problem, x)) or list(spikes(seen)) or list(lost_to_rounding(seen))
     if not findings and len(x) >= _LEAST_POSITIONS and np.isfinite(seen.heights).any():
         # With several modes a spare chain is as likely to be in a rare one as any.
         findings = list(_elsewhere(seen, spare)) if labels is None else []
         findings = findings or list(missed_modes(seen, visited))
         parts = [seen] if labels is None else list(seen.by_mode(labels))
         findings = findings or [each for part in parts for each in modes_of_a_field(part)][:1]
-        checks = missed_tails, missed_ridges, missed_heavy_tails
+        checks = missed_tails, missed_ridges, missed_heavy_tails, missed_slabs
         findings += islice((each for part in parts for check in checks for each in check(part)), 1)
     return findings, suspects
 

@@ -86,15 +86,14 @@ def _is_cut_off(seen: Subsample) -> np.ndarray:
             is_near &= np.mean(signed > 1.5 * limit, axis=0) < _NOTICEABLE
             is_near &= np.ptp(signed, axis=0) > 0.2 * limit
             for column in np.flatnonzero(is_near)[:_MOST_PROBED]:
-                multiples = 0.99 + (past - 0.99) * np.arange(-2, 2)
+                # None is near the limit itself, where the values are already rounded coarsely.
+                multiples = 1 + (past - 1) * np.array([-3, -2, -1, 1])
                 points = np.repeat(x[None, signed[:, column].argmax()], 4, axis=0)
                 points[:, column] = multiples * limit * np.sign(points[0, column])
                 *inside, outside = seen.target(points)[0]
-                expected = inside[0] - 3 * inside[1] + 3 * inside[2]
+                expected, bend = 2 * inside[2] - inside[0], np.diff(inside, 2)[0]
                 # A clipped value bends the density at once, where it had been nearly straight.
-                is_kink = (
-                    expected - outside > 0.5 and abs(inside[0] - 2 * inside[1] + inside[2]) < 0.05
-                )
+                is_kink = abs(bend) < 0.15 and expected - outside > 0.5 + 6 * abs(bend)
                 # Mass can have come so far only if the density falls slowly.
                 flags[column] |= is_kink and abs(inside[2] - inside[0]) < 2
     return flags

@@ -55,6 +55,7 @@ class _Origin:
     position: Any = dataclasses.field(compare=False)  # shapes and dtypes
     call: Call = dataclasses.field(compare=False)
     seen: Any = dataclasses.field(default=None, compare=False)  # some positions, and its values
+    setup: Any = dataclasses.field(default=None, compare=False)  # that of `split`, and its data
 
 
 class Identified(Pytree):
@@ -83,7 +84,7 @@ class Identified(Pytree):
         """A traced program has no pickle, so the function stands for it, if it is unchanged."""
         origin, is_double = self.origin, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         with contextlib.suppress(Exception):  # whatever the user's objects raise
-            if pickled := dumps(origin):
+            if pickled := dumps(dataclasses.replace(origin, setup=None)):
                 now = identified(origin.function, origin.position, origin.call)
                 if (now.program, _all_numbers(now.data)) == (self.program, _all_numbers(self.data)):
                     return _unpickled, (pickled, signature(now), is_double)
@@ -130,6 +131,7 @@ def identified(function: Any, position: Any, call: Call = operator.call) -> Iden
         reader.read_derivative(body, len(setup.outvars))
     values = _set_up(_Program(_Reader(setup).identity, setup), data)
     program, structure = _Program(reader.identity, body), jax.tree.structure
+    origin = dataclasses.replace(origin, setup=(setup, data))
     return Identified(tuple(values), program, structure(like), structure(outputs), origin)
 
 

@@ -1,5 +1,7 @@
 """Split a traced function into its data and the operations on a position."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,17 +38,33 @@ def split(traced: Any, bound: list[Any]) -> Split:
     body, inputs = _needed(body, outputs)
     inputs = [each for each in inputs if each in known]
 
-    def assembled(invars: list[Any], equations: list[Any], outvars: list[Any]) -> Any:
-        effects = frozenset().union(*(each.effects for each in equations))
-        return program.replace(
-            constvars=[], invars=invars, eqns=equations, outvars=outvars, effects=effects
-        )
-
+    assembled = functools.partial(_assembled, program)
     return Split(
         assembled(list(flat.data), _needed(setup, inputs)[0], inputs),
         assembled([*inputs, *position], body, outputs),
         list(flat.data.values()),
     )
+
+
+def _assembled(like: Any, invars: list[Any], equations: list[Any], outvars: list[Any]) -> Any:
+    effects = frozenset().union(*(each.effects for each in equations))
+    return like.replace(
+        constvars=[], invars=invars, eqns=equations, outvars=outvars, effects=effects
+    )
+
+
+def each_operation(
+    program: Any, arguments: list[Any], change: Callable[[str, Any], Any]
+) -> list[Any]:
+    """A program's outputs, if each result goes through ``change(operation's name, result)``."""
+    values = dict(zip(program.invars, arguments, strict=True))
+    for equation in program.eqns:
+        inputs = list(dict.fromkeys(_variables(equation.invars)))
+        alone = _assembled(program, inputs, [equation], equation.outvars)
+        results = jax.core.eval_jaxpr(alone, (), *map(values.get, inputs))
+        changed = (change(equation.primitive.name, each) for each in results)
+        values |= zip(equation.outvars, changed, strict=True)
+    return [x.val if isinstance(x, Literal) else values[x] for x in program.outvars]
 
 
 class _Flat:

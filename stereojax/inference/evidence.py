@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from stereojax.checks.diagnosis import MOST_ROUNDING
+from stereojax.checks.rounding import use_float64
 from stereojax.core import validate
 from stereojax.core.blas import host_numerics
 from stereojax.core.position import Layout
@@ -19,6 +21,7 @@ from stereojax.density.flat import (
     identified_density,
 )
 from stereojax.density.identity import Identified
+from stereojax.density.rounding import rounding_error
 from stereojax.density.target import Target
 from stereojax.engine.batches import Batches
 from stereojax.engine.host_memory import check_room
@@ -51,7 +54,7 @@ class Evidence:
 
     Attributes:
         log_evidence: the estimate.
-        error: its standard error.
+        error: its standard error, with that of rounding in float32.
         warnings: each reason not to trust the two; empty when none was found.
     """
 
@@ -113,8 +116,14 @@ def estimate(
             f"The learned projection overlaps the target too little: they share about {shared:.2g} "
             f"effective draws, and {LEAST_SHARED} are needed. Raise num_draws here and in sample."
         )
+    rounding = float(rounding_error(FlatDensity(densities[-1], layout, x.dtype), x[:, -1]))
+    if rounding > MOST_ROUNDING:
+        problems.append(
+            f"Rounding in float32 may shift it by about {rounding:.2g}, which its error includes. "
+            + use_float64(x.dtype, "leave large constants out of the density.")
+        )
     warn("This evidence", problems)
-    return Evidence(log_mass + shift, error, tuple(problems))
+    return Evidence(log_mass + shift, math.hypot(error, rounding), tuple(problems))
 
 
 def _positions(key: Array, result: Result, logdensity: Any) -> tuple[Layout, Any, Any]:

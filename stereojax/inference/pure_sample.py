@@ -14,7 +14,9 @@ from stereojax.checks.flags import flags_of, measure
 from stereojax.core import validate
 from stereojax.core.position import Position
 from stereojax.density.flat import LogDensity
+from stereojax.density.rounding import rounding_error
 from stereojax.engine.callbacks import original_errors
+from stereojax.geometry import sphere
 from stereojax.inference import memory
 from stereojax.inference.pure_evidence import evidence, on_the_sphere
 from stereojax.inference.pure_result import PureResult
@@ -73,7 +75,10 @@ def pure_sample(
     with original_errors():
         problem = make_problem(request, is_pure=True)
         memory.check_fits(problem.centres[0], problem.num_chains, num_draws, can_keep=False)
-        return compiled(_result, problem, num_draws, validate.count("thin", thin))
+        result = compiled(_result, problem, num_draws, validate.count("thin", thin))
+    density = problem.programs.density
+    rounding = rounding_error(density, density.layout.flatten(result.draws)[:, -1])
+    return result.replace(evidence_error=jnp.hypot(result.evidence_error, rounding))
 
 
 def _result(problem: Problem, num_draws: int, thin: int) -> PureResult:
@@ -94,7 +99,8 @@ def checked_run(problem: Problem, num_draws: int, thin: int) -> tuple[driver.Out
     (x, heights), info = trace.draws, trace.info
     found = measure(x, trace.logdensity, info, outcome.learned.tail.nu)
     points = on_the_sphere(for_points, problem, outcome.learned.projection)
-    log_evidence, error, unseen = evidence(trace.logdensity, heights, points, found)
+    on_sphere = heights + sphere.log_area(x.shape[2])
+    log_evidence, error, unseen = evidence(trace.logdensity, on_sphere, points, found)
     found = found._replace(unseen=unseen)
     flags = flags_of(found, len(keys), num_draws)
     return outcome, PureResult(

@@ -72,6 +72,6 @@ def test_uniform_points_give_the_mass_and_find_what_the_draws_lack(hidden):
     at_draws, at_points = logdensity(law.rvs(4096, generator)), logdensity(generator.random(4096))
     log_mass, *shares = jax.jit(bridge_sampling)(at_draws, at_points, 4096.0)
     assert log_mass == pytest.approx(bridge_sampling(at_draws, at_points, 4096.0)[0], abs=1e-5)
-    unseen = flags.unseen_mass(at_draws - log_mass, at_points - log_mass, np.full(2, -np.inf))
+    unseen = flags.unseen_mass(at_draws - log_mass, at_points - log_mass)
     assert (unseen > 0.03) == bool(hidden)
     assert hidden or abs(log_mass) < 4.5 * bridge_error(*shares, 4096)

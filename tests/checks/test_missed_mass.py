@@ -289,3 +289,28 @@ def test_draws_that_round_onto_few_values(key, sd):
 
     result = quietly(key, logdensity, np.float32([1e7, 0]), method="sss")
     assert "x[0] is little more than its rounding in float32" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("share", "is_missed"), [(0.2, True), (1e-4, False)])
+def test_a_slab_that_no_chain_sees_is_reported(key, share, is_missed):
+    def logdensity(x):
+        spike, slab = (-(x @ x) / size**2 / 2 - len(x) * np.log(size) for size in (1, 100))
+        return jnp.logaddexp(np.log1p(-share) + spike, np.log(share) + slab)
+
+    result = quietly(key, logdensity, np.zeros(20))
+    assert np.abs(result.draws).max() < 10
+    assert ["slab" in text for text in result.warnings] == [True] * is_missed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["log", "bounded", "proper"])
+def test_a_scale_that_collapses_onto_ties_is_named(key, form):
+    def logdensity(x):
+        log_scale, y = (jnp.log(x[0]) if form == "bounded" else x[0]), np.zeros(5)
+        y = y + 1e-15 * np.arange(5) * (form == "proper")  # a tiny scale, which is no spike
+        prior = -jnp.exp(log_scale) + log_scale * (form != "bounded") - x[1] ** 2
+        return prior - jnp.sum(log_scale + (y / jnp.exp(log_scale)) ** 2 / 2)
+
+    bounds = ([0, -np.inf], None) if form == "bounded" else None
+    result = quietly(key, logdensity, np.ones(2), bounds=bounds, num_draws=200)
+    assert any("spike" in text for text in result.warnings) == (form != "proper")

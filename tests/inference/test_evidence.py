@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -131,3 +132,18 @@ def test_rounding_does_not_pass_for_another_density_when_none_is_given(key):
     assert abs(found.log_evidence - exact.log_evidence) < MAX_Z * exact.error
     with pytest.raises(ValueError, match="another density"):
         sj.evidence(key, rounded, family())
+
+
+@pytest.mark.parametrize(("rate", "is_coarse"), [(3, False), (1e5, True)])
+def test_the_error_includes_the_rounding_of_large_counts_in_float32(key, rate, is_coarse):
+    y = np.random.default_rng(0).poisson(rate, 100)
+
+    def logdensity(x):  # of the log of the rate over its guess, with an exponential prior
+        return x - jnp.exp(x) + jax.scipy.stats.poisson.logpmf(y, rate * jnp.exp(x)).sum()
+
+    exact = special.gammaln(y.sum() + 1) - (y.sum() + 1) * np.log(len(y) + 1 / rate)
+    exact -= np.log(rate) + special.gammaln(y + 1).sum()
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        found = sj.evidence(key, sj.sample(key, logdensity, 0.0, num_draws=200))
+    assert abs(found.log_evidence - exact) < MAX_Z * found.error
+    assert any("Rounding" in text for text in found.warnings) == is_coarse == (found.error > 0.02)

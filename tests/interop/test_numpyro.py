@@ -245,3 +245,11 @@ def test_stereo_checks_each_data_set_that_a_trace_hides(key):
     assert len(caught) == 1
     with pytest.raises(TypeError, match="pure_sample"):
         jax.vmap(lambda y: sj.interop.numpyro.sample(key, model, (y,)).draws)(np.ones(2))
+
+
+def test_a_share_that_float32_clips_is_reported(key):
+    def model():
+        numpyro.sample("shares", dist.Dirichlet(jnp.array([2, 3, 0.07])))
+
+    with jax.enable_x64(False), pytest.warns(sj.SamplingWarning, match="limit of float32"):
+        sj.interop.numpyro.sample(key, model)

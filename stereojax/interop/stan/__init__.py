@@ -22,6 +22,7 @@ from stereojax.interop.models import sample_model
 from stereojax.interop.stan.data import as_array, read
 from stereojax.interop.stan.functions import StanDensity, StanValues
 from stereojax.interop.stan.names import joined, parted
+from stereojax.interop.stan.priors import unnormalised
 from stereojax.interop.stan.program import StanProgram
 from stereojax.interop.stan.stanli import TO_LIBRARIESTAN, Stanli
 
@@ -82,7 +83,7 @@ def _read(model: Any, data: Any, seed: int) -> tuple[StanProgram, dict[str, Any]
         raise ValueError("model has no parameter to sample")
     program = StanProgram(built, runtime, seed)
     is_whole = program.keeps_constants or (runtime and not runtime.source.drops_constants)
-    notes = () if is_whole else (_DROPPED,)
+    notes = (*[_DROPPED] * (not is_whole), *(unnormalised(runtime.source) if runtime else ()))
     return program, {"_unnormalised": notes, "constant_data": _arrays(given)}
 
 

@@ -23,13 +23,13 @@ class Statement(NamedTuple):
     @property
     def declared(self) -> dict[str, str]:
         """A new variable, with its type or that of its entries."""
-        found = _DECLARATION.match(_outside_brackets(self.text))
+        found = _DECLARATION.match(outside_brackets(self.text))
         return {re.findall(r"\w+", found[2])[0]: found[1]} if found else {}
 
     @property
     def assigned(self) -> set[str]:
         """A Stan function cannot change its arguments, so only these can change."""
-        left, sign, _ = _outside_brackets(self.text, "[{").partition("=")
+        left, sign, _ = outside_brackets(self.text, "[{").partition("=")
         is_assignment = sign and not re.match(r"\s*(print|reject|fatal_error)\b", left)
         return set(self.declared) or (_words(left) if is_assignment else set())
 
@@ -56,7 +56,7 @@ class Source(NamedTuple):
 
     def declared(self, block: str) -> dict[str, str]:
         """A block's own variables, with their types."""
-        outermost = (each for each in self._statements(block) if not each.depth)
+        outermost = (each for each in self.statements(block) if not each.depth)
         return {name: kind for each in outermost for name, kind in each.declared.items()}
 
     def with_dims_of_data(self) -> "Source":
@@ -69,14 +69,14 @@ class Source(NamedTuple):
 
     def up_to_parameter(self, name: str) -> "Source":
         """No parameter's bounds can depend on a later one, so those may go."""
-        statements = list(self._statements(PARAMETERS))
+        statements = list(self.statements(PARAMETERS))
         last = next(place for place, each in enumerate(statements) if name in each.declared)
         kept = "".join(each.text for each in statements[: last + 1])
         return Source(self._only(_BEFORE_PARAMETERS) | {PARAMETERS: kept})
 
     def generating(self, names: Collection[str], last: str) -> "Source":
         """With only what these generated quantities need, and then a number called ``last``."""
-        statements = list(self._statements(GENERATED))
+        statements = list(self.statements(GENERATED))
         needed = set(names).union(*(_words(each.control) for each in statements))
         for _ in statements:  # a pass that adds a name takes in another statement
             uses = (_words(each.text) for each in statements if each.assigned & needed)
@@ -109,13 +109,13 @@ class Source(NamedTuple):
             return each.control + text
 
         later = self.blocks.keys() - {"functions", DATA, PARAMETERS}
-        changed = {name: "".join(map(guarded, self._statements(name))) for name in later}
+        changed = {name: "".join(map(guarded, self.statements(name))) for name in later}
         return Source(self.blocks | changed)
 
     def _only(self, names: Collection[str]) -> dict[str, str]:
         return {name: text for name, text in self.blocks.items() if name in names}
 
-    def _statements(self, block: str) -> Iterator[Statement]:
+    def statements(self, block: str) -> Iterator[Statement]:
         """The last has no text, but may close some braces."""
         depth = 0
         for piece in re.split(r"(?<=;)", self.blocks.get(block, "")):
@@ -129,7 +129,7 @@ class Source(NamedTuple):
 
 def _one_by_one(text: str) -> list[str]:
     """A declaration of several variables as one of each. Any other statement is left whole."""
-    if not (found := _DECLARATION.match(_outside_brackets(text))):
+    if not (found := _DECLARATION.match(outside_brackets(text))):
         return [text]
     first = found.start(2)
     parts = (part.span() for part in re.finditer("[^,;]+", found[2]))
@@ -157,7 +157,7 @@ def _after(text: str, opening: int) -> int:
     return len(text)
 
 
-def _outside_brackets(text: str, kinds: str = "([{") -> str:
+def outside_brackets(text: str, kinds: str = "([{") -> str:
     """With blanks in their place."""
     while found := re.search(f"[{re.escape(kinds)}]", text):
         start, end = found.start(), _after(text, found.start())
