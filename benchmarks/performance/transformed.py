@@ -1,5 +1,6 @@
 """Whole fits under ``jit`` and ``vmap``, beside BlackJAX's window adaptation and NUTS."""
 
+import functools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -94,13 +95,17 @@ def _many(setup: Setup, name: str, count: int, steps: int, how: dict[str, Any]) 
     }
 
 
+@functools.cache  # several comparisons share the trials of the peer
+def _row(setup: Setup, steps: int, name: str, count: int, **how: Any) -> dict[str, Any]:
+    return isolated_row(_CAP, _many, setup, name, count, steps, how)
+
+
 def _compared(
     setup: Setup, settings: dict[str, Any], name: str, count: int, options: dict[str, Any]
 ) -> dict[str, Any]:
     """The peer's mass is the better one on a few data sets."""
 
-    def row(count: int, **how: Any) -> dict[str, Any]:
-        return isolated_row(_CAP, _many, setup, name, count, settings["steps"], how)
+    row = partial(_row, setup, settings["steps"], name)
 
     few, masses = settings["counts"][0], settings["masses"]
     trials = {mass: row(few, mass=mass) for mass in masses}

@@ -22,6 +22,11 @@ class Budget(NamedTuple):
     hosted: Mapping[str, tuple[float, float, float]] = {}
 
     @property
+    def own_work(self) -> float:
+        """Without the overhead."""
+        return self.work - self.overhead
+
+    @property
     def work_to_come(self) -> float:
         return DRAWS_TO_COME * self.step_price
 

@@ -27,7 +27,7 @@ from stereojax.probe.tails import NUM_RAYS
 
 def learn(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
     """Explore under the present projection, and then refit it."""
-    plan, work_before, gain = problem.plan, state.budget.work - state.budget.overhead, 0.0
+    plan, work_before, gain = problem.plan, state.budget.own_work, 0.0
     state, window = explore(problem, state)
     yield state
     if plan.family.scale != "none":
@@ -47,7 +47,7 @@ def _refitted(
     """Also the gain."""
     plan, material = problem.plan, Material.of(problem, state, window)
     found = selection.improved(material, first_selection(material, state))
-    price = found.budget.work - found.budget.overhead - work_before
+    price = found.budget.own_work - work_before
     is_ending = plan.is_over(state.schedule.num_windows + 2)
 
     def would_stop(found: Selection) -> bool:

@@ -32,7 +32,11 @@ class Prices(NamedTuple):
                 learner = learner_of(layer)
                 work += learner.pass_price(layer, d) if learner else plain_pass_price(d)
         # A slice step draws noise for each evaluation, and HMC only for each trajectory.
-        return 250 + 12 * d + _GRADIENT * work if with_gradient else 300 + 20 * d + work
+        return (
+            250 + 12 * d + _GRADIENT * work
+            if with_gradient
+            else self.density._replace(work=work).of_a_point(d)
+        )
 
     def _scaling(self, scale: Any) -> float:
         if isinstance(scale, DenseScale):

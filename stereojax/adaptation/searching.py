@@ -46,7 +46,7 @@ def search_for_modes(problem: Problem, state: WarmupState) -> Iterator[WarmupSta
         yield end_search(problem, state)
         return
     scope, x = scope_of(problem, state), state.chains.x
-    work = state.budget.work - state.budget.overhead
+    work = state.budget.own_work
     kept = with_mode(scope.landscape, state.search, state.fit, state.tuning, x, state.draws)
     yield with_search(problem, state, scope, kept := kept.counted(work=work, mode_work=work))
     for search in look_for_another(scope, kept):

@@ -26,6 +26,10 @@ class Workload(NamedTuple):
     is_harmless: bool = True  # it has no outside code and no open loop, to raise or hang far out
     calls_host: bool = False
 
+    def of_a_point(self, dimension: int) -> float:
+        """With that of proposing the point."""
+        return 300 + 20 * dimension + self.work
+
     @property
     def suits_a_loop(self) -> bool:
         """Whether one core should take a point at a time, since a batch would share little.

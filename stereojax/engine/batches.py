@@ -57,7 +57,7 @@ class Batches:
 
     @property
     def _point_work(self) -> float:
-        return 300 + 20 * self.density.layout.size + self.workload.work
+        return self.workload.of_a_point(self.density.layout.size)
 
     @functools.cached_property
     def uses_threads(self) -> bool:

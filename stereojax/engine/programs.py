@@ -14,10 +14,10 @@ from jax.sharding import Mesh
 
 from stereojax.core.blas import host_numerics, users_code
 from stereojax.core.staging import cond, is_traced, namespace, to_host
-from stereojax.core.threads import in_parallel, joined
+from stereojax.core.threads import joined
 from stereojax.density.flat import FlatDensity
 from stereojax.density.target import Evaluate, Ledger, Target
-from stereojax.engine import devices, rounds
+from stereojax.engine import devices, groups, rounds
 from stereojax.engine.batches import Batches
 from stereojax.engine.move import Move, Setting, Tuning
 from stereojax.engine.noise import Noise
@@ -33,10 +33,7 @@ LAUNCH, WARMUP, SAMPLING = range(3)
 
 _SMALL_BUFFER, _LARGE_BUFFER = 2**18, 2**23  # numbers in the buffer of draws on a device
 _MOST_DRAWS = 2**15  # in it, of all chains
-# In an evaluation of a thread's chains. With less, a loop's overhead outweighs it.
-_GROUP_WORK = 2e4
 _DRAWS_A_DIMENSION, _TRACED_DRAWS = 64, (2**11, 2**12)  # for a fit, and the range of the buffer's
-_MOST_GROUPS = 64
 _VALUES_WORK = 2e4  # of a density whose steps save enough on gradients to repay a second program
 
 
@@ -159,10 +156,8 @@ class Programs(Batches):
 
     def num_groups(self, num_chains: int) -> int:
         """Of chains. Each is a call of the compiled program, which may have its own thread."""
-        # Fewer would pool too little to tune a step, or share too little of a matrix product.
-        least = max(4 if self.density.is_serial else 8, _GROUP_WORK / self._point_work)
-        counts = range(1, min(int(num_chains / least), _MOST_GROUPS) * self.uses_threads + 1)
-        return max((count for count in counts if num_chains % count == 0), default=1)
+        is_serial = self.density.is_serial
+        return groups.count(num_chains, self._point_work, is_serial) if self.uses_threads else 1
 
     @users_code()
     def _run(
@@ -185,20 +180,7 @@ class Programs(Batches):
             return run(
                 seeds, states if self.mesh is None else devices.replicated(states, self.mesh)
             )
-        whole = to_host((seeds, states))
-
-        def run_group(rows: Any) -> tuple[Tuning, Any]:
-            tuning, moved, recording = to_host(run(*jax.tree.map(lambda leaf: leaf[rows], whole)))
-            return tuning, (moved, jax.tree.map(lambda x: x[:, : span.num_draws], recording))
-
-        groups = np.arange(num_chains).reshape(count, -1)
-        tunings, parts = zip(*in_parallel(run_group, list(groups)), strict=True)
-        return jax.tree.map(_geometric_mean, *tunings), *joined(parts)
-
-
-def _geometric_mean(*numbers: Any) -> Any:
-    """Exact if they are equal."""
-    return numbers[0] * np.exp(np.log(np.divide(numbers, numbers[0])).mean())
+        return groups.run_apart(run, count, seeds, states, span.num_draws)
 
 
 class _Numbers(NamedTuple):
