@@ -76,7 +76,8 @@ def drive(problem: Problem) -> Outcome:
         tuning = select(place < count, tuning, tuning._replace(max_steps=most_steps))
         gain = jnp.where(place > count, gain / 4, gain)
         # The slice sampler has nothing to tune, and needs only its states on the last sphere.
-        is_needed = (place < count) | (len(plan.finalists) == 1) | (_finalist(problem, state) > 0)
+        is_fixed = not plan.is_adaptive or len(plan.finalists) == 1
+        is_needed = (place < count) | is_fixed | (_finalist(problem, state) > 0)
         setting = Setting(plan.explorer, state.learned.projection, tuning)
         work = budget_of(problem, state.learned).work
         taken = problem.programs.take_steps(
