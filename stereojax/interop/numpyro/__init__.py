@@ -79,7 +79,7 @@ def _of_model(
     if not isinstance(model_args, tuple | list):
         raise TypeError("model_args must be a tuple; write (data,) for one argument")
     kwargs = dict(model_kwargs or {})
-    refuse_transformation((keys, model_args, kwargs))
+    refuse_transformation(keys)  # the data need not be a pytree, and are checked once traced
     prepared = prepare(keys, model, model_args, kwargs, init_strategy)
     leaves, starts = prepared.leaves, None if init_strategy is None else prepared.start
     start = prepared.start if starts is None else jax.tree.map(lambda leaf: leaf[0], starts)
