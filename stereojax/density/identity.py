@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from stereojax._version import __version__
 from stereojax.core.precision import full_precision
@@ -133,6 +134,14 @@ def identified(function: Any, position: Any, call: Call = operator.call) -> Iden
     program, structure = _Program(reader.identity, body), jax.tree.structure
     origin = dataclasses.replace(origin, setup=(setup, data))
     return Identified(tuple(values), program, structure(like), structure(outputs), origin)
+
+
+def compiled_call(function: Callable[[Any], Any], argument: Any) -> Any:
+    """``function(argument)`` as one program, which serves again for new data in its closure."""
+    return _call(identified(Partial(function), argument), argument)
+
+
+_call = jax.jit(operator.call)
 
 
 def _shape_and_dtype(leaf: Any) -> jax.ShapeDtypeStruct:

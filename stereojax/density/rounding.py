@@ -5,21 +5,19 @@ the draws shows. So the density is run again, with the last digit of such terms 
 """
 
 import functools
-import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from stereojax.core.staging import varying
 from stereojax.density.flat import FlatDensity
-from stereojax.density.identity import Identified, identified
+from stereojax.density.identity import Identified, compiled_call
 from stereojax.density.tracing import each_operation
 from stereojax.density.workload import workload
 
-# Sums are left exact, since they may be of whole numbers that are then compared.
+# Additions are left exact, since they may be of whole numbers that are then compared.
 _INEXACT = "lgamma", "log", "log1p", "mul", "reduce_sum", "custom_jvp_call", "scan"
 _POSITIONS, _PATTERNS = 8, 8
 _EXACT_INTEGERS = 2**22
@@ -50,10 +48,7 @@ def rounding_error(density: FlatDensity, x: Any) -> Any:
         shifts = jnp.nan_to_num(values[1:] - values[0], posinf=0, neginf=0).mean(axis=1)
         return jnp.sqrt(jnp.mean(shifts**2))
 
-    return _apply(identified(Partial(error), positions), positions)
-
-
-_apply = jax.jit(operator.call)
+    return compiled_call(error, positions)
 
 
 def _rounded(pattern: Any, name: str, x: Any) -> Any:

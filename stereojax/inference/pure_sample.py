@@ -77,7 +77,8 @@ def pure_sample(
         memory.check_fits(problem.centres[0], problem.num_chains, num_draws, can_keep=False)
         result = compiled(_result, problem, num_draws, validate.count("thin", thin))
     density = problem.programs.density
-    rounding = rounding_error(density, density.layout.flatten(result.draws)[:, -1])
+    last = jax.tree.map(lambda leaf: leaf[:, -1], result.draws)
+    rounding = rounding_error(density, density.layout.flatten(last))
     return result.replace(evidence_error=jnp.hypot(result.evidence_error, rounding))
 
 

@@ -5,7 +5,6 @@ laws. Each keeps the parameters that it had when the model was first run.
 """
 
 import functools
-import operator
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -13,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from stereojax.density.identity import identified
+from stereojax.density.identity import compiled_call
 
 # The generator's method, and the law's attributes that are its arguments.
 _STANDARD = {
@@ -61,12 +59,9 @@ def prior(sites: dict[str, Any], direct: Collection[str]) -> Callable[[int, int]
 
         # One program for all of NumPyro's transforms, which a refit compiles no more.
         bases = {name: each.base for name, each in drawn.items()}
-        return jax.device_get(_apply(identified(Partial(position), bases), bases))
+        return jax.device_get(compiled_call(position, bases))
 
     return draw
-
-
-_apply = jax.jit(operator.call)
 
 
 class _Drawn(NamedTuple):

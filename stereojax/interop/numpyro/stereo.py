@@ -214,11 +214,6 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
             None if starts is None else numpyro.infer.init_to_feasible
         )
         self._prepared = prepared = prepare(key, self.model, args, kwargs, strategy)
-        if not is_traced((key, starts, args, kwargs)):
-            many = jax.tree.map(lambda x: np.asarray(x)[np.arange(max(count, 16)) % count], starts)
-            pilot = self._run_pilot(key, args, kwargs, initial_positions=many)
-            lost = [_ONE_SPHERE] * hasattr(pilot.kernel, "mixture")
-            warn(_PILOTS_DRAWS, [*lost, *pilot.warnings])
         request = Request(
             key=key,
             logdensity=prepared.describe(args, kwargs).logdensity,
@@ -230,6 +225,10 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         )
         if is_traced((key, starts, args, kwargs)):
             return _from_traced_pilot(request)
+        many = jax.tree.map(lambda x: np.asarray(x)[np.arange(max(count, 16)) % count], starts)
+        pilot = self._run_pilot(key, args, kwargs, initial_positions=many)
+        lost = [_ONE_SPHERE] * hasattr(pilot.kernel, "mixture")
+        warn(_PILOTS_DRAWS, [*lost, *pilot.warnings])
         # MCMC stacks the chains' states, so each must have the same structure whatever it chose.
         tuned = warm_up(request, uniform_structure=True)
         return tuned.kernel, tuned.states
