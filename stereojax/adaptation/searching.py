@@ -75,12 +75,13 @@ def end_search(problem: Problem, state: WarmupState) -> WarmupState:
         return state
     # If there is a current one, time ran out while its sphere was being learned.
     search = state.search.marked(Status.WAITING, filter(None, [search.current]))
-    compiled = {} if search.is_several else budget.compiled
+    if search.is_several:  # their kernels are other programs
+        budget = budget._replace(compiled={}, hosted={})
     return state._replace(
         chains=state.chains.moved_to(_in_proportion(problem, search), problem.target),
         fit=search.modes[0].fit,
         tuning=search.modes[0].tuning,
-        budget=budget._replace(work=budget.overhead + search.tally.work, compiled=compiled),
+        budget=budget._replace(work=budget.overhead + search.tally.work),
         schedule=state.schedule._replace(is_learned=True, stuck_windows=0),
         search=search,
     )

@@ -17,15 +17,16 @@ from stereojax.geometry.widen import widen
 
 def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: Tuning) -> int:
     """How many more a chain may take before compiling the move would have been cheaper."""
-    if move.name not in rounds.MOVES or state.search.is_several:
+    if not rounds.can_take(move.name, count := len(state.fits)):
         return 0
     lost, num_rounds, evaluations = state.budget.on_host(move)
     if move.uses_gradient:  # the tuning says more than the last steps do
         num_rounds = float(move.evaluations(tuning, state.fit.roughness))
         evaluations = num_rounds * len(state.chains.x)
     prices, projection = problem.prices, state.fit.projection
-    left = state.budget.program_price(prices, move, state.fit.by_name) - lost
-    loss = prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
+    # A program for several spheres holds each layer's inverse too.
+    left = min(count, 2) * state.budget.program_price(prices, move, state.fit.by_name) - lost
+    loss = count * prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
     return int(max(left, 0) / loss)
 
 
@@ -70,6 +71,7 @@ def take_steps(
     count = int(problem.ledger.count - budget.evaluations)
     if setting.host_steps:
         loss = prices.host_loss(projection, move.uses_gradient, taken.num_rounds, count)
+        loss *= len(state.fits)
         budget = budget.with_host_steps(move, loss, taken.num_rounds / total, count / total)
     else:
         budget = budget.with_program(prices, move, _layers(state))

@@ -39,6 +39,11 @@ class Mixture(Pytree):
         members = tuple(map(tuple, alike.values()))
         return cls(tuple(stacks), log_weights - log_sum(log_weights), members)
 
+    @classmethod
+    def around(cls, spheres: "Projection | Mixture") -> "Mixture":
+        """On the host, one sphere or several alike."""
+        return spheres if isinstance(spheres, Mixture) else cls.of([spheres], np.zeros(1))
+
     def __len__(self) -> int:
         return len(self.log_weights)
 

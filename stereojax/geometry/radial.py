@@ -78,8 +78,10 @@ class Radial(Pytree):
 
         if xp is not np:
             return repeat(_NEWTON_STEPS, newton, start)
-        for _ in range(_NEWTON_STEPS):  # the host can stop once the next step would be rounding
-            start, last = newton(0, start), start
-            if not np.any(np.abs(start - last) > np.finfo(start.dtype).eps ** 0.5 / 100):
+        # On the host each stops once its next step would be rounding, whatever the others do.
+        s, is_open = start, True
+        for _ in range(_NEWTON_STEPS):
+            s, last = np.where(is_open, newton(0, s), s), s
+            if not np.any(is_open := np.abs(s - last) > np.finfo(s.dtype).eps ** 0.5 / 100):
                 break
-        return start
+        return s

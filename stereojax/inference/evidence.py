@@ -171,7 +171,7 @@ def _at_uniform_points(
     key: Array, count: int, spheres: Projection | Mixture, like: Array, targets: list[Target]
 ) -> np.ndarray:
     """Each target's log density on the spheres, at the same points."""
-    mixture = spheres if isinstance(spheres, Mixture) else Mixture.of([spheres], np.zeros(1))
+    mixture = Mixture.around(spheres)
     generator, blocks = np.random.default_rng(np.asarray(jax.random.key_data(key))), []
     for first in range(0, count, size := _BLOCK // len(like) + 1):
         with host_numerics():

@@ -180,7 +180,7 @@ def weighed_by_spheres(landscape: Landscape, search: Search) -> Search:
 
 def _log_mass(landscape: Landscape, mode: Mode) -> float:
     projection, (draws, logdensity, *_) = mode.fit.projection, mode.draws
-    uniform = Mixture.of([projection], np.zeros(1))
+    uniform = Mixture.around(projection)
     x, log_volumes = uniform.draw(landscape.generator, _UNIFORM_POINTS, draws[0])
     at_points = landscape.target(x)[0].astype(float) + log_volumes
     at_draws = logdensity.astype(float) + projection._log_volume(draws)

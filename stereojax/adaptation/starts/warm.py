@@ -90,7 +90,7 @@ def _recentred(problem: Problem, fit: Fit, x: Any) -> Fit | None:
     moved = fit._replace(sphere=fit.sphere.replace(loc=loc))
 
     def height(fit: Fit) -> Any:
-        sphere = Mixture.of([fit.projection], np.zeros(1))
+        sphere = Mixture.around(fit.projection)
         points, log_volumes = sphere.draw(np.random.default_rng(0), _NUM_POINTS, x[0])
         return np.median(finite_or_impossible(problem.target(points)[0] + log_volumes))
 
