@@ -80,10 +80,11 @@ def slice_repeats(problem: Problem, state: WarmupState, tries: float) -> int:
 
 
 def in_own_mode(landscape: Landscape, search: Search, window: Window) -> Window:
-    """A window without its visits to the modes with spheres, which a fit would grow to cover."""
-    if search.current is None or not search.modes:
+    """A window without its visits to other modes, which a fit would grow to cover."""
+    distinct = [each for each in search.waiting if each.is_distinct]
+    if search.current is None or not (search.modes or distinct):
         return window
-    has_left = functools.partial(is_elsewhere, landscape, search)
+    has_left = functools.partial(is_elsewhere, landscape, search, maxima=distinct)
     clouds, chains = (window.training, window.held_out), window.chains
     training, held_out = (each.rows(~has_left(*each[:2])) for each in clouds)
     if min(len(training.draws), len(held_out.draws)) < settings.MIN_CHAINS:

@@ -8,24 +8,21 @@ import numpy as np
 from stereojax.adaptation.plan import num_superchains
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.state import Stage, WarmupState, first_state
-from stereojax.modes.decisions import look_for_another, with_mode
+from stereojax.modes.decisions import after_learning, look_for_another
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import Scope
-
-_CLIMB_WORK = 100  # of L-BFGS on the host, for each number of a score
 
 
 def scope_of(problem: Problem, state: WarmupState) -> Scope:
     request, programs, prices = problem.request, problem.programs, problem.prices
     layout, tally = programs.density.layout, state.search.tally
-    climbing = programs.has_gradient * _CLIMB_WORK * prices.dimension
     return Scope(
         problem.landscape([*np.asarray(programs.seeds[0, 0]), tally.num_learned]),
         request.prior and (lambda seed, count: layout.flatten(request.prior(seed, count))),  # type: ignore[misc]
         np.array([name.partition("[")[0] in request.logits for name in layout.names()]),
         problem.is_harmless,
         request.search,
-        prices.evaluation(None, programs.has_gradient) + climbing,
+        prices.evaluation(None, programs.has_gradient),
         state.budget.work,
         state.budget.work_to_come,
         problem.ledger.count - tally.evaluations,
@@ -47,7 +44,7 @@ def search_for_modes(problem: Problem, state: WarmupState) -> Iterator[WarmupSta
         return
     scope, x = scope_of(problem, state), state.chains.x
     work = state.budget.own_work
-    kept = with_mode(scope.landscape, state.search, state.fit, state.tuning, x, state.draws)
+    kept = after_learning(scope, state.search, state.fit, state.tuning, x, state.draws)
     yield with_search(problem, state, scope, kept := kept.counted(work=work, mode_work=work))
     for search in look_for_another(scope, kept):
         yield with_search(problem, state, scope, search)

@@ -1,44 +1,69 @@
 """Decide which maxima get a sphere, and when to stop looking for more."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from stereojax.density.cloud import Cloud
+from stereojax.engine.batches import OutOfTimeError
 from stereojax.engine.move import Tuning
 from stereojax.fitting.fit import Fit
-from stereojax.modes import scatter, weighing
+from stereojax.modes import screening, weighing
 from stereojax.modes.membership import is_covered
 from stereojax.modes.queue import Mode, Search, Status
-from stereojax.modes.rounds import CLIMBS, search_round
+from stereojax.modes.rounds import search_round
 from stereojax.modes.scope import Scope
-from stereojax.probe.landscape import Landscape, LocalMaximum, looks_relabelled
+from stereojax.modes.slabs import with_slabs
+from stereojax.modes.splitting import split
+from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum, looks_relabelled
 from stereojax.probe.mass import harmonic_mean
 
 _CEILING = 0.9  # of a mode's draws lie lower on its sphere
-# Rounds with no new mode that end the search. Blind ones would miss a basin of 3 % one time in 20.
-_QUIET_ROUNDS = 3
-_QUIET_CLIMBS = 8  # for each known mode, if that makes more
+# Climbs with no new mode that end the search: in all, and for each known mode. Blind ones would
+# miss a basin of 3 % one time in 20.
+_QUIET_CLIMBS = 96, 8
+_QUIET_ROUNDS = 3  # with one mode among minor maxima
+_BENT_PATHS = 32  # that are followed from the chains' first climbs
 _MOST_ROUNDS = 32
+_PLAIN = 0.1  # a roughness
 _TOO_ROUGH_TO_JUMP = 10.0  # a roughness at which under 3 % of jumps between spheres succeed
 _NUM_MODES = 4, 32  # the bounds on how many get a sphere
 _MODES_WORK = 2e10  # that they may take between those bounds: some 20 seconds of one core
 
 
-def from_first_climbs(scope: Scope, x: Any, sizes: Any) -> Search:
-    """If the chains have climbed to several maxima, the heaviest becomes the current one."""
+def from_first_climbs(scope: Scope, x: Any, given: Any, sizes: Any) -> Search:
+    """If the chains have climbed to several maxima, the heaviest becomes the current one.
+
+    The ``given`` starts may lie in a spike, from which the chains were scattered.
+    """
     landscape, search = scope.landscape, Search(sizes=sizes)
-    w = np.unique(landscape.points(x), axis=0)
+    w, starts = (np.unique(landscape.points(each), axis=0) for each in (x, given))
+    w = np.vstack([w, starts[landscape.values(starts) > landscape.values(w).max() + VALLEY]])
     highest = w[landscape.values(w).argmax()]
     apart = w[~landscape.is_joined(w, highest)]
-    some = apart[np.linspace(0, len(apart) - 1, min(len(apart), CLIMBS)).astype(int)]
+    some = apart[np.linspace(0, len(apart) - 1, min(len(apart), _BENT_PATHS)).astype(int)]
     if not landscape.is_joined(some, highest, may_bend=True).all():
         search = weighing.weigh_new_ends(scope, search.with_points(Status.NEW, [highest, *apart]))
     if len(search.waiting) == 1 and not search.waiting[0].gaussian.is_settled:
         # The chains are spread along one ridge, which is a good start.
-        return search.marked(Status.WEIGHED, search.waiting)
-    return _heaviest_next(search) if search.waiting else search
+        search = search.marked(Status.WEIGHED, search.waiting)
+    return _with_slabs(scope, _heaviest_next(search) if search.waiting else search, highest)
+
+
+def _with_slabs(scope: Scope, search: Search, peak: Any = None) -> Search:
+    return _with_care(scope, search, with_slabs, peak)
+
+
+def after_learning(
+    scope: Scope, search: Search, fit: Fit, tuning: Tuning, positions: Any, draws: Cloud
+) -> Search:
+    """With the mode whose sphere was just learned; or, if it served several, with those."""
+    # Without a layer, a sphere that is nearly flat describes an ellipse or a ring.
+    is_plain = not fit.learned and fit.roughness < _PLAIN
+    if not is_plain and (parted := split(scope, search, draws)):
+        return parted
+    return with_mode(scope.landscape, search, fit, tuning, positions, draws)
 
 
 def with_mode(
@@ -53,10 +78,13 @@ def with_mode(
     # Its chains may all have left for a mode that is known.
     if is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
         search = search._replace(modes=(*search.modes, mode))
+        # A spike may stand in its middle, where no draw comes.
+        centre = landscape.points(fit.projection._centre(positions[0])[None])
+        search = search.with_points(Status.NEW, centre[np.isfinite(centre).all(axis=1)])
     covered = []
     if search.waiting:
-        centres = np.array([each.gaussian.centre for each in search.waiting])
-        pairs = zip(search.waiting, weighing.heights(landscape, mode, centres), strict=True)
+        points = np.array([each.point for each in search.waiting])
+        pairs = zip(search.waiting, weighing.heights(landscape, [mode], points), strict=True)
         covered = [maximum for maximum, height in pairs if not height > 0]
     search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
     # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
@@ -67,6 +95,9 @@ def with_mode(
 def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
     """The search after each round, until a maximum is the current one, or none will be."""
     landscape, shapes, effort = scope.landscape, list[Any](), max(scope.effort, 1)
+    if search.waiting and not search.modes:  # the first sphere was split
+        yield _with_slabs(scope, _heaviest_next(search))
+        return
     search = weighing.weigh_new_ends(scope, search)
     while True:  # to the bound on the rounds
         yield (search := weighing.without_negligible(landscape, search))
@@ -86,12 +117,24 @@ def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
         has_copies = search.are_maxima_modes and 2 * len(_copies(search)) > len(search.waiting)
         if search.waiting and tally.num_rounds and not (search.has_risen or has_copies):
             break
-        shapes = shapes or [scatter.whitening(mode.draws) for mode in search.modes]
-        search = search_round(scope, search, shapes)
+        shapes = shapes or [screening.whitening(mode.draws) for mode in search.modes]
+        search = _with_care(scope, search, search_round, shapes)
     if search.waiting and _has_room(search, most, is_crowded):
-        yield _heaviest_next(search)
+        yield _with_slabs(scope, _heaviest_next(search))
     else:
         yield weighing.weighed_by_spheres(landscape, search) if len(search.modes) > 1 else search
+
+
+def _with_care(scope: Scope, search: Search, look: Callable[..., Search], *more: Any) -> Search:
+    """If the user's code raises, it looks again nearer the draws, where an error is the user's."""
+    if not (scope.is_harmless or search.has_raised):
+        try:
+            return look(scope, search, *more)
+        except OutOfTimeError:
+            raise
+        except Exception:
+            search = search._replace(has_raised=True)
+    return look(scope, search, *more)
 
 
 def most_modes(search: Search, effort: float) -> int:
@@ -104,7 +147,7 @@ def is_exhausted(search: Search, effort: float, work: float) -> bool:
     """Whether further rounds have stopped finding modes. ``work`` is the call's so far."""
     tally, count = search.tally, len(search.modes) + len(search.waiting)
     if search.has_found_another:  # the more modes there are, the smaller is each one's basin
-        return tally.num_quiet >= effort * max(_QUIET_ROUNDS, count * _QUIET_CLIMBS / CLIMBS)
+        return tally.quiet_climbs >= effort * max(_QUIET_CLIMBS[0], count * _QUIET_CLIMBS[1])
     # Negligible maxima show that a real one might hide among them.
     is_cheap = tally.work - tally.mode_work < weighing.SEARCH_SHARE * effort * work
     return tally.num_quiet >= effort * (_QUIET_ROUNDS if tally.num_weighed > 1 and is_cheap else 1)

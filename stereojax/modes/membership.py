@@ -28,9 +28,13 @@ def is_elsewhere(
     """Whether positions have left the current mode for one with a sphere, or for these maxima."""
     w, flags = landscape.points(x), np.zeros(len(x), bool)
     is_away = ~landscape.is_within(search.current, w)
-    flags[is_away] = is_covered(search.modes, x[is_away], logdensity[is_away])
+    is_asked = is_away | (search.current.on_slab is not None)  # a slab has the other mode within it
+    flags[is_asked] = is_covered(search.modes, x[is_asked], logdensity[is_asked])
     for maximum in maxima:
-        flags |= is_away & landscape.is_within(maximum, w)
+        is_nearer = is_away
+        if maximum.is_distinct or search.current.is_distinct:
+            is_nearer = landscape.predicted(maximum, w) > landscape.predicted(search.current, w)
+        flags |= is_nearer & landscape.is_within(maximum, w)
     return flags
 
 

@@ -48,7 +48,9 @@ class Mode(NamedTuple):
 class Tally(NamedTuple):
     num_rounds: int = 0
     num_quiet: int = 0  # the latest rounds, which found no mode
+    quiet_climbs: int = 0  # that they had room for
     num_climbs: int = 0
+    num_followed: float = 0  # even points whose mode is known, for the least basin that shows
     num_weighed: int = 0
     num_learned: int = 0
     num_relabelled: int = 0  # modes that were left out as copies
@@ -65,6 +67,7 @@ class Search(NamedTuple):
     has_prior: bool = False  # whether that could be drawn from
     are_maxima_modes: bool = False  # whether each that waits can be taken for one
     has_risen: bool = False  # whether the last round found most of the known mass
+    has_raised: bool = False  # whether the user's code did, at a far point
     is_over: bool = False
 
     @property
@@ -74,6 +77,11 @@ class Search(NamedTuple):
     @property
     def has_found_another(self) -> bool:
         return len(self.modes) + len(self.waiting) > 1 or self.tally.num_learned > 1
+
+    @property
+    def draws(self) -> Any:
+        """Some positions from each mode."""
+        return np.concatenate([mode.draws.draws for mode in self.modes])
 
     @property
     def waiting(self) -> list[LocalMaximum]:
@@ -108,6 +116,10 @@ class Search(NamedTuple):
 
     def with_points(self, status: Status, points: Iterable[Any]) -> "Search":
         return self._replace(queue=(*self.queue, *(Candidate(status, each) for each in points)))
+
+    def with_maxima(self, status: Status, maxima: Iterable[LocalMaximum]) -> "Search":
+        new = (Candidate(status, each.point, each.logdensity, each) for each in maxima)
+        return self._replace(queue=(*self.queue, *new))
 
     def without(self, status: Status) -> "Search":
         return self._replace(queue=tuple(each for each in self.queue if each.status != status))

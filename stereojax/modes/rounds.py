@@ -1,4 +1,4 @@
-"""One round of the search: spread points, climb from some, and look into the ends."""
+"""One round of the search: spread points, climb from those that need it, and look into the ends."""
 
 import math
 from collections.abc import Sequence
@@ -6,41 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from stereojax.modes import scatter
+from stereojax.modes import scatter, screening
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.modes.weighing import allowance, weigh_new_ends
 
-CLIMBS = 32  # in a full round
+CLIMBS = 128  # in a full round
 NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
-_POINTS_A_CLIMB = 32
-_MOST_NUMBERS = 2**20  # in a round's points
-_CLIMB_SCORES = 80  # that a climb takes, as a rule
+_FEWEST_CLIMBS = 8  # with a gradient
+_POINTS_A_CLIMB, _POINTS = 32, (256, 1024)  # of every kind, and the bounds on their number
+_BOX_POINTS = 72_000  # more, which show a basin of 0.0001 of the box nine times in ten
+_MOST_NUMBERS = 2**21  # in either set
+_CLIMB_SCORES = 200  # that a climb costs, as a rule, with its share of the bounds and the weighing
 
 
 def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
-    """``shapes`` has the `scatter.whitening` of each mode."""
+    """``shapes`` has the `screening.whitening` of each mode."""
     landscape, count = scope.landscape, _num_climbs(scope, search)
-    draws = np.concatenate([mode.draws.draws for mode in search.modes])
-    num_points = min(_POINTS_A_CLIMB * max(count, CLIMBS // 4), _MOST_NUMBERS // draws.shape[1])
-    shapes = [*shapes, *(scatter.maximum_whitening(landscape, each) for each in search.waiting)]
-    points, has_prior = scatter.spread(scope, draws, max(num_points, count))
-    if len(starts := scatter.choose(scope, points, shapes, count)):
-        ends, sizes = landscape.climb(landscape.points(starts))
+    most = _MOST_NUMBERS // len(scope.is_logit)
+    shapes = [*shapes, *(screening.maximum_whitening(landscape, each) for each in search.waiting)]
+    num_points = max(min(int(np.clip(_POINTS_A_CLIMB * count, *_POINTS)), most // 2), count)
+    spread = scatter.spread(scope, search, num_points)
+    screened = screening.screen(scope, spread, shapes)
+    # A box has a volume to cover. That can wait while there are plain signs of other modes.
+    if scatter.boxed_share(scope) >= 0.5 and np.sum(screened.best_cosines < 0) < count:
+        work = allowance(scope) * (1 + search.has_found_another) / scope.effort
+        if (more := int(min(_BOX_POINTS, most, work / scope.price))) > num_points:
+            wide = scatter.fill_the_box(scope, search, more)
+            screened = screened.joined(screening.screen(scope, wide, shapes))
+    if len(rows := screening.choose(scope, screened, count)):
+        ends, sizes = landscape.climb(landscape.points(screened.positions[rows]))
         search = search._replace(sizes=sizes).with_points(Status.NEW, ends)
-    after = weigh_new_ends(scope, search).counted(num_rounds=1, num_climbs=len(starts))
+    after = weigh_new_ends(scope, search).counted(
+        num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows)
+    )
     new = [each.log_mass for each in after.waiting[len(search.waiting) :]]
     is_notable = max(new, default=-np.inf) > after.log_total + math.log(NOTABLE)
+    num_quiet = 0 if is_notable else after.tally.num_quiet + 1
+    quiet_climbs = 0 if is_notable else after.tally.quiet_climbs + count
     return after._replace(
-        tally=after.tally._replace(num_quiet=0 if is_notable else after.tally.num_quiet + 1),
-        has_prior=has_prior,
+        tally=after.tally._replace(num_quiet=num_quiet, quiet_climbs=quiet_climbs),
+        has_prior=spread.has_prior,
         has_risen=after.log_total > search.log_total + 1,
     )
 
 
 def _num_climbs(scope: Scope, search: Search) -> int:
     """A round is kept cheap while only one mode is known."""
+    fewest = _FEWEST_CLIMBS if scope.has_gradient else 2
+    each = _CLIMB_SCORES * scope.landscape.target.score_cost * scope.price
     if search.has_found_another:
-        return CLIMBS
-    each = (_CLIMB_SCORES * scope.landscape.target.score_cost + _POINTS_A_CLIMB) * scope.price
-    return int(np.clip(allowance(scope) / each, CLIMBS // 4 if scope.has_gradient else 2, CLIMBS))
+        return int(np.clip(4 * allowance(scope) / each, CLIMBS // 4, CLIMBS))
+    return int(np.clip(allowance(scope) / each, fewest, CLIMBS))

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from stereojax.modes.queue import Search
 from stereojax.probe.landscape import Landscape
 
+_OWN_WORK = 100  # of L-BFGS on the host, for each number of a score
+
 
 class Scope(NamedTuple):
     landscape: Landscape
@@ -13,7 +15,7 @@ class Scope(NamedTuple):
     is_logit: Any  # for each coordinate, whether it is that of a place in an interval
     is_harmless: bool  # the density cannot raise or hang far out
     effort: float  # as ``search=``
-    price: float  # of an evaluation in a climb
+    score_price: float  # of an evaluation
     work: float  # of the call so far
     work_to_come: float  # of its draws
     other_evaluations: int  # those in the ledger that were not the search's
@@ -21,6 +23,11 @@ class Scope(NamedTuple):
     @property
     def has_gradient(self) -> bool:
         return self.landscape.target.score_cost == 1
+
+    @property
+    def price(self) -> float:
+        """Of an evaluation, with the search's own arithmetic."""
+        return self.score_price + self.has_gradient * _OWN_WORK * len(self.is_logit)
 
     def charged(self, search: Search) -> Search:
         """With its tally brought up to the ledger."""

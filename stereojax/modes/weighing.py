@@ -1,6 +1,7 @@
 """Look into the queue's new ends: each is in a known mode, or leads to a maximum to be weighed."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
 from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
 
 MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
+_CLEAR = 4.0  # nats below it, above which a mass matters even if it is weighed roughly
 SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
 _NEWTON_WORK = 2  # of a maximum's factorisations, for each unit of d³
 _SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
+_STEEP = 4.0  # nats above them, and as many misfits more, which they do not
 _MOST_WEIGHING = 20_000  # evaluations, after which a round weighs no fourth maximum
 _UNIFORM_POINTS = 256  # that weigh a mode to a few percent, which is all that jumps need
 _LARGEST_ERROR = 20.0  # nats, in the mass by the roughest sphere
@@ -26,11 +29,14 @@ def allowance(scope: Scope) -> float:
     return SEARCH_SHARE * scope.effort * (scope.work + scope.work_to_come)
 
 
-def heights(landscape: Landscape, mode: Mode, w: Any) -> Any:
-    """Of points, on a mode's sphere, above what it accounts for."""
+def heights(landscape: Landscape, modes: Sequence[Mode], w: Any) -> Any:
+    """Of points, above what the modes' spheres account for."""
     x = landscape.positions(w)
-    logs = landscape.target(x)[0] + mode.fit.projection._log_volume(x)
-    return np.nan_to_num(logs - mode.ceiling - _SLACK, nan=np.inf, neginf=np.inf)
+    logdensity, found = landscape.target(x)[0], np.full(len(w), np.inf)
+    for mode in modes:
+        logs = logdensity + mode.fit.projection._log_volume(x) - mode.ceiling - _SLACK
+        found = np.minimum(found, np.nan_to_num(logs, nan=np.inf, neginf=np.inf))
+    return found
 
 
 def weigh_new_ends(scope: Scope, search: Search) -> Search:
@@ -38,8 +44,7 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
     landscape, w = scope.landscape, np.array(search.points(Status.NEW))
     if not len(w):
         return search
-    rises = np.min([np.full(len(w), np.inf), *(heights(landscape, x, w) for x in search.modes)], 0)
-    values = landscape.values(w)
+    rises, values = heights(landscape, search.modes, w), landscape.values(w)
     anchors = np.vstack([*(_anchors(landscape, mode) for mode in search.modes), w[rises <= 0]])
     rows = np.flatnonzero((rises > 0) & np.isfinite(values))
     rows = rows[np.argsort(-values[rows])]
@@ -49,18 +54,26 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
     for number in range(max(_MOST_WEIGHING // landscape.weighing_cost(w.shape[1]), 3)):
         while len(rows) and _is_weighed(landscape, search, w[rows[0]], values[rows[0]]):
             rows = rows[1:]
-        if len(rows) and (not number or _can_weigh(scope, search := scope.charged(search))):
+        if len(rows) and (not number or can_weigh(scope, search := scope.charged(search))):
             search, maximum = _weighed(landscape, search, w[rows[0]], anchors)
             rows = rows[1:][~landscape.is_within(maximum, w[rows[1:]])]
+            if not maximum.gaussian.is_settled:  # the highest ends may all be deep in a neck
+                rows = np.roll(rows, len(rows) // 2)
     search = search.with_points(Status.NEW, w[rows])
     # One that no valley parts from a known mode may yet lead to a maximum of its own.
-    is_high = rises[joined].max(initial=0) > NEGLIGIBLE
-    if is_high and _can_weigh(scope, search := scope.charged(search)):
+    is_high = rises[joined].max(initial=0) > _out_of_reach(search)
+    if is_high and can_weigh(scope, search := scope.charged(search)):
         return _weighed(landscape, search, w[joined[rises[joined].argmax()]], anchors)[0]
     return search
 
 
-def _can_weigh(scope: Scope, search: Search) -> bool:
+def _out_of_reach(search: Search) -> float:
+    """A height to which the chains do not climb."""
+    roughness = max((mode.fit.roughness for mode in search.modes), default=0)
+    return min(_STEEP * (1 + math.sqrt(np.nan_to_num(roughness))), NEGLIGIBLE)
+
+
+def can_weigh(scope: Scope, search: Search) -> bool:
     """A factorisation may be slow, and what is not weighed here is left to the checks."""
     is_alone = len(search.modes) == 1 and not search.waiting
     return not is_alone or search.tally.work - search.tally.mode_work < 2 * allowance(scope)
@@ -93,27 +106,37 @@ def _weighed(
     landscape: Landscape, search: Search, point: Any, anchors: Any
 ) -> tuple[Search, LocalMaximum]:
     maximum = landscape.maximum(point, search.sizes)
-    centre, axes = maximum.gaussian[:2]
+    centre, is_settled = maximum.gaussian.centre, maximum.gaussian.is_settled
     # Newton's method may have gone on to a maximum that is known.
-    is_new = (
-        np.isfinite(maximum.log_mass)
-        and not _is_weighed(landscape, search, centre, maximum.logdensity)
-        and all(heights(landscape, mode, centre[None])[0] > 0 for mode in search.modes)
+    is_new = np.isfinite(maximum.log_mass) and not _is_weighed(
+        landscape, search, centre, maximum.logdensity
     )
-    work = _NEWTON_WORK * len(point) ** 3 * (axes.ndim == 2)
-    search = search.counted(work=work, num_weighed=int(is_new))
-    entry = Candidate(Status.WEIGHED, centre, maximum.logdensity)
+    height = heights(landscape, search.modes, centre[None])[0] if is_new else 0
+    is_new = height > 0
+    search = search.counted(work=newton_work(maximum), num_weighed=int(is_new))
+    # If one that has not settled is dropped, it says nothing of the places that it is joined to.
+    entry = Candidate(Status.WEIGHED, centre, maximum.logdensity if is_settled else -np.inf)
     if is_new:
-        search = with_first_maximum(landscape, search) if _is_light(search, maximum) else search
+        search = with_first_maximum(landscape, search) if is_light(search, maximum) else search
         # With or without a valley, it may show that the spheres have missed most of the mass.
         is_heavy = bool(search.modes) and maximum.log_mass > search.log_total + 1
+        # So may one that the chains cannot reach, such as a spike on a slab.
+        is_unreached = bool(search.modes) and height > _out_of_reach(search)
+        is_unreached &= is_settled or maximum.log_mass > search.log_total - _CLEAR
+        is_unreached &= not any(landscape.is_within(each, centre) for each in search.waiting)
         if is_heavy or (
-            not is_negligible(search, maximum) and is_apart(landscape, search, maximum, anchors)
+            not is_negligible(search, maximum)
+            and (is_unreached or is_apart(landscape, search, maximum, anchors))
         ):
-            entry = entry._replace(status=Status.WAITING, maximum=maximum)
+            entry = Candidate(Status.WAITING, centre, maximum.logdensity, maximum)
         else:
             search = search.with_points(Status.DOUBTFUL, [point])
     return search._replace(queue=(*search.queue, entry)), maximum
+
+
+def newton_work(maximum: LocalMaximum) -> float:
+    axes = maximum.gaussian.axes
+    return _NEWTON_WORK * len(axes) ** 3 * (axes.ndim == 2)
 
 
 def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchors: Any) -> bool:
@@ -130,10 +153,11 @@ def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchor
 
 
 def _margin(maximum: LocalMaximum) -> float:
-    return NEGLIGIBLE if maximum.gaussian.axes.ndim == 1 else MINOR
+    """Only a settled Gaussian with correlations weighs a mode closely."""
+    return MINOR if maximum.gaussian.axes.ndim == 2 and maximum.gaussian.is_settled else NEGLIGIBLE
 
 
-def _is_light(search: Search, maximum: LocalMaximum) -> bool:
+def is_light(search: Search, maximum: LocalMaximum) -> bool:
     """Against the known mass, with room for what a Gaussian loses for lack of correlations."""
     centre, axes = maximum.gaussian[:2]
     lost = len(centre) / 4 * (axes.ndim == 1)
@@ -146,13 +170,13 @@ def is_negligible(search: Search, maximum: LocalMaximum) -> bool:
     A maximum shows only part of a ring or a funnel, so like must be compared with like.
     """
     others = [*search.waiting, *(mode.maximum for mode in search.modes)]
-    return _is_light(search, maximum) and (
+    return is_light(search, maximum) and (
         maximum.log_mass < max(each.log_mass for each in others) - _margin(maximum)
     )
 
 
 def without_negligible(landscape: Landscape, search: Search) -> Search:
-    if any(_is_light(search, each) for each in search.waiting):
+    if any(is_light(search, each) for each in search.waiting):
         search = with_first_maximum(landscape, search)
     return search.marked(Status.WEIGHED, [x for x in search.waiting if is_negligible(search, x)])
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.density.target import Target
-from stereojax.numerics.newton import newton_step
+from stereojax.numerics.newton import NewtonStep, newton_step
 
 _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes seconds
 _MAX_ROUNDS = 8
@@ -84,32 +84,64 @@ def can_fit_gaussian(dimension: int, score_cost: int) -> bool:
 
 
 def fit_gaussian(target: Target, guess: Gaussian) -> Gaussian:
-    """Newton's method, with the curvature over one axis each way.
+    """By Newton's method. One that has not settled only makes a worse proposal."""
+    return newton_path(target, guess)[-1]
 
-    A fit that has not settled is returned as it is: it only makes a worse proposal.
-    """
-    (centre, axes, log_volume, _), size, cost, is_settled = guess, len(guess.axes), 0, False
-    axes = np.diag(axes) if axes.ndim == 1 else axes
-    for _ in range(_MAX_ROUNDS if size else 0):
-        values, scores = target(np.vstack([centre, centre + axes, centre - axes]))
-        slopes, cost = scores @ axes.T, cost + len(values)
-        is_usable = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
-        if not is_usable[0]:
+
+def newton_path(target: Target, guess: Gaussian) -> list[Gaussian]:
+    """The Gaussian with the curvature at each point on the way to a maximum, and then the end's."""
+    found, path, cost = _unsettled(guess), [], 0
+    for _ in range(_MAX_ROUNDS if (size := len(found.axes)) else 0):
+        if (step := _measured(target, found)) is None:
             break
-        # At a wall, one side must do.
-        slopes = np.where(is_usable[:, None], slopes, slopes[0])
-        sides = is_usable[1:].reshape(2, size).sum(axis=0)
-        bends = (slopes[1 + size :] - slopes[1 : 1 + size]) / np.maximum(sides, 1)[:, None]
-        bends += np.diag(np.where(sides == 0, _GROWTH**2, 0))
-        step = newton_step(slopes[0], bends / 2 + bends.T / 2, axes, _widths)
-        axes, log_volume = step.axes, log_volume + np.log(step.widths).sum()
-        tries = centre + step.offsets(_GROWTH**2 * size**0.5, [0, 1, 0.5, 0.25, 0.05])[0]
-        heights, cost = np.nan_to_num(target(tries)[0], nan=-np.inf), cost + len(tries)
-        centre, rise = tries[heights.argmax()], heights.max() - heights[0]
-        is_settled = bool(np.abs(np.log(step.widths)).max() < 1 and rise < 1)
+        path.append(found := _with_axes(found, step))
+        tries = found.centre + step.offsets(_GROWTH**2 * size**0.5, [0, 1, 0.5, 0.25, 0.05])[0]
+        heights, cost = np.nan_to_num(target(tries)[0], nan=-np.inf), cost + 2 * size + 6
+        is_settled = bool(_has_settled(step) and heights.max() - heights[0] < 1)
+        found = found._replace(centre=tries[heights.argmax()], is_settled=is_settled)
         if is_settled or cost > _BUDGET:
             break
-    return Gaussian(centre, axes, log_volume, is_settled)
+    return [*path, found]
+
+
+def extrapolated(target: Target, guess: Gaussian) -> Gaussian:
+    """The Gaussian with the slope and curvature at the guess's centre, which it never leaves."""
+    found, move = _unsettled(guess), 0
+    for _ in range(min(_MAX_ROUNDS, _BUDGET // (2 * len(found.axes) + 1) + 1)):
+        if (step := _measured(target, found)) is None:
+            break
+        found, move = _with_axes(found, step), step.move @ step.axes
+        if _has_settled(step):
+            break
+    return found._replace(centre=found.centre + move)
+
+
+def _unsettled(guess: Gaussian) -> Gaussian:
+    axes = np.diag(guess.axes) if guess.axes.ndim == 1 else guess.axes
+    return guess._replace(axes=axes, is_settled=False)
+
+
+def _measured(target: Target, at: Gaussian) -> NewtonStep | None:
+    """With the curvature over one axis each way. None if the centre has no score."""
+    centre, axes, size = at.centre, at.axes, len(at.axes)
+    values, scores = target(np.vstack([centre, centre + axes, centre - axes]))
+    slopes = scores @ axes.T
+    if not (is_usable := np.isfinite(values) & np.isfinite(slopes).all(axis=1))[0]:
+        return None
+    # At a wall, one side must do.
+    slopes = np.where(is_usable[:, None], slopes, slopes[0])
+    sides = is_usable[1:].reshape(2, size).sum(axis=0)
+    bends = (slopes[1 + size :] - slopes[1 : 1 + size]) / np.maximum(sides, 1)[:, None]
+    bends += np.diag(np.where(sides == 0, _GROWTH**2, 0))
+    return newton_step(slopes[0], bends / 2 + bends.T / 2, axes, _widths)
+
+
+def _with_axes(last: Gaussian, step: NewtonStep) -> Gaussian:
+    return last._replace(axes=step.axes, log_volume=last.log_volume + np.log(step.widths).sum())
+
+
+def _has_settled(step: NewtonStep) -> bool:
+    return bool(np.abs(np.log(step.widths)).max() < 1)
 
 
 def _widths(precisions: Any) -> Any:

@@ -1,6 +1,7 @@
 """Climb to a density's local maxima, see whether a valley parts two, and weigh one."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +11,30 @@ from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.probe.climb import climb
 from stereojax.probe.curvature import measure_scales
-from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, fit_gaussian
-from stereojax.probe.mass import log_mass_along_rays
+from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, extrapolated, newton_path
+from stereojax.probe.mass import NEGLIGIBLE, log_mass_along_rays
 
 VALLEY = 3.0  # nats; chains cross a shallower one by themselves
 # Places on a path. They are uneven, so that those on a lattice of modes do not all hit one.
 _STOPS = np.array([0, 0.03, 0.14, 0.33, 0.52, 0.71, 0.87, 0.97, 1])
 _BENDS = 3  # times that a path is split at its lowest point, to follow a curved ridge
 _CLIMBING_ROUNDS = 2
+_FROM_BELOW = 1e-3  # of another place's scales, since a probe that is too long steps over a spike
 
 
 class LocalMaximum(NamedTuple):
+    """Of the density; or, for a *slab* round a narrower mode, of the mass along the log radius."""
+
     gaussian: Gaussian
     logdensity: float  # at its centre
     log_mass: float
+    on_slab: Any = None  # a point there, since its centre belongs to the other mode
+    is_distinct: bool = False  # shown to be a mode, and not one of many maxima on a ring
+
+    @property
+    def point(self) -> Any:
+        """One that is its own."""
+        return self.gaussian.centre if self.on_slab is None else self.on_slab
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,27 +111,69 @@ class Landscape:
         each = self.target.score_cost
         return 100 + each * (50 + 6 * dimension * can_fit_gaussian(dimension, each))
 
-    def gaussian(self, w: Any, sizes: Any) -> Gaussian:
-        """The one that fits near a point; with correlations, if those can be afforded."""
+    def guess(self, w: Any, sizes: Any) -> Gaussian:
+        """With the scales along the coordinates near a point."""
         if self.target.score_cost:
-            sizes = measure_scales(self.inside, w, sizes).sizes
-        found = Gaussian.around(w, sizes)
-        if can_fit_gaussian(len(sizes), self.target.score_cost):
-            return fit_gaussian(self.inside.scored(sizes), found)
-        return found
+            sizes = measure_scales(self.inside, w, sizes * _FROM_BELOW).sizes
+        return Gaussian.around(w, sizes)
+
+    def gaussian(self, w: Any, sizes: Any) -> Gaussian:
+        """The one that fits near a point; with correlations, if those can be afforded.
+
+        A funnel has no maximum, and Newton's method goes down its neck. So a path that does not
+        settle gives its point with the most mass nearby.
+        """
+        guess = self.guess(w, sizes)
+        if not can_fit_gaussian(len(w), self.target.score_cost):
+            return guess
+        *path, end = newton_path(self.inside.scored(guess.axes), guess)
+        if end.is_settled and end.is_resolved(self.dtype):
+            return end
+        if not (path := [each for each in path if each.is_resolved(self.dtype)]):
+            return end
+        values = self.values(np.array([each.centre for each in path]))
+        return path[np.argmax(values + [each.log_volume for each in path])]
 
     def maximum(self, w: Any, sizes: Any) -> LocalMaximum:
         """Its mass is unknown, and taken for none, if it is thinner than the rounding."""
         found = self.gaussian(w, sizes)
         if not found.is_resolved(self.dtype):
             return LocalMaximum(found, -np.inf, -np.inf)
-        mass = log_mass_along_rays(self.values, found, self.generator, self.periods)
-        return LocalMaximum(found, float(self.values(found.centre[None])[0]), mass)
+        top, mass = float(self.values(found.centre[None])[0]), self._mass(found)
+        laplace = top + found.log_volume + len(w) / 2 * math.log(2 * math.pi)
+        if found.is_settled and mass > laplace - NEGLIGIBLE:
+            return LocalMaximum(found, top, mass)
+        # Straight rays leave a funnel's ridge, but its sections are still Gaussian.
+        is_ridge = not found.is_settled and mass > laplace - NEGLIGIBLE - len(w) / 4
+        return LocalMaximum(
+            found._replace(is_settled=False), top, max(mass, laplace) if is_ridge else mass
+        )
+
+    def slab(self, w: Any, sizes: Any) -> LocalMaximum:
+        """The one that a point lies on, by the curvature there."""
+        found = self.guess(w, sizes)
+        target = self.inside.scored(found.axes)
+        if can_fit_gaussian(len(w), self.target.score_cost):
+            found = extrapolated(target, found)
+        else:
+            found = found._replace(centre=w + found.axes**2 * target(self._cast(w[None]))[1][0])
+        if not (np.isfinite(found.centre).all() and found.is_resolved(self.dtype)):
+            return LocalMaximum(found, -np.inf, -np.inf, w)
+        top = self.values(w[None])[0] + found.radii(w - found.centre) ** 2 / 2
+        return LocalMaximum(found._replace(is_settled=True), float(top), self._mass(found), w, True)
+
+    def _mass(self, gaussian: Gaussian) -> float:
+        return log_mass_along_rays(self.values, gaussian, self.generator, self.periods)
 
     def is_within(self, maximum: LocalMaximum, w: Any) -> Any:
         """Whether points lie in the bulk of a maximum's Gaussian."""
         gaussian = maximum.gaussian
         return gaussian.radii(self.offsets(gaussian.centre, w)) < 1.5 * w.shape[-1] ** 0.5 + 2
+
+    def predicted(self, maximum: LocalMaximum, w: Any) -> Any:
+        """The log density at points, by a maximum's Gaussian."""
+        gaussian = maximum.gaussian
+        return maximum.logdensity - gaussian.radii(self.offsets(gaussian.centre, w)) ** 2 / 2
 
     def scatter(self, maximum: LocalMaximum, count: int) -> Any:
         """Starts around a maximum. Those that its Gaussian puts too low are drawn in."""

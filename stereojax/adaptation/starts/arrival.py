@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from stereojax.adaptation.learning import stage_after
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.searching import scope_of, starts_in_current_mode, with_search
@@ -10,6 +12,7 @@ from stereojax.adaptation.starts.cold import Start, from_curvature, from_layer, 
 from stereojax.adaptation.starts.warm import started_warm, with_start
 from stereojax.adaptation.state import WarmStart, WarmupState
 from stereojax.modes.decisions import from_first_climbs
+from stereojax.modes.queue import Status
 
 
 def arrive(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
@@ -29,11 +32,13 @@ def arrive(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
 
 def _climbed(problem: Problem, state: WarmupState) -> tuple[WarmupState, Any]:
     """Also the density's scales, inside the user's layers."""
-    chains, own, sizes, scales = to_the_bulk(problem, state.chains, state.fit.own)
+    # From a slab they would climb into the mode that it surrounds.
+    may_climb = state.search.current is None or state.search.current.on_slab is None
+    chains, own, sizes, scales = to_the_bulk(problem, state.chains, state.fit.own, may_climb)
     if problem.may_search and state.search.current is None:
         state = state._replace(budget=state.budget.charged(problem))
         scope = scope_of(problem, state)
-        search = from_first_climbs(scope, chains.x, sizes)
+        search = from_first_climbs(scope, chains.x, problem.centres, sizes)
         x = search.current and starts_in_current_mode(scope, search, len(chains.x))
         state = with_search(problem, state, scope, search)
         if x is not None:
@@ -50,7 +55,13 @@ def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[
             # Such a layer is in the model's structure, so the first mode has shown if there is one.
             is_possible = all(learner.name in mode.fit.by_name for mode in state.search.modes)
             if learner.has_start and is_possible and not start.fit.learned:
+                before = start.chains.x
                 start, started = from_layer(problem, start, learner, sizes)
+                if problem.may_search and np.any(
+                    started.has_jumped
+                ):  # it will weigh what they left
+                    left = problem.landscape(0).points(before[started.has_jumped])
+                    state = state._replace(search=state.search.with_points(Status.NEW, left))
                 state = with_start(state, start)._replace(budget=state.budget.plus(started.work))
                 was_moved = state.notes.was_moved | started.has_jumped
                 yield (state := state.noting(was_moved=was_moved, limits=started.limits))
