@@ -23,11 +23,13 @@ _KEPT, _KEPT_NUMBERS = 512, 2**17  # draws that describe a mode to the search, a
 
 def explore(problem: Problem, state: WarmupState) -> tuple[WarmupState, Window]:
     index, is_early = state.schedule.num_windows, state.schedule.place < problem.plan.num_early
+    landscape, search = problem.landscape(0), state.search
+    if search.current and search.current.is_distinct:  # chains would soon be lost to its neighbours
+        problem = problem.barring(functools.partial(is_elsewhere, landscape, search))
     state, taken, first = _moved(problem, state, is_early)
-    landscape = problem.landscape(0)
-    left = functools.partial(have_left, landscape, state.search)
+    left = functools.partial(have_left, landscape, search)
     window = make_window(problem, taken, first.trace.info, state.scales, index, is_early, left)
-    window = in_own_mode(landscape, state.search, window)
+    window = in_own_mode(landscape, search, window)
     count = min(_KEPT, _KEPT_NUMBERS // len(state.scales) + 32)
     state = state.noting(was_moved=state.notes.was_moved | window.was_moved)._replace(
         chains=window.chains,
@@ -81,10 +83,9 @@ def slice_repeats(problem: Problem, state: WarmupState, tries: float) -> int:
 
 def in_own_mode(landscape: Landscape, search: Search, window: Window) -> Window:
     """A window without its visits to other modes, which a fit would grow to cover."""
-    distinct = [each for each in search.waiting if each.is_distinct]
-    if search.current is None or not (search.modes or distinct):
+    if search.current is None or not (search.modes or search.distinct):
         return window
-    has_left = functools.partial(is_elsewhere, landscape, search, maxima=distinct)
+    has_left = functools.partial(is_elsewhere, landscape, search)
     clouds, chains = (window.training, window.held_out), window.chains
     training, held_out = (each.rows(~has_left(*each[:2])) for each in clouds)
     if min(len(training.draws), len(held_out.draws)) < settings.MIN_CHAINS:

@@ -56,9 +56,10 @@ class Request:
     devices: Sequence[Any] | None = None
     search: float = 0  # which only `sample` does
     earlier: Earlier | None = None  # likewise
-    prior: Callable[[int, int], Position] | None = None  # as in `Described`, like the next two
+    prior: Callable[[int, int], Position] | None = None  # as in `Described`, like the rest
     logits: tuple[str, ...] = ()
     labels: Mapping[str, str] | None = None
+    is_harmless: bool = False
 
 
 class Problem(NamedTuple):
@@ -100,7 +101,7 @@ class Problem(NamedTuple):
 
     @property
     def is_harmless(self) -> bool:
-        return self.prices.density.is_harmless
+        return self.prices.density.is_harmless or self.request.is_harmless
 
     @property
     def calls_host(self) -> bool:
@@ -126,6 +127,9 @@ class Problem(NamedTuple):
         """With a ledger of its own, so that a stage depends on nothing but the state before it."""
         programs = dataclasses.replace(self.programs, deadline=deadline)
         return self._replace(programs=programs, ledger=Ledger(evaluations))
+
+    def barring(self, is_barred: Callable[[Any, Any], Any]) -> "Problem":
+        return self._replace(programs=dataclasses.replace(self.programs, is_barred=is_barred))
 
     def with_method(self, method: str) -> "Problem":
         request = dataclasses.replace(self.request, method=method)

@@ -88,6 +88,11 @@ def describe_search(problem: Problem, state: WarmupState) -> str:
         places.append("between the bounds")
     places.append("around the draws")
     caution = ", keeping near since a solver or outside code might fail" * (not problem.is_harmless)
+    caution = (
+        ", keeping near since your code raised an error farther out"
+        if search.has_raised
+        else caution
+    )
     return (
         f"It looked {' and '.join(places)}{caution}. That took {tally.num_climbs} climbs in "
         f"{tally.num_rounds} round{'s' * (tally.num_rounds != 1)}, and {tally.evaluations:,} "

@@ -3,6 +3,7 @@
 Steps are taken on the host until the work lost there would reach the price of compiling them.
 """
 
+import sys
 from typing import Any
 
 from stereojax.adaptation.problem import Problem
@@ -19,6 +20,8 @@ def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: 
     """How many more a chain may take before compiling the move would have been cheaper."""
     if not rounds.can_take(move.name, count := len(state.fits)):
         return 0
+    if problem.programs.is_barred:  # which no compiled kernel knows of
+        return sys.maxsize
     lost, num_rounds, evaluations = state.budget.on_host(move)
     if move.uses_gradient:  # the tuning says more than the last steps do
         num_rounds = float(move.evaluations(tuning, state.fit.roughness))

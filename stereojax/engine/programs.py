@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +66,8 @@ class Programs(Batches):
 
     key: Array
     seeds: Array  # from `chain_seeds`
+    # (positions, log densities) -> flags, for places that the steps on the host must not enter
+    is_barred: Callable[[Any, Any], Any] | None = None
 
     def rows(self, num_chains: int, dimension: int) -> int:
         """Of a program's buffer. Under a trace a fit reads half of it, however few were filled."""
@@ -148,7 +151,10 @@ class Programs(Batches):
 
         def evaluate(x: Any) -> tuple[Any, Any]:
             next(counter)
-            return self.evaluate(x, with_score)
+            values, scores = self.evaluate(x, with_score)
+            if self.is_barred:
+                values = np.where(self.is_barred(x, values), -np.inf, values)
+            return values, scores
 
         target = Target.of(evaluate, ledger)
         noise = Noise.of(self.seeds[stream][: len(states.point)])

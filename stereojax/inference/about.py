@@ -13,6 +13,7 @@ from stereojax.checks.tail_index import measure_tails
 from stereojax.core.blas import host_numerics
 from stereojax.geometry.switch import settle
 from stereojax.inference.recorder import Recorder
+from stereojax.modes.decisions import least_basin
 from stereojax.probe.tails import NUM_RAYS
 
 
@@ -21,9 +22,12 @@ def about_warm_up(
 ) -> dict[str, Any]:
     """Fields of the `Result`."""
     projection: Any = tuned.kernel.projection
-    rays = (state.search.modes[0].positions if state.search.is_several else state.chains.x)[
-        :NUM_RAYS
-    ]
+    outermost, rays = projection, state.chains.x[:NUM_RAYS]
+    if state.search.is_several:  # from inside a slab, its plateau would look like an endless tail
+        widest = max(
+            state.search.modes, key=lambda mode: mode.log_mass - mode.draws.logdensity.mean()
+        )
+        outermost, rays = settle(widest.fit.projection), widest.positions[:NUM_RAYS]
     if problem.bounds is not None:  # a circle has no tail
         rays = np.where(problem.bounds.is_periodic, rays[0], rays)
     return {
@@ -31,7 +35,7 @@ def about_warm_up(
         "reason": tuned.reason,
         "projection": projection,
         "fitted_projection": settle(state.fit.projection) if state.tuning.width > 1 else None,
-        "tails": measure_tails(problem.target, projection, rays),
+        "tails": measure_tails(problem.target, outermost, rays),
         "num_warmup_evaluations": int(tuned.num_evaluations),
         "_search": _of_the_search(problem, state, recorder),
         "_warmup": {
@@ -53,6 +57,7 @@ def _of_the_search(problem: Problem, state: WarmupState, recorder: Recorder) -> 
         "log_weights": search.log_weights.astype(centres.dtype) if search.is_several else None,
         "locations": recorder.kept_rows(centres),
         "effort": describe_search(problem, state),
+        "least_basin": least_basin(search),
         "left_out": left_out(problem, state),
     }
 

@@ -21,6 +21,7 @@ class Described(NamedTuple):
     report: Callable[[dict[str, Any]], Any] | None = None  # the values -> the draws, if they differ
     # (seed, count) -> stacked positions from the prior, with NaN where that is improper
     prior: Callable[[int, int], Position] | None = None
+    is_harmless: bool = False  # its outside code is known not to raise or hang far out
     # Raises what the model's own library would at a position, where a compiled density cannot.
     verify: Callable[[Position], None] | None = None
     findings: Callable[[Any], list[Finding]] = lambda draws: []  # that only that library can make

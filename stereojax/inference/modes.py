@@ -19,6 +19,8 @@ class Modes:
         projections: the `Projection` of each, as `warp_u` takes them.
         is_complete: false if modes that matter were found and left out, or were still turning up.
         search: how hard it looked, in words.
+        least_basin: a mode is likely to be missed if under this share of the searched region leads
+            uphill to it. It is 1 if there was no search, and NaN in a file that does not say.
     """
 
     weights: np.ndarray
@@ -27,6 +29,7 @@ class Modes:
     projections: tuple[Projection, ...]
     is_complete: bool
     search: str
+    least_basin: float
 
     def __len__(self) -> int:
         return len(self.weights)

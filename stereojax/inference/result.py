@@ -106,7 +106,8 @@ class Result:
         projections = tuple(search["projections"] or [self.projection])
         weights, errors = weigh_modes(self.mode, len(projections))
         is_complete = search["left_out"] is None
-        return Modes(weights, errors, locations, projections, is_complete, search["effort"])
+        effort = search["effort"], search["least_basin"]
+        return Modes(weights, errors, locations, projections, is_complete, *effort)
 
     def summary(self) -> Summary:
         """Quantiles, R-hat and ESS of every scalar quantity."""
@@ -166,6 +167,7 @@ class Result:
             verdict,
             *(f"- {text}" for text in self.warnings),
             *self._weights(),
+            *self._basin(),
             self._learned(),
             *tails,
         ]
@@ -178,6 +180,16 @@ class Result:
         listed = ", ".join(f"{weight:.3f} ± {error:.3f}" for weight, error in pairs)
         more = ", ..." * (len(modes) > _MOST_SHOWN)
         return [f"There are {len(modes)} modes, with weights {listed}{more}; see result.modes."]
+
+    def _basin(self) -> list[str]:
+        if np.isnan(share := self._search["least_basin"]):
+            return []
+        if share == 1:
+            return ["Any other mode could have been missed; result.modes.search says why."]
+        return [
+            f"A mode could have been missed if under {100 * share:.2g}% of the region that was "
+            "searched leads uphill to it."
+        ]
 
     def _learned(self) -> str:
         kernel = _KERNELS.get(self.method, "random-walk steps")

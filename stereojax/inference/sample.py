@@ -154,7 +154,11 @@ def sample_quietly(
         raise ValueError(f"search must be a number, 0 or more, got {search!r}")
     _check_chains(request.num_chains, length)
     known = dataclasses.replace(
-        request, prior=model.prior, logits=model.logits, labels=model.labels
+        request,
+        prior=model.prior,
+        logits=model.logits,
+        labels=model.labels,
+        is_harmless=model.is_harmless,
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(as_default(request.devices))

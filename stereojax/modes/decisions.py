@@ -85,7 +85,7 @@ def with_mode(
     if search.waiting:
         points = np.array([each.point for each in search.waiting])
         pairs = zip(search.waiting, weighing.heights(landscape, [mode], points), strict=True)
-        covered = [maximum for maximum, height in pairs if not height > 0]
+        covered = [maximum for maximum, height in pairs if not (height > 0 or maximum.is_own_peak)]
     search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
     # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
     are_modes = search.tally.num_learned > 0 and not covered
@@ -151,6 +151,11 @@ def is_exhausted(search: Search, effort: float, work: float) -> bool:
     # Negligible maxima show that a real one might hide among them.
     is_cheap = tally.work - tally.mode_work < weighing.SEARCH_SHARE * effort * work
     return tally.num_quiet >= effort * (_QUIET_ROUNDS if tally.num_weighed > 1 and is_cheap else 1)
+
+
+def least_basin(search: Search) -> float:
+    """The share of the searched region that a basin needs, to be found nine times in ten."""
+    return 1 - 0.1 ** (1 / count) if (count := search.tally.num_followed) else 1.0
 
 
 def is_too_rough(search: Search) -> bool:

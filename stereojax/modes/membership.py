@@ -23,18 +23,23 @@ def is_elsewhere(
     search: Search,
     x: Any,
     logdensity: Any,
-    maxima: Sequence[LocalMaximum] = (),
+    maxima: Sequence[LocalMaximum] | None = None,
 ) -> Any:
-    """Whether positions have left the current mode for one with a sphere, or for these maxima."""
+    """Whether positions have left the current mode for one with a sphere, or for some maxima.
+
+    By default those are the waiting ones that are known to be distinct.
+    """
     w, flags = landscape.points(x), np.zeros(len(x), bool)
     is_away = ~landscape.is_within(search.current, w)
     is_asked = is_away | (search.current.on_slab is not None)  # a slab has the other mode within it
     flags[is_asked] = is_covered(search.modes, x[is_asked], logdensity[is_asked])
-    for maximum in maxima:
-        is_nearer = is_away
+    for maximum in search.distinct if maxima is None else maxima:
+        is_there = landscape.is_within(maximum, w)
         if maximum.is_distinct or search.current.is_distinct:
             is_nearer = landscape.predicted(maximum, w) > landscape.predicted(search.current, w)
-        flags |= is_nearer & landscape.is_within(maximum, w)
+            flags |= is_nearer & (is_there | (maximum.on_slab is not None))
+        else:
+            flags |= is_away & is_there
     return flags
 
 

@@ -88,6 +88,10 @@ class Search(NamedTuple):
         return [each.maximum for each in self.queue if each.status == Status.WAITING]
 
     @property
+    def distinct(self) -> list[LocalMaximum]:
+        return [each for each in self.waiting if each.is_distinct]
+
+    @property
     def current(self) -> Any:
         """The `LocalMaximum` whose sphere is being learned, or ``None``."""
         return next((each.maximum for each in self.queue if each.status == Status.LEARNING), None)

@@ -29,6 +29,11 @@ class Gaussian(NamedTuple):
         sizes = np.asarray(sizes, float)
         return cls(np.asarray(centre, float), sizes, np.log(sizes).sum())
 
+    def stretched(self, factors: np.ndarray) -> "Gaussian":
+        """Along each coordinate."""
+        log_volume = self.log_volume + np.log(factors).sum()
+        return self._replace(axes=self.axes * factors, log_volume=log_volume)
+
     def holding(self, column: int) -> "Gaussian":
         """One from `around`, with a coordinate held fixed."""
         axes = np.delete(np.diag(self.axes), column, axis=0)

@@ -32,6 +32,11 @@ class LocalMaximum(NamedTuple):
     is_distinct: bool = False  # shown to be a mode, and not one of many maxima on a ring
 
     @property
+    def is_own_peak(self) -> bool:
+        """Then it is a mode to report, even if another's sphere could serve it."""
+        return self.is_distinct and self.on_slab is None
+
+    @property
     def point(self) -> Any:
         """One that is its own."""
         return self.gaussian.centre if self.on_slab is None else self.on_slab

@@ -22,6 +22,7 @@ from stereojax.interop.models import sample_model
 from stereojax.interop.stan.data import as_array, read
 from stereojax.interop.stan.functions import StanDensity, StanValues
 from stereojax.interop.stan.names import joined, parted
+from stereojax.interop.stan.prior_draws import prior_of
 from stereojax.interop.stan.priors import unnormalised
 from stereojax.interop.stan.program import StanProgram
 from stereojax.interop.stan.stanli import TO_LIBRARIESTAN, Stanli
@@ -97,7 +98,7 @@ def _arrays(data: Mapping[str, Any]) -> dict[str, np.ndarray] | None:
 
 
 def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Interface:
-    free, outputs = program.free, program.outputs
+    free, outputs, source = program.free, program.outputs, program.source
 
     def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
         row = joined(values, program.parameters)
@@ -123,6 +124,8 @@ def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Inter
         tuple(free),
         logits=tuple(filter(program.has_two_bounds, free)),
         fields=fields,
+        prior=source and prior_of(source, fields["constant_data"] or {}, free),
+        is_harmless=source is not None and not source.has_open_loops,
         verify=lambda position: program.verify(joined(position, free)),
         findings=findings,
     )

@@ -13,7 +13,7 @@ _POSITIVE = (
 # The declared bounds that cut nothing off a law.
 _SUPPORTS: dict[str, tuple[str | None, ...]] = dict.fromkeys(_POSITIVE.split(), ("0", None))
 _SUPPORTS |= dict.fromkeys(("beta", "beta_proportion"), ("0", "1"))
-_UNCONSTRAINED = "real", "vector", "row_vector", "matrix"
+UNCONSTRAINED = "real", "vector", "row_vector", "matrix"
 _STRUCTURED = "dirichlet", "lkj_corr", "wishart", "inv_wishart"  # each has a type for its support
 _VARIATE = r"(?:to_\w+\s*\(\s*)?\b{}\b\s*(?:\[[^|~;]*?\]\s*)*'?\s*\)?\s*"
 
@@ -23,8 +23,8 @@ def unnormalised(source: Source) -> Iterator[str]:
     text, flat, cut = str(source), [], []
     for statement in source.statements(PARAMETERS):
         for name, kind in statement.declared.items():
-            bounds = tuple(_bound(statement.text, side) for side in ("lower", "upper"))
-            if laws := _laws(text, name):
+            bounds = tuple(declared_bound(statement.text, side) for side in ("lower", "upper"))
+            if laws := laws_of(text, name):
                 cut += [name] * any(_is_cut(text, kind, bounds, *law) for law in laws)
             elif bounds != ("0", "1") and not re.match(r"\s*simplex\s*\[\s*1\s*\]", statement.text):
                 flat.append(name)
@@ -41,12 +41,12 @@ def _number(text: str) -> str:
     return re.sub(r"\.0*$", "", "".join(text.split()))
 
 
-def _bound(declaration: str, side: str) -> str | None:
+def declared_bound(declaration: str, side: str) -> str | None:
     found = re.search(rf"\b{side}\s*=([^,>]*)", outside_brackets(declaration))
     return found and _number(declaration[slice(*found.span(1))])
 
 
-def _laws(text: str, name: str) -> list[tuple[str, str]]:
+def laws_of(text: str, name: str) -> list[tuple[str, str]]:
     """The name of each law that has the parameter as its variate, and the rest of its statement."""
     variate = _VARIATE.format(name)
     by_tilde = rf"(?:[;{{}})]|\belse)\s*{variate}~\s*(\w+)\s*\((?=([^;]*))"
@@ -59,7 +59,7 @@ def _is_cut(text: str, kind: str, bounds: tuple[str | None, ...], law: str, rest
     is_mended = re.search(rf"{law}_lc?cdf|log\s*\(\s*2\s*\)|log2\s*\(\s*\)", text)
     if is_users or is_mended or re.search(r"\bT\s*\[", rest) or law.startswith(_STRUCTURED):
         return False
-    if kind not in _UNCONSTRAINED:  # such as an ordered vector
+    if kind not in UNCONSTRAINED:  # such as an ordered vector
         return True
     support = _SUPPORTS.get(law, (None, None))
     if law == "uniform":

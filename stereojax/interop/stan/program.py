@@ -31,6 +31,7 @@ class StanProgram:
     def __init__(self, model: Any, runtime: Stanli | None, seed: int) -> None:
         self.model, self._runtime, self.dimension = model, runtime, model.param_unc_num()
         self.parameters, self.free = places(model.param_names()), _free(model)
+        self.source = runtime.source if runtime else None
         self.outputs = Outputs(model, runtime, seed)
         self.rejection: str | None = None  # the latest, in Stan's words
         self._lock = threading.Lock()  # for a model built without threads, and for the outputs

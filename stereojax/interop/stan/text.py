@@ -54,6 +54,14 @@ class Source(NamedTuple):
     def drops_constants(self) -> bool:
         return bool(re.search(r"~|_lup[dm]f", str(self)))
 
+    @property
+    def has_open_loops(self) -> bool:
+        """Whether an evaluation might take very long at a far point, as a solver's does."""
+        solvers = r"\b(while|(ode|dae|integrate|algebra_solver|solve|laplace)(_\w+)?)\s*\("
+        return bool(
+            re.search(solvers, " ".join(v for k, v in self.blocks.items() if k != GENERATED))
+        )
+
     def declared(self, block: str) -> dict[str, str]:
         """A block's own variables, with their types."""
         outermost = (each for each in self.statements(block) if not each.depth)

@@ -1,5 +1,6 @@
 """Bring a file's tree up to date."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -63,7 +64,10 @@ def _fields(old: dict[str, Any], lasting: list[str]) -> dict[str, Any]:
         "has_fit": not old["reason"].startswith("The projection is the plain one."),
         "findings": _findings(lasting + [_CUT_SHORT] * (_CUT_SHORT in old["reason"])),
     }
-    new = old | {"_search": old.get("_search") or _NO_SEARCH, "_warmup": warmup}
+    new = old | {
+        "_search": (old.get("_search") or _NO_SEARCH) | {"least_basin": math.nan},
+        "_warmup": warmup,
+    }
     # Bambi's draws had the axes of its PyMC model, and its ``predict`` needs the groups last.
     if "__obs__" in (coords := old.get("coords") or {}):
         new["_axis_order"] = sorted(coords, key=lambda dim: dim.endswith("__factor_dim"))
