@@ -16,6 +16,8 @@ class Law(NamedTuple):
     low: np.ndarray  # bounds that hold the support
     high: np.ndarray
     recipe: tuple[str, ...]
+    # Draws (n, d) -> the largest basin, as a share of the box, among the modes that they lack.
+    missed_basin: Callable[[np.ndarray], float] | None = None
 
 
 def log_uniform(generator: Generator, low: float, high: float, size: Any = None) -> Any:
@@ -38,7 +40,7 @@ def log_t(xp: Any, squares: Any, df: float, size: int) -> Any:
     return constant - size / 2 * math.log(df * math.pi) - (df + size) / 2 * xp.log1p(squares / df)
 
 
-def _normal(generator: Generator, size: int) -> Law:
+def normal(generator: Generator, size: int) -> Law:
     constant = math.log(2 * math.pi) / 2
     return _independent(
         "normal", size, Generator.standard_normal, lambda xp, x: -(x**2) / 2 - constant
@@ -47,7 +49,7 @@ def _normal(generator: Generator, size: int) -> Law:
 
 def _joint_t(generator: Generator, size: int) -> Law:
     df = log_uniform(generator, 0.8, 30)
-    return _normal(generator, size)._replace(
+    return normal(generator, size)._replace(
         draw=lambda g, n: g.normal(size=(n, size)) * np.sqrt(df / g.chisquare(df, (n, 1))),
         logdensity=lambda x: log_t(namespace(x), (x**2).sum(axis=-1), df, size),
         recipe=(f"{size} jointly t({df:.2g})",),
@@ -116,7 +118,7 @@ def _beta(generator: Generator, size: int) -> Law:
 
 
 BLOCKS = {
-    _normal: 4,
+    normal: 4,
     _joint_t: 2,
     _two_piece_t: 2,
     _exponential_power: 1,

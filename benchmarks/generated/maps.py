@@ -35,7 +35,7 @@ def _rotation(generator: Generator, size: int, num_parents: int) -> Map:
     )
 
 
-def _funnel(generator: Generator, size: int, num_parents: int) -> Map:
+def funnel(generator: Generator, size: int, num_parents: int) -> Map:
     strength = log_uniform(generator, 0.3, 1.5)
     weights = strength * generator.uniform(generator.choice([-1, 0.9]), 1, (num_parents, size))
 
@@ -142,9 +142,9 @@ def _ordered(generator: Generator, size: int, num_parents: int) -> Map:
     )
 
 
-SHAPES = {_rotation: 3, _funnel: 2, _shear: 2, _twist: 1}
+SHAPES = {_rotation: 3, funnel: 2, _shear: 2, _twist: 1}
 CONSTRAINTS = {_positive: 2, _box: 3, _simplex: 1, _ordered: 1}
-_WITH_PARENTS = (_funnel, _shear)
+_WITH_PARENTS = (funnel, _shear)
 
 
 def centres_and_sizes(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +201,7 @@ def mapped(generator: Generator, law: Law, make: Callable[[Generator, int, int],
     return Law(draw, logdensity, low, high, (*law.recipe, f"{chosen.name} on {size}"))
 
 
-def _moved(law: Law, shift: np.ndarray, scale: np.ndarray) -> Law:
+def moved(law: Law, shift: np.ndarray, scale: np.ndarray) -> Law:
     def logdensity(x: Any) -> Any:
         offset, factor = (namespace(x).asarray(each, x.dtype) for each in (shift, scale))
         return law.logdensity((x - offset) / factor) - float(np.log(np.abs(scale)).sum())
@@ -221,7 +221,7 @@ def in_other_units(generator: Generator, law: Law) -> Law:
     is_shifted = np.isinf(law.low) | (generator.random() < 0.3)
     shift = distance * sizes * generator.uniform(-1, 1, count) * is_shifted
     name = f"units within 1e±{orders:.1f}, shifts within {distance:.0f}"
-    return _moved(law, shift, scale)._replace(recipe=(*law.recipe, name))
+    return moved(law, shift, scale)._replace(recipe=(*law.recipe, name))
 
 
 def mixed(generator: Generator, law: Law) -> Law:
@@ -236,7 +236,7 @@ def mixed(generator: Generator, law: Law) -> Law:
     scale[free] = log_uniform(generator, 0.3, 3) ** (len(free) ** -0.5)
     direction = (pilot[typical] - centres) / lengths[typical]
     shift[free] = (centres * (1 - scale) + distance * direction)[free]
-    copy, logs = _moved(law, shift, scale), np.log([1 - weight, weight]).tolist()
+    copy, logs = moved(law, shift, scale), np.log([1 - weight, weight]).tolist()
 
     def draw(g: Generator, count: int) -> np.ndarray:
         x = law.draw(g, count)

@@ -10,6 +10,7 @@ from benchmarks.generated.laws import Law, log_t, log_uniform
 from stereojax.core.staging import namespace
 
 _NUM_NORMALISING = 100_000  # draws that give the mass inside the box
+_NUM_UNIFORM = 200_000  # points that measure a basin
 
 
 def random_mixture(generator: Generator) -> Law:
@@ -38,13 +39,25 @@ def random_mixture(generator: Generator) -> Law:
     kept = uncut(generator, _NUM_NORMALISING)[1].mean()
     heights = np.log(weights / kept) - np.log(scales * unit).sum(axis=1)
 
-    def logdensity(x: Any) -> Any:
-        xp, y = namespace(x), x / unit - middle
-        terms = [
-            heights[k] + log_t(xp, (((y - centres[k]) @ whiten) ** 2).sum(-1), dfs[k], size)
+    def terms(y: Any) -> list[Any]:
+        return [
+            heights[k]
+            + log_t(namespace(y), (((y - centres[k]) @ whiten) ** 2).sum(-1), dfs[k], size)
             for k, whiten in enumerate(rotations / scales[:, None])
         ]
-        return xp.where(abs(y).max(axis=-1) < 10, functools.reduce(xp.logaddexp, terms), -xp.inf)
+
+    def logdensity(x: Any) -> Any:
+        xp, y = namespace(x), x / unit - middle
+        return xp.where(abs(y).max(axis=-1) < 10, functools.reduce(xp.logaddexp, terms(y)), -xp.inf)
+
+    def shares(y: np.ndarray) -> np.ndarray:
+        """Of the points, where each component's density is the greatest."""
+        return np.bincount(np.argmax(terms(y), axis=0), minlength=count) / len(y)
+
+    def missed_basin(x: np.ndarray) -> float:
+        uniform = np.random.default_rng(0).uniform(-10, 10, (_NUM_UNIFORM, size))
+        is_missed = shares(x / unit - middle) < weights / 4
+        return float(shares(uniform)[is_missed].max()) if is_missed.any() else np.nan
 
     recipe = (f"{count} modes in {size} dimensions",)
-    return Law(draw, logdensity, unit * (middle - 10), unit * (middle + 10), recipe)
+    return Law(draw, logdensity, unit * (middle - 10), unit * (middle + 10), recipe, missed_basin)

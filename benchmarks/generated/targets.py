@@ -13,10 +13,12 @@ from benchmarks.generated.maps import reshaped
 from benchmarks.generated.mixtures import random_mixture
 from benchmarks.generated.models import Regression, random_regression
 from benchmarks.generated.quadrature import exact_posterior
+from benchmarks.generated.unlike import random_unlike
 
 FAMILIES = {"mapped": 0.6, "Gaussian": 0.24, "counts": 0.08, "binary": 0.08}
 FIRST_FIELD = 10_000  # from this seed on, each target is a latent field with Gaussian data
 FIRST_MIXTURE = 20_000  # and from this one on, it has several modes in a box
+FIRST_UNLIKE = 30_000  # and from this one on, two unlike parts, with no box
 RANKED = ("first parameter", "intercept", "last parameter", "log density")
 _NUM_REFERENCE, _CHUNK = 200_000, 10_000  # exact draws
 _MOST_REPORTED = 16  # coordinates
@@ -48,6 +50,8 @@ def streams(seed: int) -> list[Generator]:
 
 def make_target(seed: int) -> Target:
     generator = streams(seed)[0]
+    if seed >= FIRST_UNLIKE:
+        return from_law(random_unlike(generator), seed)._replace(family="unlike")
     if seed >= FIRST_MIXTURE:
         return from_law(random_mixture(generator), seed)._replace(family="mixture")
     if seed >= FIRST_FIELD:

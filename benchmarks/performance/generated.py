@@ -10,13 +10,14 @@ from scipy import stats
 from benchmarks.compare import Outcome
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, source_digest
 from benchmarks.generated.calls import judged_call
-from benchmarks.generated.targets import FAMILIES, FIRST_FIELD, FIRST_MIXTURE, RANKED
+from benchmarks.generated.targets import FAMILIES, FIRST_FIELD, FIRST_MIXTURE, FIRST_UNLIKE, RANKED
 from benchmarks.isolation import Cap, isolated_row
 from benchmarks.stages import stage_table
 from benchmarks.yardstick import LEAST_ESS, VERDICTS, verdict
 
 _PRECISIONS = ("float32", "float64")
 _FAILURES = ("capped on time", "capped on memory", "crashed")
+_NEEDLE = "missed a needle"  # every mode that it lacks has less than the basin that it states
 _NUM_WORST = 5
 
 
@@ -32,8 +33,9 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     cap, sizes = settings["cap_seconds"], settings["sizes"]
     quick = *range(30), *range(FIRST_FIELD, FIRST_FIELD + 4)
     full = *range(1900, 2200), *range(FIRST_FIELD + 1000, FIRST_FIELD + 1040)
-    quick += (*range(FIRST_MIXTURE, FIRST_MIXTURE + 2),)
+    quick += (*range(FIRST_MIXTURE, FIRST_MIXTURE + 2), *range(FIRST_UNLIKE, FIRST_UNLIKE + 4))
     full += (*range(FIRST_MIXTURE + 1000, FIRST_MIXTURE + 1020),)
+    full += (*range(FIRST_UNLIKE + 1000, FIRST_UNLIKE + 1040),)
     for seed in setup.targets or setup.pick((0,), quick, full):
         for precision in setup.pick(_PRECISIONS[:1], _PRECISIONS, _PRECISIONS):
             for key in range(setup.seed, setup.seed + (setup.keys or 1)):
@@ -48,6 +50,8 @@ def _verdict(run: dict[str, Any]) -> str:
         return run["failure"]
     if "right" not in run:
         return "ranked and warned" if run["warnings"] else "ranked and quiet"
+    if run.get("is_needle") and not run["warnings"]:
+        return _NEEDLE
     return verdict(run["right"], bool(run["warnings"]))
 
 
@@ -63,13 +67,13 @@ def _groups(results: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
         name: [
             run for part, run in results.items() if name in (run.get("family"), part.split("/")[1])
         ]
-        for name in (*FAMILIES, "field", "mixture", *_PRECISIONS)
+        for name in (*FAMILIES, "field", "mixture", "unlike", *_PRECISIONS)
     }
     return {name: runs for name, runs in groups.items() if runs} | {"all": list(results.values())}
 
 
 def _verdict_table(groups: dict[str, list[dict[str, Any]]]) -> str:
-    kinds = [*VERDICTS, "ranked and quiet", "ranked and warned", *_FAILURES]
+    kinds = [*VERDICTS, _NEEDLE, "ranked and quiet", "ranked and warned", *_FAILURES]
     evidence = [run["evidence"] for run in groups["all"] if "evidence" in run]
     counts = {
         name: Counter(map(_verdict, runs))

@@ -46,7 +46,8 @@ def _trials(setup: Setup, settings: dict[str, Any], dimension: int) -> list[dict
             float(_terms(centres, scales, x).argmax(axis=-1).mean())
             for x in (uniform, result.draws)
         )
-        rows.append({"basin": basin, "missed": share < 0.1, "warned": bool(result.warnings)})
+        row = {"basin": basin, "missed": share < 0.1, "stated": result.modes.least_basin}
+        rows.append(row | {"warned": bool(result.warnings)})
     return rows
 
 
@@ -75,10 +76,14 @@ def _table(results: dict[str, Any], settings: dict[str, Any]) -> str:
             name,
             *(cell(runs, *each) for each in classes),
             sum(r["missed"] * r["warned"] for r in runs),
+            sum(r["missed"] and r["basin"] > r["stated"] for r in runs),
+            float(np.median([r["stated"] for r in runs])),
         ]
         for name, runs in results.items()
     ]
-    return markdown([*header, "of those, warned"], rows)
+    return markdown(
+        [*header, "of those, warned", "above the stated basin", "that basin, median"], rows
+    )
 
 
 EXPERIMENTS = [

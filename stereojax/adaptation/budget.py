@@ -15,6 +15,7 @@ class Budget(NamedTuple):
     evaluations: int = 0  # the ledger's count, when it was last charged
     work: float = 0  # of the present mode, with all of the overhead
     overhead: float = 0  # of the call's outset, its compilations and its steps on the host
+    share: float = 1  # of the overhead and of the draws to come, if there are several modes
     step_price: float = 0  # of a chain's latest steps
     compiled: Mapping[str, list[str]] = {}  # the layers that each move's program has room for
     # For each move that has run: its work lost on the host, which is inf once it is compiled, and
@@ -32,8 +33,9 @@ class Budget(NamedTuple):
 
     def is_worth(self, price: Any, gain: Any) -> Any:
         """Whether something adds less to the whole call's work than to its effective draws."""
-        share = price / (self.work + self.work_to_come)
-        return namespace(share).log1p(share) < gain
+        others = (1 - self.share) * (self.overhead + self.work_to_come)
+        ratio = price / (self.work + self.work_to_come - others)
+        return namespace(ratio).log1p(ratio) < gain
 
     def charged(self, problem: Problem, work: float | None = None) -> "Budget":
         """For the evaluations since the last charge: ``work`` in all, or else their plain price."""

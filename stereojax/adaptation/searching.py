@@ -78,7 +78,7 @@ def end_search(problem: Problem, state: WarmupState) -> WarmupState:
         chains=state.chains.moved_to(_in_proportion(problem, search), problem.target),
         fit=search.modes[0].fit,
         tuning=search.modes[0].tuning,
-        budget=budget._replace(work=budget.overhead + search.tally.work),
+        budget=budget._replace(work=budget.overhead + search.tally.work, share=1),
         schedule=state.schedule._replace(is_learned=True, stuck_windows=0),
         search=search,
     )

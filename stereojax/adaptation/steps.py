@@ -29,8 +29,15 @@ def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: 
     prices, projection = problem.prices, state.fit.projection
     # A program for several spheres holds each layer's inverse too.
     left = min(count, 2) * state.budget.program_price(prices, move, state.fit.by_name) - lost
-    loss = count * prices.host_loss(projection, move.uses_gradient, num_rounds, evaluations)
+    loss = _passes(state) * prices.host_loss(
+        projection, move.uses_gradient, num_rounds, evaluations
+    )
     return int(max(left, 0) / loss)
+
+
+def _passes(state: WarmupState) -> int:
+    """Through a projection: a point goes back and forth through that of each other mode."""
+    return 2 * len(state.fits) - 1
 
 
 def setting_of(
@@ -74,7 +81,7 @@ def take_steps(
     count = int(problem.ledger.count - budget.evaluations)
     if setting.host_steps:
         loss = prices.host_loss(projection, move.uses_gradient, taken.num_rounds, count)
-        loss *= len(state.fits)
+        loss *= _passes(state)
         budget = budget.with_host_steps(move, loss, taken.num_rounds / total, count / total)
     else:
         budget = budget.with_program(prices, move, _layers(state))

@@ -100,7 +100,7 @@ class Target:
 
         return self.through(guarded)
 
-    def scored(self, scales: Array) -> Self:
+    def scored(self, scales: Any) -> Self:
         """With differences over ``scales``, if they must stand in for a gradient."""
         differenced = functools.partial(with_differences, scales=scales, columns=self.columns)
         return self.through(differenced) if self.score_cost > 1 else self

@@ -153,7 +153,7 @@ class Programs(Batches):
             next(counter)
             values, scores = self.evaluate(x, with_score)
             if self.is_barred:
-                values = np.where(self.is_barred(x, values), -np.inf, values)
+                return np.where(self.is_barred(x, values), -np.inf, values), scores
             return values, scores
 
         target = Target.of(evaluate, ledger)

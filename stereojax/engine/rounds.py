@@ -94,8 +94,8 @@ def _states_on_spheres(
     """With no gradients, and the same bits for a point in any batch."""
     x, volumes = np.empty_like(points[:, 1:]), np.empty((len(points), len(spheres)), points.dtype)
     for mode in np.unique(modes):
-        image = functools.partial(_image, spheres[mode])
-        x[modes == mode], volumes[modes == mode, mode] = _in_tiles(image, points[modes == mode])
+        own = functools.partial(_image, spheres[mode])
+        x[modes == mode], volumes[modes == mode, mode] = _in_tiles(own, points[modes == mode])
     for mode, projection in enumerate(spheres):
         if (is_other := modes != mode).any():
             found = _in_tiles(projection._log_volume, x[is_other])

@@ -1,7 +1,7 @@
 """The bounds layer: a fixed map onto half-lines, intervals and circles that the user declares."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,22 @@ class _Near(NamedTuple):
         """Of `growth`, from 0."""
         terms = (b / 2 * self.growth(w * ((1 + a) / 2)) for a, b in _QUADRATURE)
         return w * sum(terms)
+
+    def inverse(self, integral: Array) -> Array:
+        w = integral
+        for _ in range(_NEWTON_STEPS):
+            w = w + (integral - self.integral(w)) / self.growth(w)
+        return w
+
+    def where(self, is_near: Array, function: Callable[["_Near", Array], Array], w: Any) -> Array:
+        """``function`` of the values that are near, and 0 elsewhere. The host skips the others."""
+        if (xp := namespace(self, w)) is not np:
+            return function(self, xp.where(is_near, w, 0))
+        if not (self.linear.any() or self.quadratic.any()):  # every interval is straight
+            return xp.where(is_near, w, 0)
+        found, columns = np.zeros_like(w), np.nonzero(is_near)[-1]
+        found[is_near] = function(_Near(*(each[columns] for each in self)), w[is_near])
+        return found  # type: ignore[return-value]
 
 
 class Bounds(ArrayLayer):
@@ -110,13 +126,15 @@ class Bounds(ArrayLayer):
         bent = xp.where(depth > 0, 0, depth)
         gap = curved * (special(xp).ndtr(bent) + _PEAK * (depth - bent))
         between = xp.where(v > 0, xp.where(has_two, self.high, 0) - gap, edge + gap) + self.turn
-        x = xp.where(has_two, between, xp.where(has_one, edge + side * xp.exp(v * has_one), v))
+        x = xp.where(
+            has_two, between, _if_any(has_one, lambda: edge + side * xp.exp(v * has_one), v)
+        )
         log_slope = self._log_slope(v, kinds)
         if self.anchor is not None:
             log_slope = log_slope + xp.log(self.unit)
             near, w = self._near_anchor(kinds), self.unit * w
             is_near = abs(w) < near.reach
-            distance = near.slope * near.integral(xp.where(is_near, w, 0))
+            distance = near.slope * near.where(is_near, _Near.integral, w)
             x = xp.where(is_near, self.anchor + distance, x)
         return self.inside(x), log_slope.sum(axis=-1), v
 
@@ -128,7 +146,7 @@ class Bounds(ArrayLayer):
     def _preimage(self, x: Array) -> Array:
         xp = namespace(self, x)
         has_two, has_one, width, edge, side, straight, curved = kinds = self._kinds(xp)
-        unturned = xp.where(self.is_periodic, edge + xp.mod(x - edge - self.turn, width), x)
+        unturned = _if_any(self.is_periodic, lambda: edge + xp.mod(x - edge - self.turn, width), x)
         # A point on a bound must still have a finite place.
         tiny = float(xp.finfo(x.dtype).tiny)
         below, above = (
@@ -136,16 +154,14 @@ class Bounds(ArrayLayer):
         )
         gap = xp.minimum(below, above)
         depth = special(xp).ndtri(gap.clip(max=0.5)) + (gap - 0.5).clip(min=0) / _PEAK - straight
-        beyond = xp.log(xp.maximum(side * (x - edge), tiny))
-        v = xp.where(has_two, xp.where(below > above, -depth, depth), xp.where(has_one, beyond, x))
+        beyond = _if_any(has_one, lambda: xp.log(xp.maximum(side * (x - edge), tiny)), x)
+        v = xp.where(has_two, xp.where(below > above, -depth, depth), beyond)
         if self.anchor is None:
             return v
         near = self._near_anchor(kinds)
         distance = self._shortest(x - self.anchor) / near.slope
         is_near = abs(distance) < near.reach
-        w = distance = xp.where(is_near, distance, 0)
-        for _ in range(_NEWTON_STEPS):
-            w = w + (distance - near.integral(w)) / near.growth(w)
+        w = near.where(is_near, _Near.inverse, distance)
         return xp.where(is_near, w, v - self.offset) / self.unit
 
     def _shortest(self, distance: Array) -> Array:
@@ -165,7 +181,7 @@ class Bounds(ArrayLayer):
             xp.where(end == 0, sign * tiny, xp.nextafter(end, sign * xp.inf).astype(x.dtype))
             for end, sign in ((self.low.astype(x.dtype), 1), (self.high.astype(x.dtype), -1))
         )
-        x = xp.where(is_around, edge + xp.mod(x - edge, width), x)
+        x = _if_any(is_around, lambda: edge + xp.mod(x - edge, width), x)
         return xp.where(xp.isfinite(x) | has_two, xp.clip(x, low, high), x)
 
     def guarded(self, evaluate: Any, x: Array) -> tuple[Array, Array]:
@@ -226,6 +242,12 @@ class Bounds(ArrayLayer):
 
     def _describe(self, names: Sequence[str]) -> str:
         return f"It keeps to your {'bounds and periods' if self.is_periodic.any() else 'bounds'}."
+
+
+def _if_any(flags: Array, value: Callable[[], Array], otherwise: Array) -> Array:
+    """``where``. The host does not compute a value that nothing takes."""
+    xp = namespace(flags, otherwise)
+    return otherwise if xp is np and not flags.any() else xp.where(flags, value(), otherwise)
 
 
 def _into_bend(v: Array, kinds: _Kinds) -> Array:

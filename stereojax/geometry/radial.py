@@ -1,5 +1,7 @@
 """The radial layer: an increasing map of the log radius, which removes any radial tail."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -79,7 +81,8 @@ class Radial(Pytree):
         if xp is not np:
             return repeat(_NEWTON_STEPS, newton, start)
         # On the host each stops once its next step would be rounding, whatever the others do.
-        s, is_open = start, True
+        s: Any = start
+        is_open: Any = True
         for _ in range(_NEWTON_STEPS):
             s, last = np.where(is_open, newton(0, s), s), s
             if not np.any(is_open := np.abs(s - last) > np.finfo(s.dtype).eps ** 0.5 / 100):

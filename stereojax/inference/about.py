@@ -22,7 +22,7 @@ def about_warm_up(
 ) -> dict[str, Any]:
     """Fields of the `Result`."""
     projection: Any = tuned.kernel.projection
-    outermost, rays = projection, state.chains.x[:NUM_RAYS]
+    outermost, rays = projection, np.asarray(state.chains.x[:NUM_RAYS])
     if state.search.is_several:  # from inside a slab, its plateau would look like an endless tail
         widest = max(
             state.search.modes, key=lambda mode: mode.log_mass - mode.draws.logdensity.mean()

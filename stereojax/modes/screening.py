@@ -34,7 +34,7 @@ class Screened(NamedTuple):
     num_even: int  # of all the points, explained or not
 
     def joined(self, other: "Screened") -> "Screened":
-        arrays = map(np.concatenate, zip(self[:-1], other[:-1], strict=True))
+        arrays: Any = map(np.concatenate, zip(self[:-1], other[:-1], strict=True))
         return Screened(*arrays, self.num_even + other.num_even)  # type: ignore[call-arg]
 
     def followed(self, climbed: Any) -> float:

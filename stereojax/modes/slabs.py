@@ -19,7 +19,9 @@ _STRETCHES = np.r_[0, np.geomspace(0.15, 2, 8), np.linspace(2.7, 9.2, 10)]
 _WHOLE_RAYS = 8
 _MOST_NUMBERS = 2**20  # in the points
 _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
-_MOST_SLABS, _MOST_LIGHT = 8, 2  # of those weighed, that matter and that do not
+_DEPTH = 4.0  # nats below the mode's own peak; chains cross a shallower valley by themselves
+_MOST_SLABS = 7  # the combinations of three coordinates that have a slab each
+_MOST_LIGHT = 2  # slabs that are weighed and do not matter
 
 
 class _Peak(NamedTuple):
@@ -45,8 +47,8 @@ def with_slabs(scope: Scope, search: Search, top: Any) -> Search:
             slabs.append(slab)
         elif (num_light := num_light + 1) == _MOST_LIGHT:  # the others are lower
             break
-        if len(slabs) == _MOST_SLABS:
-            break
+        if len(slabs) > _MOST_SLABS:
+            return search  # the marginal layer may serve them, and the checks will see
     if slabs and not search.current:
         search = search.with_maxima(Status.LEARNING, [own._replace(is_distinct=True)])
     return search.with_maxima(Status.WAITING, slabs)
@@ -93,8 +95,8 @@ def _second_peaks(scope: Scope, search: Search, mode: Gaussian) -> list[_Peak]:
     logs = values + np.outer(counts := is_moved.sum(axis=1), _STRETCHES)
     # The first peak is the mode's own. One past a valley of the density itself is another mode's.
     highest = np.maximum.accumulate(logs, axis=1)
-    valleys = np.minimum.accumulate(np.where(highest > logs + _RISE, logs, np.inf), axis=1)
-    is_parted = np.maximum.accumulate(values > np.minimum.accumulate(values, 1) + VALLEY, axis=1)
+    valleys = np.minimum.accumulate(np.where(highest > logs + _DEPTH, logs, np.inf), axis=1)
+    is_parted = np.any(values > np.minimum.accumulate(values, 1) + VALLEY, axis=1, keepdims=True)
     later = np.where((logs > valleys + _RISE) & ~is_parted, logs, -np.inf)
     tops = later.argmax(axis=1)
     ratios = later.max(axis=1) - np.where(np.isinf(valleys), logs, -np.inf).max(axis=1)

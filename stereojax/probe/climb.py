@@ -18,7 +18,6 @@ from stereojax.geometry.scale import DiagonalScale, Scale
 from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.probe.curvature import first_sizes, fit_curvature, measure_scales
 
-MOST_ROUNDS = 4  # each with its own whitening
 _GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
 _MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
 _MEMORY = 6
@@ -50,7 +49,7 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(target: Target, x: Array, most_rounds: int = MOST_ROUNDS) -> tuple[Array, Array]:
+def climb(target: Target, x: Array, most_rounds: int = 4) -> tuple[Array, Array]:
     """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,

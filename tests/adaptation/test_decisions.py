@@ -251,7 +251,7 @@ def test_a_child_whose_systems_are_singular_leaves_the_others_fitted(monkeypatch
 
 def test_the_printed_result_is_short_and_the_reason_has_the_details(key):
     result = sj.sample(key, family(df=1e6), np.zeros(3))
-    verdict, learned, *_ = str(result).splitlines()
+    verdict, _, learned, *_ = str(result).splitlines()
     assert verdict == "The checks found nothing wrong with these 16 chains of 1000 draws."
     assert "scales" in learned and "slice sampling" in learned and "misfit" not in str(result)
     assert "misfit" in result.reason

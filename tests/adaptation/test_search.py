@@ -1,9 +1,11 @@
 """The search's decisions, each on a landscape that was built to need it."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
+import stereojax as sj
 from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
 from stereojax.engine.move import Tuning
@@ -11,7 +13,7 @@ from stereojax.fitting.fit import Fit
 from stereojax.fitting.sphere import around
 from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.support import make_bounds
-from stereojax.modes import decisions, scatter, weighing
+from stereojax.modes import decisions, scatter, screening, weighing
 from stereojax.modes.queue import Candidate, Search, Status, Tally
 from stereojax.modes.scope import Scope
 from stereojax.probe.gaussian import Gaussian
@@ -51,7 +53,7 @@ def test_the_search_finds_and_weighs_the_other_mode_and_leaves_its_input_alone()
     np.testing.assert_allclose(after.current.gaussian.centre, 12 * np.eye(20)[0], atol=0.01)
     assert after.current.log_mass == pytest.approx(10 * np.log(2 * np.pi), abs=0.1)
     assert scope.charged(after).tally.evaluations == scope.landscape.target.ledger.count > 0
-    assert before.queue == () and before.tally == Tally(num_learned=1)
+    assert len(before.queue) == 1 and before.tally == Tally(num_learned=1)
 
 
 def test_a_climb_that_ends_on_a_far_slope_still_finds_its_mode(monkeypatch):
@@ -77,16 +79,38 @@ def test_the_allowance_for_correlations_cancels_between_maxima():
     assert weighing.is_negligible(search, maximum_at(12, own - 22))
 
 
-@pytest.mark.parametrize(("num_waiting", "rounds"), [(0, 1), (1, 3), (39, 10)])
-def test_more_modes_take_more_quiet_rounds_to_end_the_search(num_waiting, rounds):
+@pytest.mark.parametrize(("num_waiting", "climbs"), [(1, 96), (39, 320)])
+def test_more_modes_take_more_quiet_climbs_to_end_the_search(num_waiting, climbs):
     waiting = Candidate(Status.WAITING, None, 0.0, maximum_at(12))
     search = first_search(20)[1]._replace(queue=(waiting,) * num_waiting)
-    assert decisions.is_exhausted(search.counted(num_quiet=rounds), 1, 1e10)
-    assert not decisions.is_exhausted(search.counted(num_quiet=rounds - 1), 1, 1e10)
-    assert not decisions.is_exhausted(search.counted(num_quiet=rounds), 2, 1e10)
+    assert decisions.is_exhausted(search.counted(quiet_climbs=climbs), 1, 1e10)
+    assert not decisions.is_exhausted(search.counted(quiet_climbs=climbs - 1), 1, 1e10)
+    assert not decisions.is_exhausted(search.counted(quiet_climbs=climbs), 2, 1e10)
+
+
+def test_the_screen_keeps_the_points_of_another_basin_and_few_others():
+    scope, search = first_search(2, (-20, 20))
+    points = scatter.fill_the_box(scope, search, 3000)
+    kept = screening.screen(scope, points, [screening.whitening(search.modes[0].draws)])
+    assert np.all(kept.positions[:, 0] > 5)
+    assert len(kept.positions) > np.sum(points.positions[:, 0] > 6) / 2
+    # With no climb nothing is known of them; with all, every point is accounted for.
+    assert (
+        kept.followed(np.arange(0)) == 0 and kept.followed(np.arange(len(kept.positions))) == 1000
+    )
+
+
+def test_a_funnel_is_weighed_from_far_up_its_mouth_or_down_its_neck():
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(sj.targets.funnel().logdensity)))
+    target = Target.of(lambda x: jax.device_get(evaluate(x)))
+    landscape = Landscape(target, (), None, float, np.random.default_rng(0))
+    total = 5 * np.log(2 * np.pi) + np.log(3) + target(np.zeros((1, 10)))[0][0]
+    for height in (-6, 0, 6):
+        maximum = landscape.maximum(np.r_[height, np.zeros(9)], np.ones(10))
+        assert not maximum.gaussian.is_settled and abs(maximum.log_mass - total) < 3
 
 
 def test_points_do_not_pile_up_on_the_walls_of_a_box():
     scope, search = first_search(2, (-20, 20))
-    points, _ = scatter.spread(scope, search.modes[0].draws.draws, 1024)
+    points = scatter.spread(scope, search, 1024).positions
     assert np.mean(np.abs(points) > 19.8) < 0.02  # of uniform points, 0.01

@@ -10,11 +10,11 @@ from benchmarks.generated import laws, maps
 from benchmarks.generated.calls import make_call
 from benchmarks.generated.models import SCALE_PRIORS, ScalePrior, random_regression
 from benchmarks.generated.quadrature import exact_posterior, given_hubs
-from benchmarks.generated.targets import FIRST_FIELD, FIRST_MIXTURE, make_target
+from benchmarks.generated.targets import FIRST_FIELD, FIRST_MIXTURE, FIRST_UNLIKE, make_target
 
 
 def seeds_of(family, count, largest):
-    first = {"field": FIRST_FIELD, "mixture": FIRST_MIXTURE}.get(family, 0)
+    first = {"field": FIRST_FIELD, "mixture": FIRST_MIXTURE, "unlike": FIRST_UNLIKE}.get(family, 0)
     found = ((seed, make_target(seed)) for seed in range(first, first + 1000))
     suitable = (seed for seed, t in found if t.family == family and len(t.low) <= largest)
     return [next(suitable) for _ in range(count)]
@@ -39,8 +39,15 @@ def assert_density_is_that_of_the_draws(law):
     assert np.abs(log_ratios).max() < 4.5 and abs(np.sum(log_ratios)) < 4.5 * 8**0.5
 
 
-def test_a_mixture_has_the_density_of_its_draws():
-    for seed in seeds_of("mixture", 2, 3):
+def test_a_missed_modes_basin_is_measured():
+    law = make_target(seeds_of("mixture", 1, 3)[0]).source
+    x = law.draw(np.random.default_rng(0), 4000)
+    assert np.isnan(law.missed_basin(x)) and 0 < law.missed_basin(x[:1]) < 1
+
+
+@pytest.mark.parametrize("family", ["mixture", "unlike"])
+def test_a_mixture_has_the_density_of_its_draws(family):
+    for seed in seeds_of(family, 2, 3):
         assert_density_is_that_of_the_draws(make_target(seed).source)
 
 
@@ -59,7 +66,7 @@ def test_a_map_has_the_density_of_its_draws(make):
 
 
 def test_a_missing_jacobian_is_noticed():
-    law = laws._normal(None, 2)
+    law = laws.normal(None, 2)
     with pytest.raises(AssertionError):
         assert_density_is_that_of_the_draws(law._replace(draw=lambda g, n: 1.2 * law.draw(g, n)))
 

@@ -292,12 +292,13 @@ def test_draws_that_round_onto_few_values(key, sd):
 
 
 @pytest.mark.parametrize(("share", "is_missed"), [(0.2, True), (1e-4, False)])
-def test_a_slab_that_no_chain_sees_is_reported(key, share, is_missed):
+@pytest.mark.parametrize("count", [1, 20])
+def test_a_slab_that_no_chain_sees_is_reported(key, share, is_missed, count):
     def logdensity(x):
-        spike, slab = (-(x @ x) / size**2 / 2 - len(x) * np.log(size) for size in (1, 100))
-        return jnp.logaddexp(np.log1p(-share) + spike, np.log(share) + slab)
+        spike, slab = (norm.logpdf(x[:count], 0, size).sum() for size in (1, 3000 / count))
+        return jnp.logaddexp(np.log1p(-share) + spike, np.log(share) + slab) - x[count:] @ x[count:]
 
-    result = quietly(key, logdensity, np.zeros(20))
+    result = quietly(key, logdensity, initial_positions=np.zeros((16, 20)), search=0)
     assert np.abs(result.draws).max() < 10
     assert ["slab" in text for text in result.warnings] == [True] * is_missed
 

@@ -1,5 +1,7 @@
 """Steps on the host are those of an exact chain, however they are batched."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from stereojax.engine import slices
 from stereojax.engine.move import Move, Setting
 from stereojax.engine.noise import Noise
 from stereojax.engine.programs import Chains
+from stereojax.geometry.mixture import Mixture
 from stereojax.kernels.chains import Span
 from tests.helpers import (
     MAX_Z,
@@ -25,6 +28,7 @@ from tests.helpers import (
     layered,
     splined,
 )
+from tests.kernels import test_warp_u
 
 TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=[[2, 0.9, 0], [0.9, 1, 0], [0, 0, 0.5]])
 MOVES = {
@@ -40,6 +44,12 @@ PROJECTIONS = {
     "flow": lambda d: sj.Projection(np.zeros(d), layers=[flowing(d)]),
     "field": lambda d: sj.Projection(np.zeros(d), layers=[latent(d)]),
 }
+THREE_MODES = types.SimpleNamespace(sample=test_warp_u.exact, logdensity=test_warp_u.logdensity)
+
+
+def on_three_spheres():
+    first, _, last = test_warp_u.SPHERES
+    return Mixture.of(jax.device_get([first, layered(3), last]), np.log(test_warp_u.WRONG))
 
 
 def started(logdensity, setting, x):
@@ -72,6 +82,24 @@ def test_in_one_dimension_and_float32_at_a_wall(move):
 
     target = sj.targets.product(1, lambda x: -(jnp.sqrt(x) ** 4) / 2, draws)
     assert error(move, sj.Projection(loc=np.zeros(1)), target, dtype=np.float32) < MAX_Z
+
+
+@pytest.mark.parametrize("move", ["slices", "circles alone"])
+def test_on_several_spheres_with_wrong_weights(move):
+    assert error(move, on_three_spheres(), THREE_MODES) < MAX_Z
+
+
+def test_there_a_circle_that_forgets_its_sphere_fails(monkeypatch):
+    aim = slices._Steps.aim
+    monkeypatch.setattr(slices._Steps, "aim", lambda *given: (aim(*given)[0], 0 * aim(*given)[1]))
+    assert error("slices", on_three_spheres(), THREE_MODES) > MAX_Z
+
+
+def test_there_too_many_steps_at_once_equal_one_at_a_time():
+    setting = Setting(MOVES["slices"], on_three_spheres(), host_steps=100)
+    one, many = (drawn(setting, 3, np.float64, size) for size in (1, 30))
+    assert_same(one, many)
+    assert len(np.unique(many[1].mode)) > 1
 
 
 def test_a_step_that_keeps_its_first_guess_of_the_level_fails(monkeypatch):

@@ -11,6 +11,7 @@ from stereojax.adaptation.searching import scope_of, starts_in_current_mode, wit
 from stereojax.adaptation.starts.cold import Start, from_curvature, from_layer, to_the_bulk
 from stereojax.adaptation.starts.warm import started_warm, with_start
 from stereojax.adaptation.state import WarmStart, WarmupState
+from stereojax.engine.programs import Chains
 from stereojax.modes.decisions import from_first_climbs
 from stereojax.modes.queue import Status
 
@@ -32,9 +33,7 @@ def arrive(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
 
 def _climbed(problem: Problem, state: WarmupState) -> tuple[WarmupState, Any]:
     """Also the density's scales, inside the user's layers."""
-    # From a slab they would climb into the mode that it surrounds.
-    may_climb = state.search.current is None or state.search.current.on_slab is None
-    chains, own, sizes, scales = to_the_bulk(problem, state.chains, state.fit.own, may_climb)
+    chains, own, sizes, scales = _in_the_bulk(problem, state, state.chains)
     if problem.may_search and state.search.current is None:
         state = state._replace(budget=state.budget.charged(problem))
         scope = scope_of(problem, state)
@@ -42,8 +41,18 @@ def _climbed(problem: Problem, state: WarmupState) -> tuple[WarmupState, Any]:
         x = search.current and starts_in_current_mode(scope, search, len(chains.x))
         state = with_search(problem, state, scope, search)
         if x is not None:
-            chains, own, sizes, scales = to_the_bulk(problem, chains._replace(x=x), state.fit.own)
+            chains, own, sizes, scales = _in_the_bulk(problem, state, chains._replace(x=x))
+    share = 1 / (len(state.search.modes) + len(state.search.waiting) + 1)
+    state = state._replace(budget=state.budget._replace(share=share))
     return state._replace(chains=chains, fit=state.fit._replace(own=own), scales=scales), sizes
+
+
+def _in_the_bulk(problem: Problem, state: WarmupState, chains: Chains) -> tuple[Any, ...]:
+    """Chains from a mode's Gaussian need no climb; and from a slab they would leave it."""
+    mode, sizes = state.search.current, None
+    if mode and (mode.gaussian.is_settled or mode.on_slab is not None):
+        sizes = mode.gaussian.spreads.astype(chains.x.dtype)
+    return to_the_bulk(problem, chains, state.fit.own, sizes)
 
 
 def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[WarmupState]:

@@ -17,7 +17,7 @@ from stereojax.fitting.sphere import around
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.sphere import direction_and_length
-from stereojax.probe.climb import MOST_ROUNDS, climb
+from stereojax.probe.climb import climb
 from stereojax.probe.curvature import fit_curvature, measure_scales
 from stereojax.probe.safe_radius import Tails
 from stereojax.probe.tails import Tail, to_equator
@@ -32,16 +32,16 @@ class Start(NamedTuple):
 
 
 def to_the_bulk(
-    problem: Problem, chains: Chains, own: tuple[Layer, ...], may_climb: bool = True
+    problem: Problem, chains: Chains, own: tuple[Layer, ...], sizes: Any = None
 ) -> tuple[Chains, tuple[Layer, ...], Array, Array]:
     """The chains after a climb, and the user's layers with any bounds anchored among them.
 
-    Also the density's scales there, inside those layers and outside them.
+    Also the density's scales there, inside those layers and outside them. Chains that are in the
+    bulk already come with the first, as ``sizes``, and do not climb.
     """
     layers, xp = problem.outer_layers, namespace(chains)
-    w, sizes = climb(
-        problem.target.inside(layers), preimage_of(layers, chains.x), MOST_ROUNDS * may_climb
-    )
+    w = preimage_of(layers, chains.x)
+    w, sizes = climb(problem.target.inside(layers), w) if sizes is None else (w, sizes)
     x, scales = image_of(layers, w).x, sizes
     if layers:
         moved = image_of(layers, w + sizes / 2).x - image_of(layers, w - sizes / 2).x
