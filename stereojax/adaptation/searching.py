@@ -1,5 +1,6 @@
 """Between two modes' windows: keep the one that was learned, and move the chains to the next."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from stereojax.adaptation.plan import num_superchains
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.state import Stage, WarmupState, first_state
+from stereojax.density.target import Evaluate, Ledger
 from stereojax.modes.decisions import after_learning, look_for_another
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import Scope
@@ -16,8 +18,15 @@ from stereojax.modes.scope import Scope
 def scope_of(problem: Problem, state: WarmupState) -> Scope:
     request, programs, prices = problem.request, problem.programs, problem.prices
     layout, tally = programs.density.layout, state.search.tally
+    landscape = problem.landscape([*np.asarray(programs.seeds[0, 0]), tally.num_learned])
+    calls = Ledger(tally.calls)
+
+    def counted(evaluate: Evaluate, x: Any) -> tuple[Any, Any]:
+        calls.count += 1
+        return evaluate(x)
+
     return Scope(
-        problem.landscape([*np.asarray(programs.seeds[0, 0]), tally.num_learned]),
+        dataclasses.replace(landscape, target=landscape.target.through(counted)),
         request.prior and (lambda seed, count: layout.flatten(request.prior(seed, count))),  # type: ignore[misc]
         np.array([name.partition("[")[0] in request.logits for name in layout.names()]),
         problem.is_harmless,
@@ -26,6 +35,7 @@ def scope_of(problem: Problem, state: WarmupState) -> Scope:
         state.budget.work,
         state.budget.work_to_come,
         problem.ledger.count - tally.evaluations,
+        calls,
     )
 
 

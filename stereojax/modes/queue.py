@@ -55,6 +55,7 @@ class Tally(NamedTuple):
     num_learned: int = 0
     num_relabelled: int = 0  # modes that were left out as copies
     evaluations: int = 0  # of the search itself
+    calls: int = 0  # in which it made those
     work: float = 0  # of the search and of the modes, without compilations
     mode_work: float = 0  # of the modes alone
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from stereojax.modes import scatter, screening
 from stereojax.modes.queue import Search, Status
-from stereojax.modes.scope import Scope
+from stereojax.modes.scope import CALL, Scope
 from stereojax.modes.weighing import allowance, weigh_new_ends
 
 CLIMBS = 128  # in a full round
 NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
 _FEWEST_CLIMBS = 8  # with a gradient
+_FEWEST_STEPS = 40  # of a climb, which may have a third of the allowance for its calls
 _POINTS_A_CLIMB, _POINTS = 32, (256, 1024)  # of every kind, and the bounds on their number
 _BOX_POINTS = 72_000  # more, which show a basin of 0.0001 of the box nine times in ten
 _MOST_NUMBERS = 2**21  # in either set
@@ -29,13 +30,19 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
     spread = scatter.spread(scope, search, num_points)
     screened = screening.screen(scope, spread, shapes)
     # A box has a volume to cover. That can wait while there are plain signs of other modes.
-    if scatter.boxed_share(scope) >= 0.5 and np.sum(screened.best_cosines < 0) < count:
+    has_box = scatter.boxed_share(scope) >= 0.5
+    if has_box and np.sum(screened.best_cosines < 0) < count:
         work = allowance(scope) * (1 + search.has_found_another) / scope.effort
         if (more := int(min(_BOX_POINTS, most, work / scope.price))) > num_points:
             wide = scatter.fill_the_box(scope, search, more)
             screened = screened.joined(screening.screen(scope, wide, shapes))
     if len(rows := screening.choose(scope, screened, count)):
-        ends, sizes = landscape.climb(landscape.points(screened.positions[rows]))
+        starts, is_brief = (
+            landscape.points(screened.positions[rows]),
+            not (has_box or search.has_found_another),
+        )
+        steps = max(int(allowance(scope) / CALL / 3), _FEWEST_STEPS)
+        ends, sizes = landscape.climb(starts, steps) if is_brief else landscape.climb(starts)
         search = search._replace(sizes=sizes).with_points(Status.NEW, ends)
     after = weigh_new_ends(scope, search).counted(
         num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows)

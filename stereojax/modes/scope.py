@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from stereojax.density.target import Ledger
 from stereojax.modes.queue import Search
 from stereojax.probe.landscape import Landscape
 
+CALL = 1e6  # the work of the Python round a call of the density
 _OWN_WORK = 100  # of L-BFGS on the host, for each number of a score
 
 
@@ -19,6 +21,7 @@ class Scope(NamedTuple):
     work: float  # of the call so far
     work_to_come: float  # of its draws
     other_evaluations: int  # those in the ledger that were not the search's
+    calls: Ledger  # of the landscape's target, with any number of points
 
     @property
     def has_gradient(self) -> bool:
@@ -33,4 +36,7 @@ class Scope(NamedTuple):
         """With its tally brought up to the ledger."""
         count = self.landscape.target.ledger.count - self.other_evaluations
         count -= search.tally.evaluations
-        return search.counted(evaluations=count, work=count * self.price)
+        calls = self.calls.count - search.tally.calls
+        return search.counted(
+            evaluations=count, calls=calls, work=count * self.price + calls * CALL
+        )

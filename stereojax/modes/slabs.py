@@ -20,6 +20,7 @@ _WHOLE_RAYS = 8
 _MOST_NUMBERS = 2**20  # in the points
 _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
 _DEPTH = 4.0  # nats below the mode's own peak; chains cross a shallower valley by themselves
+_FAR = 30.0  # a stretch
 _MOST_SLABS = 7  # the combinations of three coordinates that have a slab each
 _MOST_LIGHT = 2  # slabs that are weighed and do not matter
 
@@ -69,7 +70,8 @@ def _weighed(landscape: Landscape, own: LocalMaximum, shape: Gaussian, peak: _Pe
     is_around &= bool(landscape.is_within(slab, own.gaussian.centre))
     if is_around and slab.log_mass > own.log_mass - weighing.MINOR:
         return slab
-    if np.sum(peak.stretches > 1) > 1:  # then its ratio depends too much on the direction
+    # A ray in all coordinates is too noisy, and a short one may only have met a bend.
+    if np.sum(peak.stretches > 1) > 1 or peak.stretches.max() < _FAR:
         return slab._replace(log_mass=-np.inf)
     wide = own.gaussian.stretched(peak.stretches)
     top = own.logdensity + peak.log_ratio - np.log(peak.stretches).sum()

@@ -14,7 +14,8 @@ from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
 from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
 
 MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
-_CLEAR = 4.0  # nats below it, above which a mass matters even if it is weighed roughly
+_CLEAR = 3.0, 7.0  # nats below it, for a place that no valley parts: among the draws, and far off
+_FAR = 4.0  # times their range
 SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
 _NEWTON_WORK = 2  # of a maximum's factorisations, for each unit of d³
 _SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
@@ -49,7 +50,7 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
     rows = np.flatnonzero((rises > 0) & np.isfinite(values))
     rows = rows[np.argsort(-values[rows])]
     is_joined = _joins_nearest(landscape, search, w[rows], anchors)
-    joined, rows = rows[is_joined], rows[~is_joined]
+    joined, rows, is_first = rows[is_joined], rows[~is_joined], is_joined.all()
     search = search.without(Status.NEW).with_points(Status.DOUBTFUL, w[joined])
     for number in range(max(_MOST_WEIGHING // landscape.weighing_cost(w.shape[1]), 3)):
         while len(rows) and _is_weighed(landscape, search, w[rows[0]], values[rows[0]]):
@@ -62,7 +63,7 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
     search = search.with_points(Status.NEW, w[rows])
     # One that no valley parts from a known mode may yet lead to a maximum of its own.
     is_high = rises[joined].max(initial=0) > _out_of_reach(search)
-    if is_high and can_weigh(scope, search := scope.charged(search)):
+    if is_high and (is_first or can_weigh(scope, search := scope.charged(search))):
         return _weighed(landscape, search, w[joined[rises[joined].argmax()]], anchors)[0]
     return search
 
@@ -76,7 +77,7 @@ def _out_of_reach(search: Search) -> float:
 def can_weigh(scope: Scope, search: Search) -> bool:
     """A factorisation may be slow, and what is not weighed here is left to the checks."""
     is_alone = len(search.modes) == 1 and not search.waiting
-    return not is_alone or search.tally.work - search.tally.mode_work < 2 * allowance(scope)
+    return not is_alone or search.tally.work - search.tally.mode_work < 1.5 * allowance(scope)
 
 
 def _anchors(landscape: Landscape, mode: Mode) -> Any:
@@ -121,9 +122,7 @@ def _weighed(
         # With or without a valley, it may show that the spheres have missed most of the mass.
         is_heavy = bool(search.modes) and maximum.log_mass > search.log_total + 1
         # So may one that the chains cannot reach, such as a spike on a slab.
-        is_unreached = bool(search.modes) and height > _out_of_reach(search)
-        is_unreached &= is_settled or maximum.log_mass > search.log_total - _CLEAR
-        is_unreached &= not any(landscape.is_within(each, centre) for each in search.waiting)
+        is_unreached = bool(search.modes) and _is_unreached(landscape, search, maximum, height)
         if is_heavy or (
             not is_negligible(search, maximum)
             and (is_unreached or is_apart(landscape, search, maximum, anchors))
@@ -132,6 +131,20 @@ def _weighed(
         else:
             search = search.with_points(Status.DOUBTFUL, [point])
     return search._replace(queue=(*search.queue, entry)), maximum
+
+
+def _is_unreached(
+    landscape: Landscape, search: Search, maximum: LocalMaximum, height: float
+) -> bool:
+    """Among the draws it may be only a neck, so there it needs more mass than far from them."""
+    centre = maximum.gaussian.centre
+    if height < _out_of_reach(search) or any(
+        landscape.is_within(x, centre) for x in search.waiting
+    ):
+        return False
+    w = landscape.points(search.draws)
+    is_far = np.any(abs(landscape.offsets(w.mean(axis=0), centre)) > _FAR * np.ptp(w, axis=0))
+    return bool(maximum.log_mass > search.log_total - _CLEAR[int(is_far)])
 
 
 def newton_work(maximum: LocalMaximum) -> float:

@@ -19,7 +19,7 @@ from stereojax.geometry.sphere import direction_and_length, dot
 from stereojax.probe.curvature import first_sizes, fit_curvature, measure_scales
 
 _GROWTH = 3.0  # times the longest move that has paid, which no move exceeds
-_MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
+MAX_STEPS = 100  # of a round; chains that need more are left to the learning windows
 _MEMORY = 6
 _PATIENCE = 10  # steps that bring no chain nearer to the mass, as on the way down a funnel
 
@@ -49,7 +49,9 @@ class _Climber(NamedTuple):
     recent_gain: Array
 
 
-def climb(target: Target, x: Array, most_rounds: int = 4) -> tuple[Array, Array]:
+def climb(
+    target: Target, x: Array, most_rounds: int = 4, most_steps: int = MAX_STEPS
+) -> tuple[Array, Array]:
     """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
@@ -66,7 +68,7 @@ def climb(target: Target, x: Array, most_rounds: int = 4) -> tuple[Array, Array]
         )
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
         scored = _only_where_moved(target.scored(sizes)) if xp is np else target.scored(sizes)
-        best = _lbfgs(scored, state.x, scale, factor, nudge)
+        best = _lbfgs(scored, state.x, scale, factor, nudge, most_steps)
         # A chain from the bulk gains about d / 2 on its way to the mode, which calls for no more.
         is_busy = xp.max(best.logdensity - state.logdensity) > 10 * dimension + 100
         return _Round(best.x, best.logdensity, sizes, is_busy, state.count + 1)
@@ -96,7 +98,9 @@ def _only_where_moved(target: Target) -> Target:
     return target.through(remembering)
 
 
-def _lbfgs(target: Target, x: Array, scale: Scale, factor: Any, nudge: Array) -> _Best:
+def _lbfgs(
+    target: Target, x: Array, scale: Scale, factor: Any, nudge: Array, most_steps: int
+) -> _Best:
     xp, (num_chains, dimension) = namespace(x), x.shape
 
     def measure(x: Array) -> tuple[Array, Array, Array]:
@@ -138,7 +142,7 @@ def _lbfgs(target: Target, x: Array, scale: Scale, factor: Any, nudge: Array) ->
     limit = _GROWTH * dimension**0.5 * ones
     start = _Climber(x, logdensity, score, memory, memory, ones, limit, 10 * dimension * ones)
     return target.ledger.while_loop(
-        lambda c: xp.any(is_climbing(c[0])) & (c[2] < _MAX_STEPS) & (c[3] < _PATIENCE),
+        lambda c: xp.any(is_climbing(c[0])) & (c[2] < most_steps) & (c[3] < _PATIENCE),
         iterate,
         (start, _Best(x, logdensity, logdensity), 1, 0),
     )[1]

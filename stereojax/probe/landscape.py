@@ -9,7 +9,7 @@ import numpy as np
 from stereojax.density.target import Target
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of, preimage_of
-from stereojax.probe.climb import climb
+from stereojax.probe.climb import MAX_STEPS, climb
 from stereojax.probe.curvature import measure_scales
 from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, extrapolated, newton_path
 from stereojax.probe.mass import NEGLIGIBLE, log_mass_along_rays
@@ -81,9 +81,12 @@ class Landscape:
         turns = np.round((offsets := end - start) / self.periods)
         return offsets - turns * np.where(turns == 0, 0, self.periods)
 
-    def climb(self, w: Any) -> tuple[Any, Any]:
+    def climb(self, w: Any, most_steps: int = _CLIMBING_ROUNDS * MAX_STEPS) -> tuple[Any, Any]:
         """The ends, and the density's scales near them."""
-        return climb(self.inside, self._cast(w), _CLIMBING_ROUNDS)
+        num_rounds = min(-(-most_steps // MAX_STEPS), _CLIMBING_ROUNDS)
+        return climb(
+            self.inside, self._cast(w), num_rounds, min(most_steps // num_rounds, MAX_STEPS)
+        )
 
     def is_joined(
         self, starts: Any, ends: Any, may_bend: bool = False, depth: float = VALLEY

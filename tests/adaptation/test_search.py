@@ -7,7 +7,7 @@ from scipy import stats
 
 import stereojax as sj
 from stereojax.density.cloud import Cloud
-from stereojax.density.target import Target
+from stereojax.density.target import Ledger, Target
 from stereojax.engine.move import Tuning
 from stereojax.fitting.fit import Fit
 from stereojax.fitting.sphere import around
@@ -35,7 +35,7 @@ def first_search(dimension, limits=None):
     generator, zeros = np.random.default_rng(0), np.zeros(dimension)
     layers = make_bounds(limits, None, zeros)
     landscape = Landscape(Target.of(two_normals), layers, *layers or [None], float, generator)
-    scope = Scope(landscape, None, zeros > 0, True, 1, 1e3, 1e10, 0, 0)
+    scope = Scope(landscape, None, zeros > 0, True, 1, 1e3, 1e10, 0, 0, Ledger())
     sphere = around(zeros, DiagonalScale(zeros + 1), stats.chi(dimension).median(), True)
     x, fit = generator.normal(size=(512, dimension)), Fit(sphere, (), (), roughness=0.0)
     draws = Cloud(x, *two_normals(x), True)
