@@ -9,6 +9,7 @@ from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.starts.dispersal import NAN_GRADIENT_CURE
 from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.gaps import modes_of_a_field
+from stereojax.checks.missed_bent_tails import missed_bent_tails
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
@@ -53,7 +54,7 @@ def probe_density(
         findings = findings or list(missed_modes(seen, visited))
         parts = [seen] if labels is None else list(seen.by_mode(labels))
         findings = findings or [each for part in parts for each in modes_of_a_field(part)][:1]
-        checks = missed_tails, missed_ridges, missed_heavy_tails, missed_slabs
+        checks = missed_tails, missed_ridges, missed_heavy_tails, missed_bent_tails, missed_slabs
         findings += islice((each for part in parts for check in checks for each in check(part)), 1)
     return findings, suspects
 
