@@ -108,7 +108,10 @@ def judged_call(
         yield {"ess": score.ess, "error": score.error, "right": score.is_right}
         if not score.is_right and (missed := getattr(target.source, "missed_basin", None)):
             basin = missed(draws.reshape(-1, draws.shape[-1]))
-            yield {"basin": np.nan_to_num(basin), "is_needle": basin < result.modes.least_basin}
+            yield {
+                "basin": np.nan_to_num(basin),
+                "is_needle": bool(basin < result.modes.least_basin),
+            }
         found = sj.evidence(keys[1], result)
     error, is_right = is_evidence_right(truth, found.log_evidence, found.error, result.logdensity)
     yield {"evidence": {"error": error, "right": is_right, "warnings": found.warnings}}

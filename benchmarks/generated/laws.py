@@ -16,7 +16,7 @@ class Law(NamedTuple):
     low: np.ndarray  # bounds that hold the support
     high: np.ndarray
     recipe: tuple[str, ...]
-    # Draws (n, d) -> the largest basin, as a share of the box, among the modes that they lack.
+    # Draws (n, d) -> the largest basin, as a share of a region, among the modes that they lack.
     missed_basin: Callable[[np.ndarray], float] | None = None
 
 

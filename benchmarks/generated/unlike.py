@@ -10,7 +10,6 @@ from benchmarks.generated.maps import (
     SHAPES,
     centres_and_sizes,
     funnel,
-    in_other_units,
     mapped,
     moved,
 )
@@ -18,12 +17,20 @@ from stereojax.core.staging import namespace
 
 _PILOT = 2000  # draws that show each coordinate's size
 _MOST_TRIES = 100
+_NUM_FAR = 100_000  # points that measure a basin
 
 
 def random_unlike(generator: Generator) -> Law:
     dimension = round(log_uniform(generator, 2, 40))
     make = weighted_choice(generator, {_spike_and_slab: 1, _with_a_funnel: 1, _any_two: 1})
     first, second, name = make(generator, dimension)
+    if generator.random() < 0.5:
+        scale, shift = (
+            log_uniform(generator, 0.01, 100, dimension),
+            generator.uniform(-20, 20, dimension),
+        )
+        first, second = (moved(each, scale * shift, scale) for each in (first, second))
+        name += ", in other units"
     weight = generator.uniform(0.1, 0.9)
     logs = np.log([1 - weight, weight]).tolist()
 
@@ -33,9 +40,21 @@ def random_unlike(generator: Generator) -> Law:
     def logdensity(x: Any) -> Any:
         return namespace(x).logaddexp(first.logdensity(x) + logs[0], second.logdensity(x) + logs[1])
 
+    @np.errstate(all="ignore")
+    def missed_basin(x: np.ndarray) -> float:
+        """With no box, it is a share of the draws, moved 2 to 64 times as far from their middle."""
+
+        def shares(x: np.ndarray) -> np.ndarray:
+            share = np.mean(second.logdensity(x) + logs[1] > first.logdensity(x) + logs[0])
+            return np.array([1 - share, share])
+
+        g, middle = np.random.default_rng(0), np.median(x, axis=0)
+        far = middle + (g.choice(x, _NUM_FAR) - middle) * log_uniform(g, 2, 64, (_NUM_FAR, 1))
+        is_missed = shares(x) < np.exp(logs) / 4
+        return float(shares(far)[is_missed].max()) if is_missed.any() else np.nan
+
     recipe = *first.recipe, f"and {weight:.0%} in {name}"
-    law = Law(draw, logdensity, first.low, first.high, recipe)
-    return in_other_units(generator, law) if generator.random() < 0.5 else law
+    return Law(draw, logdensity, first.low, first.high, recipe, missed_basin)
 
 
 def _unbounded(generator: Generator, dimension: int) -> Law:

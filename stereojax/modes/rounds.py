@@ -15,7 +15,7 @@ CLIMBS = 128  # in a full round
 NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
 _FEWEST_CLIMBS = 8  # with a gradient
 _FEWEST_STEPS = 40  # of a climb, which may have a third of the allowance for its calls
-_POINTS_A_CLIMB, _POINTS = 32, (256, 1024)  # of every kind, and the bounds on their number
+_POINTS = 256, 8192  # the bounds on the number of those of every kind
 _BOX_POINTS = 72_000  # more, which show a basin of 0.0001 of the box nine times in ten
 _MOST_NUMBERS = 2**21  # in either set
 _CLIMB_SCORES = 200  # that a climb costs, as a rule, with its share of the bounds and the weighing
@@ -26,7 +26,9 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
     landscape, count = scope.landscape, _num_climbs(scope, search)
     most = _MOST_NUMBERS // len(scope.is_logit)
     shapes = [*shapes, *(screening.maximum_whitening(landscape, each) for each in search.waiting)]
-    num_points = max(min(int(np.clip(_POINTS_A_CLIMB * count, *_POINTS)), most // 2), count)
+    num_points = max(
+        min(int(np.clip(allowance(scope) / scope.price / 6, *_POINTS)), most // 2), count
+    )
     spread = scatter.spread(scope, search, num_points)
     screened = screening.screen(scope, spread, shapes)
     # A box has a volume to cover. That can wait while there are plain signs of other modes.

@@ -130,7 +130,8 @@ def _around(scope: Scope, search: Search, count: int) -> Any:
     offsets = _SCATTER * (generator.choice(w, count) - centre)
     if scope.is_harmless:
         sized = np.maximum(np.abs(centre), 1) * generator.standard_normal(offsets.shape)
-        offsets = np.where(kinds < 3, offsets, sized) * float(_SCATTER) ** (kinds % 3)
+        factors = _SCATTER ** generator.uniform(-0.5, 2, (count, 1))
+        offsets = np.where(kinds < 4, offsets, sized) * factors
     elif not search.has_raised:
         wide = reach(scope, search, w) * generator.uniform(-1, 1, offsets.shape)
         is_moved = generator.integers(len(centre), size=(count, 1)) == np.arange(len(centre))

@@ -22,7 +22,7 @@ _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
 _DEPTH = 4.0  # nats below the mode's own peak; chains cross a shallower valley by themselves
 _FAR = 30.0  # a stretch
 _MOST_SLABS = 7  # the combinations of three coordinates that have a slab each
-_MOST_LIGHT = 2  # slabs that are weighed and do not matter
+_MOST_LIGHT = 2  # slabs that are weighed, and are known or do not matter
 
 
 class _Peak(NamedTuple):
@@ -44,7 +44,8 @@ def with_slabs(scope: Scope, search: Search, top: Any) -> Search:
         own = own or landscape.maximum(top, search.sizes)
         slab = _weighed(landscape, own, shape, peak)
         search = search.counted(work=weighing.newton_work(slab))
-        if slab.log_mass > max(own.log_mass, search.log_total) - weighing.MINOR:
+        is_new = not any(_are_alike(slab, other) for other in (*search.distinct, *slabs))
+        if is_new and slab.log_mass > max(own.log_mass, search.log_total) - weighing.MINOR:
             slabs.append(slab)
         elif (num_light := num_light + 1) == _MOST_LIGHT:  # the others are lower
             break
@@ -61,6 +62,12 @@ def _is_known(landscape: Landscape, search: Search, peak: _Peak) -> bool:
     return any(landscape.predicted(each, peak.point) > least for each in search.waiting) or (
         not weighing.heights(landscape, search.modes, peak.point[None])[0] > 0
     )
+
+
+def _are_alike(one: LocalMaximum, other: LocalMaximum) -> bool:
+    """A slab that is no Gaussian looks a little different from each of its points."""
+    ratios = one.gaussian.spreads / other.gaussian.spreads
+    return other.on_slab is not None and bool(np.all(abs(np.log(ratios)) < np.log(_FAR) / 2))
 
 
 def _weighed(landscape: Landscape, own: LocalMaximum, shape: Gaussian, peak: _Peak) -> LocalMaximum:
@@ -91,10 +98,16 @@ def _second_peaks(scope: Scope, search: Search, mode: Gaussian) -> list[_Peak]:
     steps = np.where(
         is_moved[:, None], np.exp(_STRETCHES)[:, None] * rays[:, None], offsets[:, None]
     )
-    values = np.full(steps.shape[:2], -np.inf)
+    values, scores = np.full(steps.shape[:2], -np.inf), np.zeros(steps.shape)
     if (is_asked := np.all(abs(steps) <= farthest, axis=2)).any():
-        values[is_asked] = landscape.values(centre + steps[is_asked])
-    logs = values + np.outer(counts := is_moved.sum(axis=1), _STRETCHES)
+        values[is_asked], scores[is_asked] = landscape.inside(
+            (centre + steps[is_asked]).astype(landscape.dtype)
+        )
+    values = np.where(np.isfinite(values), values, -np.inf)
+    # A Gaussian's score falls as the square of its width, which shows the coordinates that stay.
+    widths = np.nan_to_num(np.log(abs(scores[:, :1] / scores)) / 2, posinf=0, neginf=0)
+    volumes = np.where(is_moved[:, None], _STRETCHES[:, None], widths).sum(axis=2)
+    logs = values + volumes
     # The first peak is the mode's own. One past a valley of the density itself is another mode's.
     highest = np.maximum.accumulate(logs, axis=1)
     valleys = np.minimum.accumulate(np.where(highest > logs + _DEPTH, logs, np.inf), axis=1)
@@ -103,7 +116,10 @@ def _second_peaks(scope: Scope, search: Search, mode: Gaussian) -> list[_Peak]:
     tops = later.argmax(axis=1)
     ratios = later.max(axis=1) - np.where(np.isinf(valleys), logs, -np.inf).max(axis=1)
     # The slab may be as much wider in the coordinates that did not move.
-    may_matter = ratios + (dimension - counts) * _STRETCHES[tops] > -weighing.MINOR
+    may_matter = (
+        ratios + dimension * _STRETCHES[tops] - volumes[np.arange(len(tops)), tops]
+        > -weighing.MINOR
+    )
     return [
         _Peak(
             centre + steps[k, top], values[k, top], np.exp(is_moved[k] * _STRETCHES[top]), ratios[k]

@@ -12,6 +12,7 @@ _MOST_EVALUATIONS = 2001  # of a round; with more, the factorisation alone takes
 _MAX_ROUNDS = 8
 _BUDGET = 4000  # evaluations, after which no round begins; a near Gaussian has settled by then
 _GROWTH = 4.0  # the most that an axis grows in a round, so no probe lands far past what was seen
+_ALONG_A_RIDGE = np.geomspace(1, 64, 12)  # standard deviations
 _TAIL_DF = 20  # of the proposal, whose tails must not be lighter than the density's
 
 
@@ -119,6 +120,18 @@ def extrapolated(target: Target, guess: Gaussian) -> Gaussian:
         if _has_settled(step):
             break
     return found._replace(centre=found.centre + move)
+
+
+def wider_place(target: Target, fit: Gaussian, sizes: np.ndarray) -> np.ndarray | None:
+    """A point along its longest axis with clearly more mass nearby, by the curvature there."""
+    ridge = fit.axes[np.argmax(np.linalg.norm(fit.axes / sizes, axis=1))]
+    points = fit.centre + np.r_[0, _ALONG_A_RIDGE, -_ALONG_A_RIDGE][:, None] * ridge
+    nudge = fit.spreads * np.random.default_rng(0).choice([-1, 1], len(ridge))
+    values, scores = target.scored(fit.spreads)(np.vstack([points, points + nudge]))
+    here, beside = np.split(scores, 2)
+    log_masses = values[: len(points)] - np.log(np.abs((beside - here) / nudge)).sum(axis=1) / 2
+    best = np.argmax(np.where(np.isfinite(log_masses), log_masses, -np.inf))
+    return points[best] if log_masses[best] > log_masses[0] + 1 else None
 
 
 def _unsettled(guess: Gaussian) -> Gaussian:

@@ -11,14 +11,22 @@ from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.probe.climb import MAX_STEPS, climb
 from stereojax.probe.curvature import measure_scales
-from stereojax.probe.gaussian import Gaussian, can_fit_gaussian, extrapolated, newton_path
-from stereojax.probe.mass import NEGLIGIBLE, log_mass_along_rays
+from stereojax.probe.gaussian import (
+    Gaussian,
+    can_fit_gaussian,
+    extrapolated,
+    newton_path,
+    wider_place,
+)
+from stereojax.probe.mass import log_mass_along_rays
 
 VALLEY = 3.0  # nats; chains cross a shallower one by themselves
 # Places on a path. They are uneven, so that those on a lattice of modes do not all hit one.
 _STOPS = np.array([0, 0.03, 0.14, 0.33, 0.52, 0.71, 0.87, 0.97, 1])
 _BENDS = 3  # times that a path is split at its lowest point, to follow a curved ridge
 _CLIMBING_ROUNDS = 2
+_WIDENINGS = 3  # moves out of a neck
+_PROBED_AXES = 16
 _FROM_BELOW = 1e-3  # of another place's scales, since a probe that is too long steps over a spike
 
 
@@ -128,19 +136,38 @@ class Landscape:
     def gaussian(self, w: Any, sizes: Any) -> Gaussian:
         """The one that fits near a point; with correlations, if those can be afforded.
 
-        A funnel has no maximum, and Newton's method goes down its neck. So a path that does not
-        settle gives its point with the most mass nearby.
+        A funnel has no maximum, and Newton's method goes down its neck. Then it is the Gaussian
+        at the place on the ridge with the most mass nearby.
         """
+        found = self._on_newtons_path(w, sizes)
+        for _ in range(_WIDENINGS):
+            if found.is_settled or (wider := wider_place(self.inside, found, sizes)) is None:
+                break
+            again = self._on_newtons_path(wider, found.spreads)
+            if not self._laplace(again) > self._laplace(found):
+                break
+            found = again
+        return found
+
+    def _on_newtons_path(self, w: Any, sizes: Any) -> Gaussian:
         guess = self.guess(w, sizes)
         if not can_fit_gaussian(len(w), self.target.score_cost):
             return guess
         *path, end = newton_path(self.inside.scored(guess.axes), guess)
-        if end.is_settled and end.is_resolved(self.dtype):
+        if end.is_settled and np.isfinite(self._laplace(end)):
             return end
-        if not (path := [each for each in path if each.is_resolved(self.dtype)]):
-            return end
-        values = self.values(np.array([each.centre for each in path]))
-        return path[np.argmax(values + [each.log_volume for each in path])]
+        return max(path or [end], key=self._laplace)._replace(is_settled=False)
+
+    def _laplace(self, gaussian: Gaussian) -> float:
+        """The log of the mass under a Gaussian; -inf if the density is much narrower than it."""
+        if not gaussian.is_resolved(self.dtype):
+            return -np.inf
+        size = len(gaussian.centre)
+        probes = gaussian.along(np.eye(size)[:: -(-size // _PROBED_AXES)])
+        top, *others = self.values(gaussian.centre + np.vstack([np.zeros(size), probes, -probes]))
+        if not np.median(np.reshape(others, (2, -1)).max(axis=0)) > top - VALLEY:
+            return -np.inf
+        return float(top + gaussian.log_volume + size / 2 * math.log(2 * math.pi))
 
     def maximum(self, w: Any, sizes: Any) -> LocalMaximum:
         """Its mass is unknown, and taken for none, if it is thinner than the rounding."""
@@ -148,14 +175,11 @@ class Landscape:
         if not found.is_resolved(self.dtype):
             return LocalMaximum(found, -np.inf, -np.inf)
         top, mass = float(self.values(found.centre[None])[0]), self._mass(found)
-        laplace = top + found.log_volume + len(w) / 2 * math.log(2 * math.pi)
-        if found.is_settled and mass > laplace - NEGLIGIBLE:
-            return LocalMaximum(found, top, mass)
-        # Straight rays leave a funnel's ridge, but its sections are still Gaussian.
-        is_ridge = not found.is_settled and mass > laplace - NEGLIGIBLE - len(w) / 4
-        return LocalMaximum(
-            found._replace(is_settled=False), top, max(mass, laplace) if is_ridge else mass
-        )
+        if (
+            not found.is_settled
+        ):  # straight rays leave a funnel's ridge, but its sections are Gaussian
+            mass = max(mass, self._laplace(found))
+        return LocalMaximum(found, top, mass)
 
     def slab(self, w: Any, sizes: Any) -> LocalMaximum:
         """The one that a point lies on, by the curvature there."""
