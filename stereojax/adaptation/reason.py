@@ -101,7 +101,7 @@ def describe_search(problem: Problem, state: WarmupState) -> str:
 
 
 def left_out(problem: Problem, state: WarmupState) -> str | None:
-    """What the draws lack, if there were too many modes to hold."""
+    """What the draws lack, if modes were found that got no sphere."""
     search, tally = state.search, state.search.tally
     if not search.modes:
         return None
@@ -125,6 +125,13 @@ def left_out(problem: Problem, state: WarmupState) -> str | None:
         extent = f"with about {1 - share:.1%} of the known mass"
     elif (total > 1 or has_moved_on) and not (is_over or is_too_rough(search)):
         extent = "and the search was still finding more"
+    elif search.log_lost > -np.inf:
+        return (
+            "Another mode was found, with about "
+            f"{1 / (1 + np.exp(log_sum(masses) - search.log_lost)):.1%} of the mass, but chains "
+            "that started there left it. The draws and the evidence lack it. Sample it by "
+            "itself, with initial_positions and bounds, and weigh the two by their evidence."
+        )
     else:
         return None
     return (

@@ -93,7 +93,7 @@ def _whitening(w: Any) -> Affine | None:
 def _shares_beyond(target: Target, z: Any, levels: Any) -> Any:
     """Of the mass beyond the first level, that beyond each, by the ridge through a point."""
     sizes = measure_scales(target, z, np.ones_like(z)).sizes
-    fit, centres, logs = Gaussian.around(z, _LOCAL * sizes), [0 * z], []
+    fit, centres, logs = Gaussian.around(z, sizes), [0 * z], []
     for stage in range(_STAGES + 1):
         # A ridge goes on as it went.
         step = (
@@ -116,15 +116,14 @@ def _shares_beyond(target: Target, z: Any, levels: Any) -> Any:
 
 def _on_the_ridge(target: Target, fit: Gaussian) -> Gaussian:
     """Newton's steps across the ridge alone, in the directions that are narrow."""
-    sharper = target.through(lambda evaluate, z: tuple(x / _LOCAL**2 for x in evaluate(z)))
     point = fit.centre
     for _ in range(_CORRECTIONS):
-        fit = extrapolated(sharper, fit._replace(centre=point))
+        fit = extrapolated(target, fit._replace(centre=point), _LOCAL)
         if not np.isfinite(fit.axes).all():
             break
         _, widths, directions = np.linalg.svd(fit.axes)
         narrow = directions[widths < widths[0] / _NARROW]
         point = point + (move := narrow.T @ (narrow @ (fit.centre - point)))
-        if fit.radii(move) * _LOCAL < _ON_RIDGE:
+        if fit.radii(move) < _ON_RIDGE:
             break
     return fit._replace(centre=point)

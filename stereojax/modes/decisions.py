@@ -26,6 +26,7 @@ _QUIET_CLIMBS = 96, 8
 _QUIET_ROUNDS = 3  # with one mode among minor maxima
 _BENT_PATHS = 32  # that are followed from the chains' first climbs
 _MOST_ROUNDS = 32
+_SLAB_POINTS = 4
 _PLAIN = 0.1  # a roughness
 _TOO_ROUGH_TO_JUMP = 10.0  # a roughness at which under 3 % of jumps between spheres succeed
 _NUM_MODES = 4, 32  # the bounds on how many get a sphere
@@ -81,15 +82,23 @@ def with_mode(
         # A spike may stand in its middle, where no draw comes.
         centre = landscape.points(fit.projection._centre(positions[0])[None])
         search = search.with_points(Status.NEW, centre[np.isfinite(centre).all(axis=1)])
-    covered = []
-    if search.waiting:
-        points = np.array([each.point for each in search.waiting])
-        pairs = zip(search.waiting, weighing.heights(landscape, [mode], points), strict=True)
-        covered = [maximum for maximum, height in pairs if not (height > 0 or maximum.is_own_peak)]
+    elif search.current and weighing.is_unreached(landscape, search, search.current):
+        search = search._replace(log_lost=np.logaddexp(search.log_lost, search.current.log_mass))
+    covered = [each for each in search.waiting if _is_served(landscape, mode, each)]
     search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
     # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
     are_modes = search.tally.num_learned > 0 and not covered
     return search._replace(are_maxima_modes=are_modes).counted(num_learned=1)
+
+
+def _is_served(landscape: Landscape, mode: Mode, maximum: LocalMaximum) -> bool:
+    """Whether a maximum needs no sphere beside this mode's."""
+    if maximum.is_own_peak:
+        return False
+    w = maximum.point[None]
+    if maximum.on_slab is not None:  # that point may lie where the spike's tail reaches too
+        w = np.vstack([w, maximum.gaussian.draw(landscape.generator, _SLAB_POINTS)[0]])
+    return not np.any(weighing.heights(landscape, [mode], w) > 0)
 
 
 def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:

@@ -65,6 +65,7 @@ class Search(NamedTuple):
     queue: tuple[Candidate, ...] = ()
     tally: Tally = Tally()
     sizes: Any = None  # the density's scales, to start from
+    log_lost: float = -math.inf  # the mass of maxima that matter, but could not hold their chains
     has_prior: bool = False  # whether that could be drawn from
     are_maxima_modes: bool = False  # whether each that waits can be taken for one
     has_risen: bool = False  # whether the last round found most of the known mass

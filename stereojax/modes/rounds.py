@@ -9,7 +9,8 @@ import numpy as np
 from stereojax.modes import scatter, screening
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import CALL, Scope
-from stereojax.modes.weighing import allowance, weigh_new_ends
+from stereojax.modes.weighing import allowance, heights, weigh_new_ends
+from stereojax.probe.mass import NEGLIGIBLE
 
 CLIMBS = 128  # in a full round
 NOTABLE = 0.001  # of the known mass, in a new mode, which keeps the search going
@@ -39,12 +40,9 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
             wide = scatter.fill_the_box(scope, search, more)
             screened = screened.joined(screening.screen(scope, wide, shapes))
     if len(rows := screening.choose(scope, screened, count)):
-        starts, is_brief = (
-            landscape.points(screened.positions[rows]),
-            not (has_box or search.has_found_another),
-        )
-        steps = max(int(allowance(scope) / CALL / 3), _FEWEST_STEPS)
-        ends, sizes = landscape.climb(starts, steps) if is_brief else landscape.climb(starts)
+        starts = landscape.points(screened.positions[rows])
+        is_thorough = has_box or search.has_found_another
+        ends, sizes = landscape.climb(starts) if is_thorough else _briefly(scope, search, starts)
         search = search._replace(sizes=sizes).with_points(Status.NEW, ends)
     after = weigh_new_ends(scope, search).counted(
         num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows)
@@ -58,6 +56,18 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
         has_prior=spread.has_prior,
         has_risen=after.log_total > search.log_total + 1,
     )
+
+
+def _briefly(scope: Scope, search: Search, starts: Any) -> tuple[Any, Any]:
+    """Short climbs. Only those go on that have come nearly as high as the mode, and apart from it."""
+    landscape, steps = scope.landscape, max(int(allowance(scope) / CALL / 3), _FEWEST_STEPS)
+    ends, sizes = landscape.climb(starts, steps)
+    values, draws = landscape.values(ends), landscape.points(search.draws[:_FEWEST_CLIMBS])
+    is_high = values > np.median(landscape.values(draws)) - NEGLIGIBLE - ends.shape[1]
+    rows = np.flatnonzero(is_high & (heights(landscape, search.modes, ends) > 0))
+    if len(rows := rows[np.argsort(-values[rows])][: CLIMBS // 4]):
+        ends[rows] = landscape.climb(ends[rows], steps)[0]
+    return ends, sizes
 
 
 def _num_climbs(scope: Scope, search: Search) -> int:

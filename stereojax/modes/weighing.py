@@ -112,8 +112,7 @@ def _weighed(
     is_new = np.isfinite(maximum.log_mass) and not _is_weighed(
         landscape, search, centre, maximum.logdensity
     )
-    height = heights(landscape, search.modes, centre[None])[0] if is_new else 0
-    is_new = height > 0
+    is_new = is_new and heights(landscape, search.modes, centre[None])[0] > 0
     search = search.counted(work=newton_work(maximum), num_weighed=int(is_new))
     # If one that has not settled is dropped, it says nothing of the places that it is joined to.
     entry = Candidate(Status.WEIGHED, centre, maximum.logdensity if is_settled else -np.inf)
@@ -121,11 +120,12 @@ def _weighed(
         search = with_first_maximum(landscape, search) if is_light(search, maximum) else search
         # With or without a valley, it may show that the spheres have missed most of the mass.
         is_heavy = bool(search.modes) and maximum.log_mass > search.log_total + 1
-        # So may one that the chains cannot reach, such as a spike on a slab.
-        is_unreached = bool(search.modes) and _is_unreached(landscape, search, maximum, height)
         if is_heavy or (
             not is_negligible(search, maximum)
-            and (is_unreached or is_apart(landscape, search, maximum, anchors))
+            and (
+                is_unreached(landscape, search, maximum)
+                or is_apart(landscape, search, maximum, anchors)
+            )
         ):
             entry = Candidate(Status.WAITING, centre, maximum.logdensity, maximum)
         else:
@@ -133,14 +133,17 @@ def _weighed(
     return search._replace(queue=(*search.queue, entry)), maximum
 
 
-def _is_unreached(
-    landscape: Landscape, search: Search, maximum: LocalMaximum, height: float
-) -> bool:
-    """Among the draws it may be only a neck, so there it needs more mass than far from them."""
-    centre = maximum.gaussian.centre
-    if height < _out_of_reach(search) or any(
-        landscape.is_within(x, centre) for x in search.waiting
+def is_unreached(landscape: Landscape, search: Search, maximum: LocalMaximum) -> bool:
+    """Whether it matters, and the spheres' chains cannot get there.
+
+    Among the draws it may be only a neck, so there it needs more mass than far from them.
+    """
+    centre = maximum.point
+    if not search.modes or heights(landscape, search.modes, centre[None])[0] < _out_of_reach(
+        search
     ):
+        return False
+    if any(landscape.is_within(each, centre) for each in search.waiting):
         return False
     w = landscape.points(search.draws)
     is_far = np.any(abs(landscape.offsets(w.mean(axis=0), centre)) > _FAR * np.ptp(w, axis=0))

@@ -110,16 +110,21 @@ def newton_path(target: Target, guess: Gaussian) -> list[Gaussian]:
     return [*path, found]
 
 
-def extrapolated(target: Target, guess: Gaussian) -> Gaussian:
-    """The Gaussian with the slope and curvature at the guess's centre, which it never leaves."""
-    found, move = _unsettled(guess), 0
+def extrapolated(target: Target, guess: Gaussian, reach: float) -> Gaussian:
+    """The Gaussian with the slope and curvature at the guess's centre, which it never leaves.
+
+    The curvature is measured over ``reach`` standard deviations.
+    """
+    sharper = target.through(lambda evaluate, x: tuple(each / reach**2 for each in evaluate(x)))
+    factors = np.full(len(guess.centre), reach)
+    found, move = _unsettled(guess).stretched(factors), 0
     for _ in range(min(_MAX_ROUNDS, _BUDGET // (2 * len(found.axes) + 1) + 1)):
-        if (step := _measured(target, found)) is None:
+        if (step := _measured(sharper, found)) is None:
             break
         found, move = _with_axes(found, step), step.move @ step.axes
         if _has_settled(step):
             break
-    return found._replace(centre=found.centre + move)
+    return found.stretched(1 / factors)._replace(centre=found.centre + move)
 
 
 def wider_place(target: Target, fit: Gaussian, sizes: np.ndarray) -> np.ndarray | None:

@@ -27,6 +27,7 @@ _BENDS = 3  # times that a path is split at its lowest point, to follow a curved
 _CLIMBING_ROUNDS = 2
 _WIDENINGS = 3  # moves out of a neck
 _PROBED_AXES = 16
+_OFF_THE_SPIKE = 0.2  # of a slab's spread, over which its curvature is measured
 _FROM_BELOW = 1e-3  # of another place's scales, since a probe that is too long steps over a spike
 
 
@@ -186,7 +187,7 @@ class Landscape:
         found = self.guess(w, sizes)
         target = self.inside.scored(found.axes)
         if can_fit_gaussian(len(w), self.target.score_cost):
-            found = extrapolated(target, found)
+            found = extrapolated(target, found, _OFF_THE_SPIKE)
         else:
             found = found._replace(centre=w + found.axes**2 * target(self._cast(w[None]))[1][0])
         if not (np.isfinite(found.centre).all() and found.is_resolved(self.dtype)):

@@ -65,7 +65,9 @@ def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[
             is_possible = all(learner.name in mode.fit.by_name for mode in state.search.modes)
             if learner.has_start and is_possible and not start.fit.learned:
                 before = start.chains.x
-                start, started = from_layer(problem, start, learner, sizes)
+                # The user's starts may lie in another mode than the current one.
+                origins = before if state.search.current else problem.centres
+                start, started = from_layer(problem, start, learner, sizes, origins)
                 if problem.may_search and np.any(
                     started.has_jumped
                 ):  # it will weigh what they left

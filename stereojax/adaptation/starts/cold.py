@@ -106,14 +106,17 @@ def off_the_peak(target: Target, start: Start) -> Start:
 
 
 def from_layer(
-    problem: Problem, before: Start, learner: Learner, sizes: Any
+    problem: Problem, before: Start, learner: Learner, sizes: Any, origins: Any
 ) -> tuple[Start, Started]:
-    """Inside the layer that a learner starts. Nothing changes if it makes none."""
+    """Inside the layer that a learner starts. Nothing changes if it makes none.
+
+    The chains have climbed from ``origins``.
+    """
     (chains, fit, tails), dtype = before, before.chains.x.dtype
     target = problem.target.inside(fit.own).within(tails.safe_radii, fit.sphere.loc)
     points = np.asarray(preimage_of(fit.own, chains.x), float)
     highest = int(np.argmax(chains.logdensity))
-    origin = np.asarray(preimage_of(fit.own, problem.centres[highest]), dtype)
+    origin = np.asarray(preimage_of(fit.own, origins[highest]), dtype)
     started = learner.start(target, Arrival(points, highest, origin, sizes))
     if started.layer is None:
         return before, started
