@@ -30,7 +30,9 @@ def weigh_modes(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
 def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[Finding]:
     """``expected`` are the weights that the modes' spheres gave."""
     weights, errors = weigh_modes(labels, len(expected))
-    matters = np.maximum(weights, expected) > max(LEAST_SHARE, LEAST_DRAWS / labels.size)
+    # A mode with nearly all of the mass is as sure as the others are light.
+    shares = np.minimum(np.maximum(weights, expected), 1 - np.minimum(weights, expected))
+    matters = shares > max(LEAST_SHARE, LEAST_DRAWS / labels.size)
     is_starved = (weights < expected / SHORTFALL) & (weights + 4 * errors < expected)
     is_slow = weights * (1 - weights) < min(MIN_ESS, labels.size / 4) * errors**2
     # A wrong first weight is no fault if chains keep entering the mode.

@@ -25,7 +25,8 @@ _ABRUPT = 0.75  # of a power's spacing among the outermost radii, which a whole 
 _RAYS, _STAGES, _CORRECTIONS = 12, 5, 6
 _NARROW = 3.0  # times narrower than the widest direction is one that crosses the ridge
 _STRETCH = 1.7
-_HEAVIEST = 0.7  # index of a tail, for which it is worth asking
+_HEAVIEST, _LIGHTEST = 0.7, 2.0  # indices of a tail, for which it is worth asking
+_STEADY = 1.0  # the range of that index over the stages
 _SHORTFALL = 3  # times too few draws
 _ON_RIDGE = 0.03  # standard deviations; farther off, a bend distorts the curvature along it
 _LOCAL = 0.1  # of a standard deviation, over which the curvature is measured, since a ridge bends
@@ -63,7 +64,7 @@ def missed_bent_tails(seen: Subsample) -> Iterator[Finding]:
         return
     for row in np.argsort(np.abs(radii - levels[0]))[:_RAYS]:
         rays.append(found[0] * _shares_beyond(target, z[row], levels))
-        # A ray that loses the ridge shows too little mass, so the second highest counts.
+        # Many rays lose a bent ridge, so two that agree are enough.
         if len(rays) > 1 and is_short(expected := np.sort(rays, axis=0)[-2]).any():
             worst = np.where(is_short(expected), expected - found, 0).argmax()
             yield Finding(
@@ -73,6 +74,8 @@ def missed_bent_tails(seen: Subsample) -> Iterator[Finding]:
                 f"mass lies there, but {found[worst]:.1%} of the draws. Write the tail as a "
                 "normal with a random scale.",
             )
+            return
+        if len(rays) == _RAYS // 2 and not np.any(rays):
             return
 
 
@@ -102,16 +105,16 @@ def _shares_beyond(target: Target, z: Any, levels: Any) -> Any:
         fit = _on_the_ridge(target.scored(sizes), fit._replace(centre=centres[-1] + step))
         centres.append(fit.centre)
         logs.append(np.nan_to_num(target(fit.centre[None])[0][0] + fit.log_volume, nan=-np.inf))
-        if not logs[-1] > logs[0] - 5:  # no reason to ask the density farther out
-            break
-    places = np.maximum.accumulate(np.log(np.linalg.norm(centres[1:], axis=1)))
-    if not places[0] < np.log(_STRETCH * levels[0]):  # it leapt to another place
-        return 0 * levels
-    # The mass falls outward along a tail. If it seems not to, the ridge was lost.
-    logs = np.where(np.maximum.accumulate(np.diff(logs, prepend=np.inf) > -0.1), -np.inf, logs)
-    logs = np.interp(np.log(levels), places, logs, right=-np.inf)
-    beyond = np.cumsum(np.exp(logs - logs[0])[::-1])[::-1]
-    return np.nan_to_num(beyond / beyond[0])
+        places = np.log(np.linalg.norm(centres[1:], axis=1))
+        # Only a steady power counts, since a ray that has lost its ridge may show anything.
+        indices = (-np.diff(logs) / np.diff(places))[1:]  # the first stage is still finding it
+        is_power = np.all(
+            (indices > _HEAVIEST / 2) & (indices < indices.min(initial=_LIGHTEST) + _STEADY)
+        )
+        if not (is_power and places[0] < np.log(_STRETCH * levels[0]) and logs[-1] > -np.inf):
+            return 0 * levels
+    beyond = (levels / levels[0]) ** -indices.mean()
+    return np.maximum(beyond - np.exp(-indices.mean() * (places[-1] - np.log(levels[0]))), 0)
 
 
 def _on_the_ridge(target: Target, fit: Gaussian) -> Gaussian:

@@ -59,7 +59,7 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
 
 
 def _briefly(scope: Scope, search: Search, starts: Any) -> tuple[Any, Any]:
-    """Short climbs. Only those go on that have come nearly as high as the mode, and apart from it."""
+    """Short climbs. Only those go on that are nearly as high as the mode, and outside it."""
     landscape, steps = scope.landscape, max(int(allowance(scope) / CALL / 3), _FEWEST_STEPS)
     ends, sizes = landscape.climb(starts, steps)
     values, draws = landscape.values(ends), landscape.points(search.draws[:_FEWEST_CLIMBS])

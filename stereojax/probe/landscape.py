@@ -137,17 +137,17 @@ class Landscape:
     def gaussian(self, w: Any, sizes: Any) -> Gaussian:
         """The one that fits near a point; with correlations, if those can be afforded.
 
-        A funnel has no maximum, and Newton's method goes down its neck. Then it is the Gaussian
+        In a funnel, Newton's method goes down the neck. Then it is the Gaussian
         at the place on the ridge with the most mass nearby.
         """
         found = self._on_newtons_path(w, sizes)
         for _ in range(_WIDENINGS):
-            if found.is_settled or (wider := wider_place(self.inside, found, sizes)) is None:
+            if found.axes.ndim == 1 or (wider := wider_place(self.inside, found, sizes)) is None:
                 break
             again = self._on_newtons_path(wider, found.spreads)
-            if not self._laplace(again) > self._laplace(found):
+            if not self._laplace(again) > self._laplace(found) + found.is_settled * VALLEY:
                 break
-            found = again
+            found = again._replace(is_settled=False)
         return found
 
     def _on_newtons_path(self, w: Any, sizes: Any) -> Gaussian:
@@ -155,9 +155,12 @@ class Landscape:
         if not can_fit_gaussian(len(w), self.target.score_cost):
             return guess
         *path, end = newton_path(self.inside.scored(guess.axes), guess)
-        if end.is_settled and np.isfinite(self._laplace(end)):
+        # A maximum may lie so deep in a neck that the way there had more mass.
+        least = self._laplace(end) + VALLEY if end.is_settled else -np.inf
+        if least > -np.inf and not any(each.log_volume > end.log_volume + VALLEY for each in path):
             return end
-        return max(path or [end], key=self._laplace)._replace(is_settled=False)
+        best = max(path or [end], key=self._laplace)
+        return end if self._laplace(best) < least else best._replace(is_settled=False)
 
     def _laplace(self, gaussian: Gaussian) -> float:
         """The log of the mass under a Gaussian; -inf if the density is much narrower than it."""

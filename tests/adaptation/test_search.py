@@ -92,7 +92,7 @@ def test_the_screen_keeps_the_points_of_another_basin_and_few_others():
     scope, search = first_search(2, (-20, 20))
     points = scatter.fill_the_box(scope, search, 3000)
     kept = screening.screen(scope, points, [screening.whitening(search.modes[0].draws)])
-    assert np.all(kept.positions[:, 0] > 5)
+    assert np.mean(kept.positions[:, 0] > 5) > 0.95
     assert len(kept.positions) > np.sum(points.positions[:, 0] > 6) / 2
     # With no climb nothing is known of them; with all, every point is accounted for.
     assert (

@@ -13,6 +13,7 @@ import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.stragglers import find_stragglers
 from stereojax.checks.finding import Kind
+from stereojax.checks.missed_bent_tails import missed_bent_tails
 from stereojax.checks.missed_heavy_tails import missed_heavy_tails
 from stereojax.checks.missed_modes import missed_modes
 from stereojax.checks.missed_ridges import missed_ridges
@@ -315,3 +316,28 @@ def test_a_scale_that_collapses_onto_ties_is_named(key, form):
     bounds = ([0, -np.inf], None) if form == "bounded" else None
     result = quietly(key, logdensity, np.ones(2), bounds=bounds, num_draws=200)
     assert any("spike" in text for text in result.warnings) == (form != "proper")
+
+
+@pytest.mark.parametrize(("df", "lost"), [(1, 0), (3, 0), (1, 0.04)])
+@pytest.mark.parametrize("bend", [0, 1])
+def test_a_heavy_tail_in_a_few_bent_or_rotated_directions(key, df, lost, bend):
+    def logdensity(x):
+        z = x @ ROTATION
+        light = z[3:] - bend * jnp.sqrt(1 + z[0] ** 2)
+        return -(df + 3) / 2 * jnp.log1p(z[:3] @ z[:3] / df) - light @ light / 2
+
+    generator = np.random.default_rng(0)
+    z = generator.normal(size=(4000, 20))
+    z[:, :3] /= np.sqrt(stats.chi2(df).ppf(generator.uniform(lost, 1, (4000, 1))) / df)
+    z[:, 3:] += bend * np.sqrt(1 + z[:, :1] ** 2)
+    x = z @ ROTATION.T
+    problem = make_problem(Request(key=key, logdensity=logdensity, position=x[0]))
+    values, names = problem.target(x)[0].reshape(16, -1), problem.names
+    seen = Subsample(
+        problem, x.reshape(16, -1, 20), values, 16_000, sj.Projection(), lambda x: (names, x)
+    )
+    with np.errstate(all="ignore"):
+        found = list(missed_bent_tails(seen))
+    assert len(found) == (lost > 0)
+    for _, text in found:
+        assert 0.005 < float(re.findall(r"about (\S+)%", text)[0]) / 100 < lost

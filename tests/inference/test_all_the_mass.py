@@ -87,7 +87,7 @@ def test_a_broad_low_mode_that_the_field_layers_start_leaves(seed):
 
 @pytest.mark.parametrize("dimension", [2, 20])
 def test_a_small_basin_is_found_and_the_least_one_is_stated(key, dimension):
-    centre, sizes = np.full(dimension, 4.0), (0.5, {2: 0.01, 20: 0.2}[dimension])
+    centre, sizes = np.full(dimension, 4.0), (0.5, {2: 0.01, 20: 0.22}[dimension])
 
     def terms(x, xp=stats):
         return [

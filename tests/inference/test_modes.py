@@ -246,5 +246,6 @@ def test_the_error_of_a_weight_allows_for_autocorrelation(shape):
 def test_chains_that_seldom_cross_are_reported():
     weights = np.array([0.7, 0.3])
     assert not list(seldom_crossed(sticky_labels(0.5, (16, 1000)), weights))
+    assert not list(seldom_crossed(np.zeros((16, 1000), int), np.array([0.9999, 0.0001])))
     for labels in (sticky_labels(0.995, (16, 1000)), np.zeros((16, 1000), int)):
         assert "seldom cross" in next(seldom_crossed(labels, weights)).text

@@ -147,3 +147,14 @@ def test_a_statement_that_drops_constants_is_told_from_a_comment(tmp_path):
     assert not drops('/* a ~\n b */ print("~"); // c ~ d')
     assert drops("/* a */ x ~ b; /* c */") and drops("#include prior.stan")
     assert drops("target += normal_lupdf(x | 0, 1);")
+
+
+@pytest.mark.slow
+def test_a_far_mode_is_found_through_the_prior(stanli, key):
+    program = (
+        "parameters { real x; } model { x ~ normal(0, 300); 200 ~ normal(abs(x - 201), 0.1); }"
+    )
+    result = sj.interop.stan.sample(key, program)
+    right = 1 / (1 + stats.norm.pdf(1 / 300) / stats.norm.pdf(401 / 300))
+    assert abs(np.mean(result.draws["x"] > 201) - right) < MAX_Z * result.modes.errors[0]
+    assert "in the prior" in result.modes.search and len(result.modes) == 2

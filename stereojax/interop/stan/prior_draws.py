@@ -62,4 +62,6 @@ def _unconstrained(x: Any, low: Any, high: Any) -> Any:
     """By Stan's own transforms. A value beyond a bound becomes NaN."""
     if low is None and high is None:
         return x
-    return (0 if low is None else np.log(x - low)) - (0 if high is None else np.log(high - x))
+    if low is None or high is None:
+        return np.log(high - x if low is None else x - low)
+    return np.log(x - low) - np.log(high - x)
