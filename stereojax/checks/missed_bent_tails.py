@@ -79,10 +79,10 @@ def missed_bent_tails(seen: Subsample) -> Iterator[Finding]:
             return
 
 
-def _whitening(w: Any) -> Affine | None:
-    """By the inner half of the draws, since the others may have no moments."""
+def _whitening(w: Any) -> Any:
+    """By the inner half of the draws, since the others may have no moments. None if singular."""
     low, centre, high = np.quantile(w, [0.25, 0.5, 0.75], axis=0)
-    root = np.diag(high - low)
+    root: Any = np.diag(high - low)
     try:
         for _ in range(3):
             lengths = np.linalg.norm(np.linalg.solve(root, (w - centre).T), axis=0)

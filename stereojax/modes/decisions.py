@@ -9,11 +9,10 @@ from stereojax.density.cloud import Cloud
 from stereojax.engine.batches import OutOfTimeError
 from stereojax.engine.move import Tuning
 from stereojax.fitting.fit import Fit
-from stereojax.modes import screening, weighing
-from stereojax.modes.membership import is_covered
+from stereojax.modes import membership, screening, weighing
 from stereojax.modes.queue import Mode, Search, Status
 from stereojax.modes.rounds import search_round
-from stereojax.modes.scope import Scope
+from stereojax.modes.scope import SEARCH_SHARE, Scope
 from stereojax.modes.slabs import with_slabs
 from stereojax.modes.splitting import split
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum, looks_relabelled
@@ -77,7 +76,7 @@ def with_mode(
     ceiling = np.quantile(heights, _CEILING, method="lower")
     mode = Mode(fit, tuning, positions, draws, log_mass, ceiling, search.current)
     # Its chains may all have left for a mode that is known.
-    if is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
+    if membership.is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
         search = search._replace(modes=(*search.modes, mode))
         # A spike may stand in its middle, where no draw comes.
         centre = landscape.points(fit.projection._centre(positions[0])[None])
@@ -98,7 +97,7 @@ def _is_served(landscape: Landscape, mode: Mode, maximum: LocalMaximum) -> bool:
     w = maximum.point[None]
     if maximum.on_slab is not None:  # that point may lie where the spike's tail reaches too
         w = np.vstack([w, maximum.gaussian.draw(landscape.generator, _SLAB_POINTS)[0]])
-    return not np.any(weighing.heights(landscape, [mode], w) > 0)
+    return not np.any(membership.heights(landscape, [mode], w) > 0)
 
 
 def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
@@ -158,7 +157,7 @@ def is_exhausted(search: Search, effort: float, work: float) -> bool:
     if search.has_found_another:  # the more modes there are, the smaller is each one's basin
         return tally.quiet_climbs >= effort * max(_QUIET_CLIMBS[0], count * _QUIET_CLIMBS[1])
     # Negligible maxima show that a real one might hide among them.
-    is_cheap = tally.work - tally.mode_work < weighing.SEARCH_SHARE * effort * work
+    is_cheap = tally.work - tally.mode_work < SEARCH_SHARE * effort * work
     return tally.num_quiet >= effort * (_QUIET_ROUNDS if tally.num_weighed > 1 and is_cheap else 1)
 
 

@@ -1,4 +1,4 @@
-"""Say which mode a position is in, so that each sphere is learned from its own draws."""
+"""Say which mode a position is in, and whether that mode's sphere accounts for it."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,26 @@ import numpy as np
 
 from stereojax.modes.queue import Mode, Search
 from stereojax.probe.landscape import Landscape, LocalMaximum
+from stereojax.probe.mass import NEGLIGIBLE
+
+_SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
+_STEEP = 4.0  # nats above them, and as many misfits more, which they do not
+
+
+def heights(landscape: Landscape, modes: Sequence[Mode], w: Any) -> Any:
+    """Of points, above what the modes' spheres account for."""
+    x = landscape.positions(w)
+    logdensity, found = landscape.target(x)[0], np.full(len(w), np.inf)
+    for mode in modes:
+        logs = logdensity + mode.fit.projection._log_volume(x) - mode.ceiling - _SLACK
+        found = np.minimum(found, np.nan_to_num(logs, nan=np.inf, neginf=np.inf))
+    return found
+
+
+def out_of_reach(search: Search) -> float:
+    """A height to which the chains do not climb."""
+    roughness = max((mode.fit.roughness for mode in search.modes), default=0)
+    return min(_STEEP * (1 + math.sqrt(np.nan_to_num(roughness))), NEGLIGIBLE)
 
 
 def is_covered(modes: Sequence[Mode], x: Any, logdensity: Any) -> Any:

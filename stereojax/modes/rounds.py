@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from stereojax.modes import scatter, screening
+from stereojax.modes.membership import heights
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import CALL, Scope
-from stereojax.modes.weighing import allowance, heights, weigh_new_ends
+from stereojax.modes.weighing import weigh_new_ends
 from stereojax.probe.mass import NEGLIGIBLE
 
 CLIMBS = 128  # in a full round
@@ -27,15 +28,14 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
     landscape, count = scope.landscape, _num_climbs(scope, search)
     most = _MOST_NUMBERS // len(scope.is_logit)
     shapes = [*shapes, *(screening.maximum_whitening(landscape, each) for each in search.waiting)]
-    num_points = max(
-        min(int(np.clip(allowance(scope) / scope.price / 6, *_POINTS)), most // 2), count
-    )
+    affordable = int(np.clip(scope.allowance / scope.price / 6, *_POINTS))
+    num_points = max(min(affordable, most // 2), count)
     spread = scatter.spread(scope, search, num_points)
     screened = screening.screen(scope, spread, shapes)
     # A box has a volume to cover. That can wait while there are plain signs of other modes.
     has_box = scatter.boxed_share(scope) >= 0.5
     if has_box and np.sum(screened.best_cosines < 0) < count:
-        work = allowance(scope) * (1 + search.has_found_another) / scope.effort
+        work = scope.allowance * (1 + search.has_found_another) / scope.effort
         if (more := int(min(_BOX_POINTS, most, work / scope.price))) > num_points:
             wide = scatter.fill_the_box(scope, search, more)
             screened = screened.joined(screening.screen(scope, wide, shapes))
@@ -60,7 +60,7 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
 
 def _briefly(scope: Scope, search: Search, starts: Any) -> tuple[Any, Any]:
     """Short climbs. Only those go on that are nearly as high as the mode, and outside it."""
-    landscape, steps = scope.landscape, max(int(allowance(scope) / CALL / 3), _FEWEST_STEPS)
+    landscape, steps = scope.landscape, max(int(scope.allowance / CALL / 3), _FEWEST_STEPS)
     ends, sizes = landscape.climb(starts, steps)
     values, draws = landscape.values(ends), landscape.points(search.draws[:_FEWEST_CLIMBS])
     is_high = values > np.median(landscape.values(draws)) - NEGLIGIBLE - ends.shape[1]
@@ -75,5 +75,5 @@ def _num_climbs(scope: Scope, search: Search) -> int:
     fewest = _FEWEST_CLIMBS if scope.has_gradient else 2
     each = _CLIMB_SCORES * scope.landscape.target.score_cost * scope.price
     if search.has_found_another:
-        return int(np.clip(4 * allowance(scope) / each, CLIMBS // 4, CLIMBS))
-    return int(np.clip(allowance(scope) / each, fewest, CLIMBS))
+        return int(np.clip(4 * scope.allowance / each, CLIMBS // 4, CLIMBS))
+    return int(np.clip(scope.allowance / each, fewest, CLIMBS))

@@ -7,6 +7,7 @@ from stereojax.density.target import Ledger
 from stereojax.modes.queue import Search
 from stereojax.probe.landscape import Landscape
 
+SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
 CALL = 1e6  # the work of the Python round a call of the density
 _OWN_WORK = 100  # of L-BFGS on the host, for each number of a score
 
@@ -31,6 +32,16 @@ class Scope(NamedTuple):
     def price(self) -> float:
         """Of an evaluation, with the search's own arithmetic."""
         return self.score_price + self.has_gradient * _OWN_WORK * len(self.is_logit)
+
+    @property
+    def allowance(self) -> float:
+        """The work that the search may take while one mode is known."""
+        return SEARCH_SHARE * self.effort * (self.work + self.work_to_come)
+
+    def can_weigh(self, search: Search) -> bool:
+        """A factorisation may be slow, and what is not weighed here is left to the checks."""
+        is_alone = len(search.modes) == 1 and not search.waiting
+        return not is_alone or search.tally.work - search.tally.mode_work < 1.5 * self.allowance
 
     def charged(self, search: Search) -> Search:
         """With its tally brought up to the ledger."""

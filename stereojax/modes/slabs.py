@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stereojax.modes import scatter, weighing
+from stereojax.modes import membership, scatter, weighing
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.probe.gaussian import Gaussian
@@ -60,7 +60,7 @@ def _is_known(landscape: Landscape, search: Search, peak: _Peak) -> bool:
     # A slab in more coordinates holds the points of one in fewer, but at a lower density.
     least = peak.logdensity - VALLEY
     return any(landscape.predicted(each, peak.point) > least for each in search.waiting) or (
-        not weighing.heights(landscape, search.modes, peak.point[None])[0] > 0
+        not membership.heights(landscape, search.modes, peak.point[None])[0] > 0
     )
 
 
@@ -89,7 +89,7 @@ def _second_peaks(scope: Scope, search: Search, mode: Gaussian) -> list[_Peak]:
     """Those that might matter, the heaviest first."""
     landscape, generator, centre = scope.landscape, scope.landscape.generator, mode.centre
     dimension, is_line = len(centre), np.isinf(landscape.periods + 0 * centre)
-    room = min(_MOST_NUMBERS / dimension, weighing.allowance(scope) / scope.score_price / 2)
+    room = min(_MOST_NUMBERS / dimension, scope.allowance / scope.score_price / 2)
     alone = generator.permutation(np.flatnonzero(is_line))[: int(room / len(_STRETCHES))]
     is_moved = np.vstack([np.tile(is_line, (_WHOLE_RAYS, 1)), np.c_[alone] == np.arange(dimension)])
     offsets = mode.along(generator.standard_normal((len(is_moved), dimension)))

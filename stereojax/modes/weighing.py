@@ -1,13 +1,13 @@
 """Look into the queue's new ends: each is in a known mode, or leads to a maximum to be weighed."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture
+from stereojax.modes.membership import heights, out_of_reach
 from stereojax.modes.queue import Candidate, Mode, Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
@@ -16,28 +16,10 @@ from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
 MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
 _CLEAR = 3.0, 7.0  # nats below it, for a place that no valley parts: among the draws, and far off
 _FAR = 4.0  # times their range
-SEARCH_SHARE = 0.05  # of the call's work, while only one mode is known
 _NEWTON_WORK = 2  # of a maximum's factorisations, for each unit of d³
-_SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
-_STEEP = 4.0  # nats above them, and as many misfits more, which they do not
 _MOST_WEIGHING = 20_000  # evaluations, after which a round weighs no fourth maximum
 _UNIFORM_POINTS = 256  # that weigh a mode to a few percent, which is all that jumps need
 _LARGEST_ERROR = 20.0  # nats, in the mass by the roughest sphere
-
-
-def allowance(scope: Scope) -> float:
-    """The work that the search may take while one mode is known."""
-    return SEARCH_SHARE * scope.effort * (scope.work + scope.work_to_come)
-
-
-def heights(landscape: Landscape, modes: Sequence[Mode], w: Any) -> Any:
-    """Of points, above what the modes' spheres account for."""
-    x = landscape.positions(w)
-    logdensity, found = landscape.target(x)[0], np.full(len(w), np.inf)
-    for mode in modes:
-        logs = logdensity + mode.fit.projection._log_volume(x) - mode.ceiling - _SLACK
-        found = np.minimum(found, np.nan_to_num(logs, nan=np.inf, neginf=np.inf))
-    return found
 
 
 def weigh_new_ends(scope: Scope, search: Search) -> Search:
@@ -55,29 +37,17 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
     for number in range(max(_MOST_WEIGHING // landscape.weighing_cost(w.shape[1]), 3)):
         while len(rows) and _is_weighed(landscape, search, w[rows[0]], values[rows[0]]):
             rows = rows[1:]
-        if len(rows) and (not number or can_weigh(scope, search := scope.charged(search))):
+        if len(rows) and (not number or scope.can_weigh(search := scope.charged(search))):
             search, maximum = _weighed(landscape, search, w[rows[0]], anchors)
             rows = rows[1:][~landscape.is_within(maximum, w[rows[1:]])]
             if not maximum.gaussian.is_settled:  # the highest ends may all be deep in a neck
                 rows = np.roll(rows, len(rows) // 2)
     search = search.with_points(Status.NEW, w[rows])
     # One that no valley parts from a known mode may yet lead to a maximum of its own.
-    is_high = rises[joined].max(initial=0) > _out_of_reach(search)
-    if is_high and (is_first or can_weigh(scope, search := scope.charged(search))):
+    is_high = rises[joined].max(initial=0) > out_of_reach(search)
+    if is_high and (is_first or scope.can_weigh(search := scope.charged(search))):
         return _weighed(landscape, search, w[joined[rises[joined].argmax()]], anchors)[0]
     return search
-
-
-def _out_of_reach(search: Search) -> float:
-    """A height to which the chains do not climb."""
-    roughness = max((mode.fit.roughness for mode in search.modes), default=0)
-    return min(_STEEP * (1 + math.sqrt(np.nan_to_num(roughness))), NEGLIGIBLE)
-
-
-def can_weigh(scope: Scope, search: Search) -> bool:
-    """A factorisation may be slow, and what is not weighed here is left to the checks."""
-    is_alone = len(search.modes) == 1 and not search.waiting
-    return not is_alone or search.tally.work - search.tally.mode_work < 1.5 * allowance(scope)
 
 
 def _anchors(landscape: Landscape, mode: Mode) -> Any:
@@ -139,11 +109,11 @@ def is_unreached(landscape: Landscape, search: Search, maximum: LocalMaximum) ->
     Among the draws it may be only a neck, so there it needs more mass than far from them.
     """
     centre = maximum.point
-    if not search.modes or heights(landscape, search.modes, centre[None])[0] < _out_of_reach(
-        search
-    ):
+    if not search.modes:
         return False
-    if any(landscape.is_within(each, centre) for each in search.waiting):
+    is_high = heights(landscape, search.modes, centre[None])[0] > out_of_reach(search)
+    waiting = np.array([each.point for each in search.waiting])
+    if not is_high or _joins_nearest(landscape, search, centre[None], waiting)[0]:
         return False
     w = landscape.points(search.draws)
     is_far = np.any(abs(landscape.offsets(w.mean(axis=0), centre)) > _FAR * np.ptp(w, axis=0))

@@ -13,7 +13,7 @@ from stereojax.fitting.fit import Fit
 from stereojax.fitting.sphere import around
 from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.support import make_bounds
-from stereojax.modes import decisions, scatter, screening, weighing
+from stereojax.modes import decisions, membership, scatter, screening, weighing
 from stereojax.modes.queue import Candidate, Search, Status, Tally
 from stereojax.modes.scope import Scope
 from stereojax.probe.gaussian import Gaussian
@@ -59,7 +59,7 @@ def test_the_search_finds_and_weighs_the_other_mode_and_leaves_its_input_alone()
 def test_a_climb_that_ends_on_a_far_slope_still_finds_its_mode(monkeypatch):
     (scope, search), end = first_search(20), np.r_[12.0, np.full(19, 2.0)]
     assert scope.landscape.is_joined(end[None], np.zeros(20))[0]  # too low to show the valley
-    monkeypatch.setattr(weighing, "NEGLIGIBLE", 1)  # however far this sphere's tail reaches
+    monkeypatch.setattr(membership, "NEGLIGIBLE", 1)  # however far this sphere's tail reaches
     (maximum,) = weighing.weigh_new_ends(scope, search.with_points(Status.NEW, [end])).waiting
     np.testing.assert_allclose(maximum.gaussian.centre, 12 * np.eye(20)[0], atol=0.01)
 
