@@ -90,7 +90,8 @@ def _whitening(w: Any) -> Any:
             root = np.linalg.cholesky(inner.T @ inner / len(inner))
     except np.linalg.LinAlgError:  # chains that stood still
         return None
-    return Affine(centre, DenseScale(root, np.linalg.inv(root), np.log(root.diagonal()).sum()))
+    parts: Any = root, np.linalg.inv(root), np.log(root.diagonal()).sum()
+    return Affine(centre, DenseScale(*parts))
 
 
 def _shares_beyond(target: Target, z: Any, levels: Any) -> Any:

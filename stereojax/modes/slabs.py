@@ -16,6 +16,7 @@ from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
 
 # Logs of the stretches, to 10,000. In many dimensions a slab that is hardly wider is already apart.
 _STRETCHES = np.r_[0, np.geomspace(0.15, 2, 8), np.linspace(2.7, 9.2, 10)]
+_GROWN = np.linspace(0, 1, 17)  # shares of the way from a mode's scales to a slab's, in logs
 _WHOLE_RAYS = 8
 _MOST_NUMBERS = 2**20  # in the points
 _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
@@ -45,7 +46,8 @@ def with_slabs(scope: Scope, search: Search, top: Any) -> Search:
         slab = _weighed(landscape, own, shape, peak)
         search = search.counted(work=weighing.newton_work(slab))
         is_new = not any(_are_alike(slab, other) for other in (*search.distinct, *slabs))
-        if is_new and slab.log_mass > max(own.log_mass, search.log_total) - weighing.MINOR:
+        matters = slab.log_mass > max(own.log_mass, search.log_total) - weighing.MINOR
+        if is_new and matters and _has_valley(landscape, own.gaussian, slab.gaussian):
             slabs.append(slab)
         elif (num_light := num_light + 1) == _MOST_LIGHT:  # the others are lower
             break
@@ -68,6 +70,26 @@ def _are_alike(one: LocalMaximum, other: LocalMaximum) -> bool:
     """A slab that is no Gaussian looks a little different from each of its points."""
     ratios = one.gaussian.spreads / other.gaussian.spreads
     return other.on_slab is not None and bool(np.all(abs(np.log(ratios)) < np.log(_FAR) / 2))
+
+
+def _has_valley(landscape: Landscape, own: Gaussian, slab: Gaussian) -> bool:
+    """Whether the mass dips as one Gaussian grows into the other. In a heavy tail it does not."""
+    if own.axes.ndim == 1:
+        factors, start = slab.axes / own.axes, own
+    else:
+        _, factors, turn = np.linalg.svd(np.linalg.solve(own.axes.T, slab.axes.T).T)
+        start = own._replace(axes=turn @ own.axes)
+    shares = _GROWN[:, None, None]
+    normals = landscape.generator.standard_normal((_WHOLE_RAYS, len(factors))) * factors**shares
+    w = (
+        own.centre
+        + start.along(normals)
+        + (slab.centre - own.centre) * factors.max() ** (shares - 1)
+    )
+    values = landscape.values(w.reshape(-1, len(factors))).reshape(len(_GROWN), -1)
+    logs = np.median(values, axis=1) + _GROWN * np.log(factors).sum()
+    before, after = np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1]
+    return bool(np.any((before > logs + _DEPTH / 2) & (after > logs + _RISE)))
 
 
 def _weighed(landscape: Landscape, own: LocalMaximum, shape: Gaussian, peak: _Peak) -> LocalMaximum:

@@ -15,6 +15,7 @@ from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
 
 MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
 _CLEAR = 3.0, 7.0  # nats below it, for a place that no valley parts: among the draws, and far off
+_AROUND = 8  # points
 _FAR = 4.0  # times their range
 _NEWTON_WORK = 2  # of a maximum's factorisations, for each unit of d³
 _MOST_WEIGHING = 20_000  # evaluations, after which a round weighs no fourth maximum
@@ -111,13 +112,21 @@ def is_unreached(landscape: Landscape, search: Search, maximum: LocalMaximum) ->
     centre = maximum.point
     if not search.modes:
         return False
-    is_high = heights(landscape, search.modes, centre[None])[0] > out_of_reach(search)
+    # The very peak of a heavy-tailed mode is high on its sphere too, but has little of its mass.
+    points = np.vstack([centre, maximum.gaussian.draw(landscape.generator, _AROUND)[0]])
+    own, *around = heights(landscape, search.modes, points)
+    is_high = own > out_of_reach(search) and (
+        np.median(around) > 0 or not maximum.gaussian.is_settled
+    )
     waiting = np.array([each.point for each in search.waiting])
     if not is_high or _joins_nearest(landscape, search, centre[None], waiting)[0]:
         return False
     w = landscape.points(search.draws)
     is_far = np.any(abs(landscape.offsets(w.mean(axis=0), centre)) > _FAR * np.ptp(w, axis=0))
-    return bool(maximum.log_mass > search.log_total - _CLEAR[int(is_far)])
+    core = (
+        maximum.logdensity + maximum.gaussian.log_volume + len(centre) / 2 * math.log(2 * math.pi)
+    )
+    return bool(min(maximum.log_mass, core) > search.log_total - _CLEAR[int(is_far)])
 
 
 def newton_work(maximum: LocalMaximum) -> float:

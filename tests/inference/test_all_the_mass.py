@@ -138,3 +138,13 @@ def test_modes_that_one_sphere_could_serve_are_each_reported(key):
     result = sj.sample(key, logdensity, initial_positions=np.zeros((16, 2)))
     np.testing.assert_allclose(result.modes.locations[:, 0], [0, 6.2], atol=0.3)
     assert_share(result, result.draws[..., 0] > 3.1, 0.4)
+
+
+@pytest.mark.parametrize(("dimension", "df"), [(26, 1.4), (64, 4.6)])
+def test_a_heavy_tail_is_no_slab_and_its_peak_no_spike(key, dimension, df):
+    turn = stats.ortho_group.rvs(dimension, random_state=0)
+    cov = turn * np.geomspace(1, 6, dimension) @ turn.T
+    result = sj.sample(
+        key, sj.targets.student_t(dimension, df, cov=cov).logdensity, np.zeros(dimension)
+    )
+    assert len(result.modes) == 1 and result.modes.is_complete
