@@ -13,7 +13,7 @@ from stereojax.modes import membership, screening, weighing
 from stereojax.modes.queue import Mode, Search, Status
 from stereojax.modes.rounds import search_round
 from stereojax.modes.scope import SEARCH_SHARE, Scope
-from stereojax.modes.slabs import with_slabs
+from stereojax.modes.slabs import with_slabs, with_spike
 from stereojax.modes.splitting import split
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum, looks_relabelled
 from stereojax.probe.mass import harmonic_mean
@@ -78,9 +78,7 @@ def with_mode(
     # Its chains may all have left for a mode that is known.
     if membership.is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
         search = search._replace(modes=(*search.modes, mode))
-        # A spike may stand in its middle, where no draw comes.
-        centre = landscape.points(fit.projection._centre(positions[0])[None])
-        search = search.with_points(Status.NEW, centre[np.isfinite(centre).all(axis=1)])
+        search = with_spike(landscape, search)
     elif search.current and weighing.is_unreached(landscape, search, search.current):
         search = search._replace(log_lost=np.logaddexp(search.log_lost, search.current.log_mass))
     covered = [each for each in search.waiting if _is_served(landscape, mode, each)]

@@ -10,6 +10,7 @@ from stereojax.modes import scatter, screening
 from stereojax.modes.membership import heights
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import CALL, Scope
+from stereojax.modes.slabs import with_rotated_slab
 from stereojax.modes.weighing import weigh_new_ends
 from stereojax.probe.mass import NEGLIGIBLE
 
@@ -27,6 +28,8 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
     """``shapes`` has the `screening.whitening` of each mode."""
     landscape, count = scope.landscape, _num_climbs(scope, search)
     most = _MOST_NUMBERS // len(scope.is_logit)
+    if scope.is_harmless and scope.has_gradient and not search.tally.num_rounds:
+        search = with_rotated_slab(scope, search, shapes[-1])
     shapes = [*shapes, *(screening.maximum_whitening(landscape, each) for each in search.waiting)]
     affordable = int(np.clip(scope.allowance / scope.price / 6, *_POINTS))
     num_points = max(min(affordable, most // 2), count)

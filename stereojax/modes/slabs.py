@@ -13,10 +13,12 @@ from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.probe.gaussian import Gaussian
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
+from stereojax.probe.mass import NEGLIGIBLE
 
 # Logs of the stretches, to 10,000. In many dimensions a slab that is hardly wider is already apart.
 _STRETCHES = np.r_[0, np.geomspace(0.15, 2, 8), np.linspace(2.7, 9.2, 10)]
 _GROWN = np.linspace(0, 1, 17)  # shares of the way from a mode's scales to a slab's, in logs
+_ACROSS = np.geomspace(6, 200, 16)  # stretches of draws, from which Newton's steps begin
 _WHOLE_RAYS = 8
 _MOST_NUMBERS = 2**20  # in the points
 _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
@@ -56,6 +58,61 @@ def with_slabs(scope: Scope, search: Search, top: Any) -> Search:
     if slabs and not search.current:
         search = search.with_maxima(Status.LEARNING, [own._replace(is_distinct=True)])
     return search.with_maxima(Status.WAITING, slabs)
+
+
+def with_spike(landscape: Landscape, search: Search) -> Search:
+    """The newest mode may itself be a slab, with a spike in its middle where no draw comes."""
+    mode = search.modes[-1]
+    centre = landscape.points(mode.fit.projection._centre(mode.positions[0])[None])
+    if (
+        not membership.out_of_reach(search)
+        < membership.heights(landscape, search.modes, centre)[0]
+        < np.inf
+    ):
+        return search
+    core = landscape.laplace(landscape.guess(centre[0], search.sizes))
+    return (
+        search.with_points(Status.NEW, centre) if core > search.log_total - NEGLIGIBLE else search
+    )
+
+
+def with_rotated_slab(scope: Scope, search: Search, shape: tuple[Any, Any]) -> Search:
+    """A slab of the newest mode may be wide in only some directions, which no ray follows.
+
+    From far out, Newton's step for the mode's own shape removes just the directions that are not.
+    """
+    landscape, draws, (centre, scale) = scope.landscape, search.modes[-1].draws, shape
+    offsets = landscape.generator.choice(draws.draws, len(_ACROSS)) - centre
+    # The whitening has no size of its own.
+    factor = (
+        abs(scale.solve(draws.draws - centre)).mean() / abs(scale.transpose(draws.scores)).mean()
+    )
+    x = centre + _ACROSS[:, None] * offsets
+    for _ in range(2):
+        x = x + factor * scale.apply(
+            scale.transpose(landscape.target(x.astype(landscape.dtype))[1])
+        )
+    logdensity = landscape.target(x := np.nan_to_num(x).astype(landscape.dtype))[0]
+    least = np.median(draws.logdensity) - len(centre) * np.log(_ACROSS) - weighing.MINOR
+    is_far = np.linalg.norm(scale.solve(x - centre), axis=1) > 2 * np.linalg.norm(
+        scale.solve(offsets), axis=1
+    )
+    w = landscape.points(x[is_far & (logdensity > least)])
+    rises = membership.heights(landscape, search.modes, w) if len(w) else np.zeros(0)
+    if not (rows := np.flatnonzero(rises > membership.out_of_reach(search))).size:
+        return search
+    search = weighing.with_first_maximum(landscape, search)
+    own = search.modes[-1].maximum.gaussian
+    slab = landscape.slab(w[rows[len(rows) // 2]], own.spreads)
+    search = search.counted(work=2 * weighing.newton_work(slab))
+    is_new = not any(_are_alike(slab, other) for other in search.distinct)
+    if (
+        is_new
+        and slab.log_mass > search.log_total - weighing.MINOR
+        and _has_valley(landscape, own, slab.gaussian)
+    ):
+        return search.with_maxima(Status.WAITING, [slab])
+    return search
 
 
 def _is_known(landscape: Landscape, search: Search, peak: _Peak) -> bool:

@@ -123,10 +123,8 @@ def is_unreached(landscape: Landscape, search: Search, maximum: LocalMaximum) ->
         return False
     w = landscape.points(search.draws)
     is_far = np.any(abs(landscape.offsets(w.mean(axis=0), centre)) > _FAR * np.ptp(w, axis=0))
-    core = (
-        maximum.logdensity + maximum.gaussian.log_volume + len(centre) / 2 * math.log(2 * math.pi)
-    )
-    return bool(min(maximum.log_mass, core) > search.log_total - _CLEAR[int(is_far)])
+    mass = min(maximum.log_mass, landscape.laplace(maximum.gaussian))
+    return bool(mass > search.log_total - _CLEAR[int(is_far)])
 
 
 def newton_work(maximum: LocalMaximum) -> float:

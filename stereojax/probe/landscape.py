@@ -26,7 +26,11 @@ _STOPS = np.array([0, 0.03, 0.14, 0.33, 0.52, 0.71, 0.87, 0.97, 1])
 _BENDS = 3  # times that a path is split at its lowest point, to follow a curved ridge
 _CLIMBING_ROUNDS = 2
 _WIDENINGS = 3  # moves out of a neck
-_PROBED_AXES = 16
+_NUM_PROBES, _PROBE = (
+    8,
+    0.1,
+)  # of the curvature at a Gaussian's centre, and their standard deviations
+_MOST_SHARPNESS = 30.0  # times its curvature; with more, it has stepped over a neck
 _OFF_THE_SPIKE = 0.2  # of a slab's spread, over which its curvature is measured
 _FROM_BELOW = 1e-3  # of another place's scales, since a probe that is too long steps over a spike
 
@@ -145,7 +149,7 @@ class Landscape:
             if found.axes.ndim == 1 or (wider := wider_place(self.inside, found, sizes)) is None:
                 break
             again = self._on_newtons_path(wider, found.spreads)
-            if not self._laplace(again) > self._laplace(found) + found.is_settled * VALLEY:
+            if not self.laplace(again) > self.laplace(found) + found.is_settled * VALLEY:
                 break
             found = again._replace(is_settled=False)
         return found
@@ -156,22 +160,24 @@ class Landscape:
             return guess
         *path, end = newton_path(self.inside.scored(guess.axes), guess)
         # A maximum may lie so deep in a neck that the way there had more mass.
-        least = self._laplace(end) + VALLEY if end.is_settled else -np.inf
+        least = self.laplace(end) + VALLEY if end.is_settled else -np.inf
         if least > -np.inf and not any(each.log_volume > end.log_volume + VALLEY for each in path):
             return end
-        best = max(path or [end], key=self._laplace)
-        return end if self._laplace(best) < least else best._replace(is_settled=False)
+        best = max(path or [end], key=self.laplace)
+        return end if self.laplace(best) < least else best._replace(is_settled=False)
 
-    def _laplace(self, gaussian: Gaussian) -> float:
-        """The log of the mass under a Gaussian; -inf if the density is much narrower than it."""
+    def laplace(self, gaussian: Gaussian) -> float:
+        """The log of the mass under a Gaussian, narrowed if the density is sharper there."""
         if not gaussian.is_resolved(self.dtype):
             return -np.inf
         size = len(gaussian.centre)
-        probes = gaussian.along(np.eye(size)[:: -(-size // _PROBED_AXES)])
-        top, *others = self.values(gaussian.centre + np.vstack([np.zeros(size), probes, -probes]))
-        if not np.median(np.reshape(others, (2, -1)).max(axis=0)) > top - VALLEY:
-            return -np.inf
-        return float(top + gaussian.log_volume + size / 2 * math.log(2 * math.pi))
+        normals = _PROBE * np.random.default_rng(0).standard_normal((_NUM_PROBES, size))
+        probes = gaussian.along(np.vstack([np.zeros(size), normals, -normals]))
+        top, *others = self.values(gaussian.centre + probes)
+        ratios = (2 * top - np.reshape(others, (2, -1)).sum(axis=0)) / np.sum(normals**2, axis=1)
+        sharpness = np.maximum(np.median(ratios), 1)
+        found = top + gaussian.log_volume + size / 2 * np.log(2 * math.pi / sharpness)
+        return float(found) if sharpness < _MOST_SHARPNESS and np.isfinite(found) else -np.inf
 
     def maximum(self, w: Any, sizes: Any) -> LocalMaximum:
         """Its mass is unknown, and taken for none, if it is thinner than the rounding."""
@@ -182,7 +188,7 @@ class Landscape:
         if (
             not found.is_settled
         ):  # straight rays leave a funnel's ridge, but its sections are Gaussian
-            mass = max(mass, self._laplace(found))
+            mass = max(mass, self.laplace(found))
         return LocalMaximum(found, top, mass)
 
     def slab(self, w: Any, sizes: Any) -> LocalMaximum:

@@ -53,7 +53,7 @@ def test_the_search_finds_and_weighs_the_other_mode_and_leaves_its_input_alone()
     np.testing.assert_allclose(after.current.gaussian.centre, 12 * np.eye(20)[0], atol=0.01)
     assert after.current.log_mass == pytest.approx(10 * np.log(2 * np.pi), abs=0.1)
     assert scope.charged(after).tally.evaluations == scope.landscape.target.ledger.count > 0
-    assert len(before.queue) == 1 and before.tally == Tally(num_learned=1)
+    assert before.queue == () and before.tally == Tally(num_learned=1)
 
 
 def test_a_climb_that_ends_on_a_far_slope_still_finds_its_mode(monkeypatch):
