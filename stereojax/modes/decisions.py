@@ -81,17 +81,19 @@ def with_mode(
         search = with_spike(landscape, search)
     elif search.current and weighing.is_unreached(landscape, search, search.current):
         search = search._replace(log_lost=np.logaddexp(search.log_lost, search.current.log_mass))
-    covered = [each for each in search.waiting if _is_served(landscape, mode, each)]
+    covered = [each for each in search.waiting if _is_served(landscape, mode, each, search.sizes)]
     search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
     # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
     are_modes = search.tally.num_learned > 0 and not covered
     return search._replace(are_maxima_modes=are_modes).counted(num_learned=1)
 
 
-def _is_served(landscape: Landscape, mode: Mode, maximum: LocalMaximum) -> bool:
+def _is_served(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any) -> bool:
     """Whether a maximum needs no sphere beside this mode's."""
     if maximum.is_own_peak:
         return False
+    if maximum.on_slab is None and membership.is_a_neck(landscape, [mode], maximum, sizes):
+        return True
     w = maximum.point[None]
     if maximum.on_slab is not None:  # that point may lie where the spike's tail reaches too
         w = np.vstack([w, maximum.gaussian.draw(landscape.generator, _SLAB_POINTS)[0]])

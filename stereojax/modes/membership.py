@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.modes.queue import Mode, Search
+from stereojax.probe.gaussian import along_the_ridge
 from stereojax.probe.landscape import Landscape, LocalMaximum
 from stereojax.probe.mass import NEGLIGIBLE
 
@@ -36,6 +37,21 @@ def is_covered(modes: Sequence[Mode], x: Any, logdensity: Any) -> Any:
     for mode in modes if len(x) else ():
         flags |= logdensity + mode.fit.projection._log_volume(x) <= mode.ceiling + math.log(2)
     return flags
+
+
+def is_a_neck(
+    landscape: Landscape, modes: Sequence[Mode], maximum: LocalMaximum, sizes: Any
+) -> bool:
+    """Whether an unsettled maximum's ridge leads into the bulk of one of these modes."""
+    if maximum.gaussian.is_settled or maximum.gaussian.axes.ndim == 1 or not modes:
+        return False
+    x = landscape.positions(w := along_the_ridge(maximum.gaussian, sizes))
+    logdensity, is_there = landscape.target(x)[0], np.zeros(len(w), bool)
+    for mode in modes:
+        is_there |= is_covered([mode], x, logdensity) & (
+            logdensity > np.median(mode.draws.logdensity)
+        )
+    return bool(landscape.is_joined(w[is_there], w[0]).any())
 
 
 def is_elsewhere(

@@ -28,7 +28,7 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
     """``shapes`` has the `screening.whitening` of each mode."""
     landscape, count = scope.landscape, _num_climbs(scope, search)
     most = _MOST_NUMBERS // len(scope.is_logit)
-    if scope.is_harmless and scope.has_gradient and not search.tally.num_rounds:
+    if scope.is_harmless and scope.has_gradient and not (search.tally.num_rounds or search.waiting):
         search = with_rotated_slab(scope, search, shapes[-1])
     shapes = [*shapes, *(screening.maximum_whitening(landscape, each) for each in search.waiting)]
     affordable = int(np.clip(scope.allowance / scope.price / 6, *_POINTS))

@@ -105,12 +105,8 @@ def with_rotated_slab(scope: Scope, search: Search, shape: tuple[Any, Any]) -> S
     own = search.modes[-1].maximum.gaussian
     slab = landscape.slab(w[rows[len(rows) // 2]], own.spreads)
     search = search.counted(work=2 * weighing.newton_work(slab))
-    is_new = not any(_are_alike(slab, other) for other in search.distinct)
-    if (
-        is_new
-        and slab.log_mass > search.log_total - weighing.MINOR
-        and _has_valley(landscape, own, slab.gaussian)
-    ):
+    matters = slab.log_mass > search.log_total - weighing.MINOR
+    if matters and _surrounds(landscape, slab, own) and _has_valley(landscape, own, slab.gaussian):
         return search.with_maxima(Status.WAITING, [slab])
     return search
 
@@ -149,12 +145,14 @@ def _has_valley(landscape: Landscape, own: Gaussian, slab: Gaussian) -> bool:
     return bool(np.any((before > logs + _DEPTH / 2) & (after > logs + _RISE)))
 
 
+def _surrounds(landscape: Landscape, slab: LocalMaximum, own: Gaussian) -> bool:
+    return slab.gaussian.log_volume > own.log_volume and bool(landscape.is_within(slab, own.centre))
+
+
 def _weighed(landscape: Landscape, own: LocalMaximum, shape: Gaussian, peak: _Peak) -> LocalMaximum:
     """By the curvature at the peak; or, where that fails as in a funnel, by the ray alone."""
     slab = landscape.slab(peak.point, shape.spreads * peak.stretches)
-    is_around = slab.gaussian.log_volume > own.gaussian.log_volume
-    is_around &= bool(landscape.is_within(slab, own.gaussian.centre))
-    if is_around and slab.log_mass > own.log_mass - weighing.MINOR:
+    if _surrounds(landscape, slab, own.gaussian) and slab.log_mass > own.log_mass - weighing.MINOR:
         return slab
     # A ray in all coordinates is too noisy, and a short one may only have met a bend.
     if np.sum(peak.stretches > 1) > 1 or peak.stretches.max() < _FAR:

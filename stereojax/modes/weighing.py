@@ -7,7 +7,7 @@ import numpy as np
 
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture
-from stereojax.modes.membership import heights, out_of_reach
+from stereojax.modes.membership import heights, is_a_neck, out_of_reach
 from stereojax.modes.queue import Candidate, Mode, Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
@@ -93,6 +93,7 @@ def _weighed(
         is_heavy = bool(search.modes) and maximum.log_mass > search.log_total + 1
         if is_heavy or (
             not is_negligible(search, maximum)
+            and not is_a_neck(landscape, search.modes, maximum, search.sizes)
             and (
                 is_unreached(landscape, search, maximum)
                 or is_apart(landscape, search, maximum, anchors)

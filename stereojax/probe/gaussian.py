@@ -127,11 +127,16 @@ def extrapolated(target: Target, guess: Gaussian, reach: float) -> Gaussian:
     return found.stretched(1 / factors)._replace(centre=found.centre + move)
 
 
-def wider_place(target: Target, fit: Gaussian, sizes: np.ndarray) -> np.ndarray | None:
-    """A point along its longest axis with clearly more mass nearby, by the curvature there."""
+def along_the_ridge(fit: Gaussian, sizes: np.ndarray) -> np.ndarray:
+    """Its centre, and points both ways along the axis that is longest in units of ``sizes``."""
     ridge = fit.axes[np.argmax(np.linalg.norm(fit.axes / sizes, axis=1))]
-    points = fit.centre + np.r_[0, _ALONG_A_RIDGE, -_ALONG_A_RIDGE][:, None] * ridge
-    nudge = fit.spreads * np.random.default_rng(0).choice([-1, 1], len(ridge))
+    return fit.centre + np.r_[0, _ALONG_A_RIDGE, -_ALONG_A_RIDGE][:, None] * ridge
+
+
+def wider_place(target: Target, fit: Gaussian, sizes: np.ndarray) -> np.ndarray | None:
+    """A point on its ridge with clearly more mass nearby, by the curvature there."""
+    points = along_the_ridge(fit, sizes)
+    nudge = fit.spreads * np.random.default_rng(0).choice([-1, 1], len(sizes))
     values, scores = target.scored(fit.spreads)(np.vstack([points, points + nudge]))
     here, beside = np.split(scores, 2)
     log_masses = values[: len(points)] - np.log(np.abs((beside - here) / nudge)).sum(axis=1) / 2
