@@ -65,6 +65,10 @@ def find_problems(run: Run) -> list[Finding]:
         least_gap = WIDE if narrow else 0.1
         is_explained = stuck or mixing.r_hat == 1 or trace.mode is not None
         modes = [] if is_explained else list(_modes(names[i], column, least_gap))
+        if not (modes or is_explained) and (
+            gap := find_gap(values.reshape(-1, values.shape[2]), WIDE)
+        ):
+            modes = list(_modes(names[gap[0]], values[..., gap[0]], WIDE))
         causes = run.suspects() or modes or narrow or list(_drift(trace.logdensity))
     return causes + symptoms
 

@@ -98,7 +98,7 @@ def _states_on_spheres(
         x[modes == mode], volumes[modes == mode, mode] = _in_tiles(own, points[modes == mode])
     for mode, projection in enumerate(spheres):
         if (is_other := modes != mode).any():
-            found = _in_tiles(projection._log_volume, x[is_other])
+            found = projection._log_volume(x[is_other, None])[:, 0]  # each in a batch of its own
             # A layer overflows only far beyond its own mode.
             volumes[is_other, mode] = np.where(np.isfinite(found), found, np.inf)
     image = Image(x, -log_sum(log_weights - volumes), lambda score: score)

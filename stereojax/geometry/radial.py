@@ -80,11 +80,12 @@ class Radial(Pytree):
 
         if xp is not np:
             return repeat(_NEWTON_STEPS, newton, start)
-        # On the host each stops once its next step would be rounding, whatever the others do.
+        # On the host, those along the last axis stop once their next step would be rounding.
         s: Any = start
         is_open: Any = True
         for _ in range(_NEWTON_STEPS):
             s, last = np.where(is_open, newton(0, s), s), s
-            if not np.any(is_open := np.abs(s - last) > np.finfo(s.dtype).eps ** 0.5 / 100):
+            has_moved = np.abs(s - last) > np.finfo(s.dtype).eps ** 0.5 / 100
+            if not np.any(is_open := np.any(has_moved, axis=-1, keepdims=True)):
                 break
         return s
