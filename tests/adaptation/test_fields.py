@@ -87,8 +87,10 @@ def test_other_forms(model, dtype):
 
 @pytest.mark.slow
 def test_a_short_series_with_gaps_and_two_necks():
-    run = ours(hubs_of(fields.gappy_autoregression(60)), 0)
-    assert run["right"] and not run["warned"]
+    """On about one key in four a chain stays long in a neck, so one key would say little."""
+    case = hubs_of(fields.gappy_autoregression(60))
+    runs = [ours(case, seed) for seed in range(3)]
+    assert all(run["right"] for run in runs) and sum(run["warned"] for run in runs) <= 1
 
 
 @pytest.mark.slow

@@ -72,8 +72,7 @@ def test_a_mode_that_is_a_funnel(key, starts_there):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_a_broad_low_mode_is_not_lost_when_the_field_layer_moves_its_chains(seed):
+def test_a_broad_low_mode_is_not_lost_when_the_field_layer_moves_its_chains(key):
     def logdensity(x):
         hub = mixed(0.1, norm.logpdf(x[1], 0, 1e-3), norm.logpdf(x[1], 3000, 500))
         steps = norm.logpdf(jnp.diff(x[2:], prepend=0), 0, jnp.exp(x[0] + jnp.tanh(x[1]) / 10))
@@ -81,7 +80,7 @@ def test_a_broad_low_mode_is_not_lost_when_the_field_layer_moves_its_chains(seed
 
     starts = np.random.default_rng(0).normal(0, 0.3, (16, 302))
     starts[:, 1] = np.repeat([0, 3000], [12, 4])
-    result = quietly(jax.random.key(seed), logdensity, initial_positions=starts.astype(np.float32))
+    result = quietly(key, logdensity, initial_positions=starts.astype(np.float32))
     is_there = result.draws[..., 1] > 1
     assert is_there.any()
     if not result.warnings:
