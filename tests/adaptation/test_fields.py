@@ -37,8 +37,12 @@ def test_a_random_walk_is_sampled_named_resumed_and_stored(key, tmp_path):
     call = key, case.logdensity, np.zeros(case.dimension)
     quietly(*call, num_draws=30, checkpoint=tmp_path / "run")
     result = sj.sample(*call, checkpoint=tmp_path / "run")
-    score = yardstick.score(case, result.draws)
-    assert score.is_right and score.ess > 0.2 * result.info.num_evaluations.sum()
+    # One long stay in the neck can quarter a run's ESS, so one key would say little.
+    runs = [result, *(sj.sample(jax.random.key(seed), *call[1:]) for seed in (1, 2))]
+    scores = [yardstick.score(case, run.draws) for run in runs]
+    assert all(score.is_right for score in scores)
+    counts = [run.info.num_evaluations.sum() for run in runs]
+    assert np.median(np.divide([score.ess for score in scores], counts)) > 0.5
     assert "A field layer lets x[0] and x[1] set" in result.reason and "latent field" in str(result)
     assert_same(result.draws, sj.sample(*call).draws)
     result.save(tmp_path / "result")
