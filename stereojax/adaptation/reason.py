@@ -15,6 +15,7 @@ from stereojax.modes.decisions import is_exhausted, is_too_rough
 from stereojax.modes.rounds import NOTABLE
 
 _TOO_LARGE = "there are too many parameters to climb without a gradient"
+_LOST = 0.05  # of the mass; less may be the end of a ridge, which the checks weigh more closely
 CUT_SHORT = (
     "max_seconds cut warm-up short, so the fit may be poor, and other modes may have been missed."
 )
@@ -125,7 +126,7 @@ def left_out(problem: Problem, state: WarmupState) -> str | None:
         extent = f"with about {1 - share:.1%} of the known mass"
     elif (total > 1 or has_moved_on) and not (is_over or is_too_rough(search)):
         extent = "and the search was still finding more"
-    elif search.log_lost > -np.inf:
+    elif search.log_lost > log_sum(masses) + np.log(_LOST):
         return (
             "Another mode was found, with about "
             f"{1 / (1 + np.exp(log_sum(masses) - search.log_lost)):.1%} of the mass, but chains "
