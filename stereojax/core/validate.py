@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument. Traced values get shape checks only."""
 
+import numbers
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -98,12 +99,22 @@ def fits_dimension(name: str, array: Any, dimension: int) -> None:
         )
 
 
+Key = jax.Array | int
+"""A JAX random key, or an integer seed."""
+
 # Generators that `vmap` maps key by key, and whose keys are too wide to collide in a long run.
 _SOUND_GENERATORS = ("threefry2x32", "threefry4x32", "philox4x32")
 
 
 def given_key(key: Any) -> jax.Array:
-    """One typed random key, from a typed or a raw one."""
+    """One typed random key, from a typed or a raw one, or from an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not 0 <= (seed := int(key)) < 2**64:
+            raise ValueError(f"a seed must be from 0 to 2**64 - 1, got {seed}")
+        # As `jax.random.key` makes it, which without float64 would drop the upper half.
+        return jax.random.wrap_key_data(
+            np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32"
+        )
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
         # A raw key does not say what made it, so its length must.
@@ -113,7 +124,7 @@ def given_key(key: Any) -> jax.Array:
             raise ValueError(f"key must be a single key, got an array of shape {key.shape}")
         key = jax.random.wrap_key_data(key, impl=None if is_default else other)
     elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r}")
+        raise TypeError(f"key must be an integer seed or a JAX random key, got {key!r}")
     if key.shape != ():
         raise ValueError(f"key must be a single key, got an array of shape {key.shape}")
     return key

@@ -24,7 +24,8 @@ class Described(NamedTuple):
     is_harmless: bool = False  # its outside code is known not to raise or hang far out
     # Raises what the model's own library would at a position, where a compiled density cannot.
     verify: Callable[[Position], None] | None = None
-    findings: Callable[[Any], list[Finding]] = lambda draws: []  # that only that library can make
+    # (the draws, the chains' last positions) -> what only the interface can find
+    findings: Callable[[Any, Position], list[Finding]] = lambda draws, positions: []
 
     def __call__(self, position: Position) -> Any:
         return self.logdensity(position)

@@ -64,7 +64,7 @@ class Evidence:
 
 
 def estimate(
-    key: Array, result: Result, logdensity: LogDensity | None, num_draws: int | None
+    key: validate.Key, result: Result, logdensity: LogDensity | None, num_draws: int | None
 ) -> Evidence:
     """`stereojax.evidence`, for a density of the positions that were sampled."""
     if logdensity is None and result.kernel is None:

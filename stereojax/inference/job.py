@@ -107,7 +107,7 @@ class Job:
         return Result(
             **vars(trace),
             **about | self._fields(),
-            **reported([*recorder.model.findings(trace.draws), *problems]),
+            **reported([*recorder.model.findings(trace.draws, states.position), *problems]),
             sampling_seconds=seconds,
             _subsample=(positions, trace.logdensity[:, rows]) if is_needed else None,
             kernel=setting._replace(projection=spheres(about)).build(logdensity),

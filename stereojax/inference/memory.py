@@ -25,5 +25,5 @@ def check_fits(one_draw: Any, num_chains: int, num_draws: int, can_keep: bool = 
         _bytes(one_draw) * num_chains * num_draws,
         f"The draws of num_chains={num_chains} and num_draws={num_draws}",
         "Lower num_draws and raise "
-        f"thin{', or pass keep= to store only what you need' * can_keep}.",
+        f"thin{', or pass var_names= or keep= to store only what you need' * can_keep}.",
     )

@@ -81,7 +81,7 @@ class Recorder:
     def _padded(self, x: np.ndarray) -> np.ndarray:
         return np.resize(x, (self.num_chains, -(-len(x) // self.num_chains), x.shape[1]))
 
-    def _mapped(self, function: Any, x: np.ndarray) -> Any:
+    def _mapped(self, function: Any, x: np.ndarray, names: Any = None) -> Any:
         if function is None:
             return self._layout.unflatten(x)
         if isinstance(outside := unwrapped(function), HostFunction):
@@ -95,19 +95,20 @@ class Recorder:
         with users_code():
             for first in range(0, len(rows), at_once):  # one wait for as many as there is room for
                 positions = (self._layout.unflatten(x[:, r]) for r in rows[first : first + at_once])
-                blocks += jax.device_get([_keep_all(function, block) for block in positions])
+                blocks += jax.device_get([_keep_all(function, block, names) for block in positions])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *blocks)
 
     def _columns(self, function: Any, x: np.ndarray, keys: Any = None) -> tuple[Layout, np.ndarray]:
         """What a function makes of positions (n, d), or some of its keys, as (n, column)."""
-        tree = self._mapped(function, self._padded(x))
+        # A function that is compiled for this alone need not compute what ``keep`` leaves out.
+        tree = self._mapped(function, self._padded(x), keys if self.hides_parameters else None)
         tree = tree if keys is None else {name: tree[name] for name in keys}
         layout = Layout.of(tree, leading=2)
         return layout, np.concatenate(layout.flatten(tree))[: len(x)]
 
     def on_users_scale(self, x: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The names of the parameters, and their values at flat positions (n, d)."""
-        if self._constrain is None:
+        if not self.model.parameters:
             return self._problem.names, x
         layout, values = self._columns(self._constrain, x, self.model.parameters)
         return layout.names(), values
@@ -196,6 +197,7 @@ def _composed(stages: list[Keep], position: Any) -> Any:
     return functools.reduce(lambda value, stage: stage(value), stages, position)
 
 
-@jax.jit
-def _keep_all(keep: Keep, positions: Any) -> Any:
-    return jax.vmap(jax.vmap(keep))(positions)
+@functools.partial(jax.jit, static_argnums=2)
+def _keep_all(keep: Keep, positions: Any, names: tuple[str, ...] | None) -> Any:
+    kept = jax.vmap(jax.vmap(keep))(positions)
+    return kept if names is None else {name: kept[name] for name in names}

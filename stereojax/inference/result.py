@@ -13,13 +13,15 @@ import numpy as np
 from stereojax.checks.crossing import weigh_modes
 from stereojax.checks.diagnosis import Run, find_problems
 from stereojax.checks.finding import Finding, Kind
+from stereojax.core.position import Layout
 from stereojax.fitting.family import learner_of
 from stereojax.geometry.layer import Layer
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.scale import DenseScale, LowRankScale
-from stereojax.inference import arviz_export
+from stereojax.inference import arviz_export, relabelling
 from stereojax.inference.modes import Modes
-from stereojax.inference.summary import Summary, summary
+from stereojax.inference.summary import Summary, tabulate
+from stereojax.inference.variables import VarNames
 from stereojax.kernels.base import Info, Kernel, State
 from stereojax.kernels.chains import Trace
 from stereojax.probe.tails import TailReport
@@ -28,6 +30,14 @@ from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_l
 from stereojax.storage.migrations.pickles import unpickled_fields
 
 _NOT_SAVED = ("kernel", "states")  # they are of the user's function and classes
+_GROUPS = "observed_data", "constant_data", "log_likelihood", "posterior_predictive"
+_UNTRUSTED = "Do not trust these draws; print(result) says why."
+_RELABELLINGS = (
+    "{} modes look like relabellings of one another, as of a mixture's components or a factor's "
+    "sign. The draws are right, but a row that depends on the labels mixes all the components. For "
+    "each by itself, use result.relabelled().summary()."
+)
+_SEVERAL = "The rows mix {} separate modes. result.mode says which draws are in each."
 _MOST_SHOWN = 6  # weights
 _KERNELS = {"sss": "slice sampling", "shmc": "HMC", "sbps": "a bouncy particle"}
 _UNCHECKED = Finding(
@@ -57,6 +67,8 @@ class Result:
         dims: ArviZ's ``dims``, likewise.
         observed_data: a model's observed values by name, for ArviZ.
         constant_data: its other data, likewise.
+        log_likelihood: that of each observation at each draw, by name, if an interface was asked.
+        posterior_predictive: new data for each draw, likewise.
         fitted_projection: the projection before warm-up widened it; ``None`` if it did not.
         kernel: the tuned kernel; ``None`` after `load`.
         states: the chains' last states, to go on with `run`; ``None`` after `load`.
@@ -77,6 +89,8 @@ class Result:
     dims: dict[str, list[str]] | None = None
     observed_data: dict[str, Any] | None = None
     constant_data: dict[str, Any] | None = None
+    log_likelihood: dict[str, Any] | None = None
+    posterior_predictive: dict[str, Any] | None = None
     fitted_projection: Projection | None = None
     kernel: Kernel | None = None
     states: State | None = None
@@ -109,9 +123,46 @@ class Result:
         effort = search["effort"], search["least_basin"]
         return Modes(weights, errors, locations, projections, is_complete, *effort)
 
-    def summary(self) -> Summary:
-        """Quantiles, R-hat and ESS of every scalar quantity."""
-        return summary(self.draws)
+    def summary(
+        self,
+        var_names: VarNames = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Summary:
+        """Moments, quantiles, R-hat and ESS of every scalar quantity.
+
+        Args:
+            var_names: the variables to show, in this order. ``"~name"`` leaves one out.
+            coords: the labels along each named axis, added to the model's own.
+            dims: the names of each variable's axes, likewise.
+        """
+        labels = {**(self.coords or {}), **(coords or {})}, {**(self.dims or {}), **(dims or {})}
+        tail_index = self.tails.index if self._has_positions else None
+        notes = [_UNTRUSTED] * bool(self.warnings) + self._mixture_notes()
+        return tabulate(self.draws, var_names, *labels, tail_index, notes)
+
+    def relabelled(self) -> "Result":
+        """The same result, with the draws of modes that are relabellings carried to one of them.
+
+        Quantities are matched by their marginal laws in each mode. That undoes an exchange of
+        components, a change of sign, and a renaming of discrete labels. Any other mode keeps its
+        draws.
+        """
+        maps = relabelling.relabellings(self.draws, self.mode, self.logdensity)
+        draws = relabelling.relabelled(self.draws, self.mode, maps)
+        if not (maps and self._has_positions):
+            return dataclasses.replace(self, draws=draws)
+        # The evidence needs the draws where they were.
+        whole = Layout.of(self.draws, leading=2).flatten(self.draws), self.logdensity
+        return dataclasses.replace(self, draws=draws, _has_positions=False, _subsample=whole)
+
+    def _mixture_notes(self) -> list[str]:
+        maps = relabelling.relabellings(self.draws, self.mode, self.logdensity)
+        if count := sum(not each.is_identity for each in maps.values()):
+            return [_RELABELLINGS.format(count + 1)]
+        count = len(np.unique(self.mode)) - len(maps)
+        return [_SEVERAL.format(count)] * (count > 1)
 
     def to_arviz(
         self,
@@ -137,7 +188,7 @@ class Result:
             {"method": self.method, "warnings": "\n".join(self.warnings)},
             {**(self.coords or {}), **(coords or {})},
             {**(self.dims or {}), **(dims or {})},
-            {"observed_data": self.observed_data, "constant_data": self.constant_data} | groups,
+            {name: getattr(self, name) for name in _GROUPS} | groups,
         )
         return arviz_export.in_order(tree, self._axis_order)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import numbers
 import os
@@ -10,7 +11,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.starts.earlier import Earlier
@@ -26,11 +26,13 @@ from stereojax.inference import memory
 from stereojax.inference.bar import progress_bar
 from stereojax.inference.described import Described
 from stereojax.inference.fingerprint import Fingerprint
+from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.job import Job
 from stereojax.inference.length import Length
 from stereojax.inference.recorder import Recorder
 from stereojax.inference.result import Result
 from stereojax.inference.trust import warn
+from stereojax.inference.variables import VarNames, only
 from stereojax.kernels.chains import Keep
 from stereojax.storage import checkpoint as checkpoints
 from stereojax.storage.encoding import encode, with_layers
@@ -38,8 +40,9 @@ from stereojax.storage.encoding import encode, with_layers
 NUM_DRAWS = 1000
 
 
+@explains_foreign_words
 def sample(
-    key: Array,
+    key: validate.Key,
     logdensity: LogDensity,
     position: Position | None = None,
     method: str = "auto",
@@ -51,6 +54,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     *,
     keep: Keep | None = None,
+    var_names: VarNames = None,
     initial_positions: Position | None = None,
     scale: str | None = None,
     layers: Sequence[Any] | None = None,
@@ -69,7 +73,7 @@ def sample(
     instead.
 
     Args:
-        key: a random key, typed or raw. It decides the draws.
+        key: an integer seed, or a JAX random key. It decides the draws.
         logdensity: position -> scalar, up to a constant. A second call with new data of the same
             shape reuses the compiled programs.
         position: one point, as an array or any pytree. It gives the structure and the dtype,
@@ -83,6 +87,8 @@ def sample(
         progress: whether to show a bar; by default in a terminal or a notebook.
         checkpoint: a folder to save to. The same call again resumes from it.
         keep: position -> the pytree to store, in place of the whole position.
+        var_names: the variables to store, of a position that is a dict or of a model. ``"~name"``
+            leaves one out.
         initial_positions: one start for each chain, stacked along a leading axis.
         scale: the affine layer's form: ``"auto"``, ``"scalar"``, ``"diagonal"``, ``"low_rank"``
             or ``"dense"``. The default is ``"auto"``, and ``"scalar"`` for ``"sps"``.
@@ -131,6 +137,10 @@ def sample(
         earlier=_earlier(warm_start, layers),
     )
     length = Length.of(num_draws, thin, min_ess, max_seconds)
+    if var_names is not None:
+        if keep is not None:
+            raise ValueError("give var_names or keep, not both")
+        keep = functools.partial(only, var_names)
     result = sample_quietly(request, model, length, keep, checkpoint, progress)
     warn("These draws", result.warnings)
     return result

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from stereojax.core.extras import require
+from stereojax.core.validate import Key
+from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.result import Result
 from stereojax.interop import pymc
+from stereojax.interop.groups import Groups, from_dataset
 from stereojax.interop.interface import Interface
 from stereojax.storage import checkpoint
 
@@ -17,13 +20,24 @@ __all__ = ["sample"]
 _bambi = require("bambi", "bambi")
 
 
-def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any) -> Result:
+@explains_foreign_words
+def sample(
+    key: Key,
+    model: Any,
+    *,
+    omit_offsets: bool = True,
+    log_likelihood: bool = False,
+    posterior_predictive: bool = False,
+    **options: Any,
+) -> Result:
     """Draws of a ``bambi.Model``. Its ``predict`` and ArviZ take ``result.to_arviz()``.
 
     Args:
-        key: a random key.
+        key: an integer seed, or a JAX random key.
         model: a ``bambi.Model``, which is built if it is not yet.
         omit_offsets: leave out the standard normals behind the group effects, as ``fit`` does.
+        log_likelihood: whether to compute that of each observation at each draw, for ``az.loo``.
+        posterior_predictive: whether to draw new data for each draw, for ArviZ's predictive plots.
         **options: those of `stereojax.interop.pymc.sample`. Starts and bounds are for the model
             that Bambi builds, whose intercept is that at the predictors' means.
     """
@@ -48,9 +62,19 @@ def sample(key: Array, model: Any, *, omit_offsets: bool = True, **options: Any)
             shown[name] = jnp.transpose(shown[name], list(map(dims[name].index, moved[name])))
         return shown
 
+    def compute(group: str, result: Result, seed: int) -> dict[str, Any]:
+        data = result.to_arviz()
+        if group == "log_likelihood":
+            model.compute_log_likelihood(data)
+        else:
+            model.predict(data, kind="response", random_seed=seed)
+        return from_dataset(group, data[group])
+
     # These have a value for every row of the data, and `predict` computes them again.
     hidden = frozenset(model.family.likelihood.params)
-    return pymc.sample_reporting(key, built, pymc.Report("bambi", hidden, change, moved), **options)
+    options |= {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+    report = pymc.Report("bambi", hidden, change, moved, Groups(None, compute))
+    return pymc.sample_reporting(key, built, report, **options)
 
 
 def interface_again(result: Result, model: Any) -> Interface:

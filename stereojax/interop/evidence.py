@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from stereojax.core.blas import users_code
 from stereojax.core.position import as_position
+from stereojax.core.validate import Key
 from stereojax.density.flat import as_pytree, identified_density
 from stereojax.density.identity import Identified
 from stereojax.density.pickling import Lost
@@ -25,7 +25,7 @@ _LIBRARIES = "bambi", "numpyro", "pymc", "stan"  # a file may name nothing else 
 @users_code()
 @original_errors()
 def evidence(
-    key: Array, result: Result, logdensity: Any = None, *, num_draws: int | None = None
+    key: Key, result: Result, logdensity: Any = None, *, num_draws: int | None = None
 ) -> Evidence:
     """Estimate the normalising constant of the density that `sample` was given.
 
@@ -33,7 +33,7 @@ def evidence(
     language, or made with ``keep``, it uses the 4096 or so whole positions that `sample` set aside.
 
     Args:
-        key: a random key.
+        key: an integer seed, or a JAX random key.
         result: from `sample`, or from one in `stereojax.interop`.
         logdensity: the run's density, or that plus a constant, whose evidence is then given. For a
             modelling language it is the model, or a tuple such as

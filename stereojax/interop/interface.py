@@ -1,9 +1,10 @@
 """What an interface to a modelling language makes of a model."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from stereojax.inference.described import Described
+from stereojax.interop.groups import Groups
 
 Values = dict[str, Any]
 
@@ -20,11 +21,4 @@ class Interface(NamedTuple):
     angles: Collection[str] = ()
     is_model: bool = True  # with priors, and not a plain density
     settings: Mapping[str, Any] = {}  # for ``interface_again``
-
-
-def refuse_discrete(names: Sequence[str], remedy: str) -> None:
-    if names:
-        raise ValueError(
-            f"model has discrete latent variables ({', '.join(names)}), and stereojax samples "
-            f"continuous ones only. Sum them out: {remedy}"
-        )
+    groups: Callable[[Values], Groups] | None = None  # for the arguments that ask for some

@@ -1,25 +1,57 @@
 """What every modelling language shares: all that a user passes is on the model's scale."""
 
+import dataclasses
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.core.position import listed
+from stereojax.core.validate import Key, typed_key
+from stereojax.inference import memory
 from stereojax.inference.described import Described
 from stereojax.inference.result import Result
-from stereojax.inference.sample import refuse_transformation, sample
+from stereojax.inference.sample import NUM_DRAWS, refuse_transformation, sample
+from stereojax.inference.variables import chosen, only
+from stereojax.interop.groups import GROUPS, with_groups
 from stereojax.interop.interface import Interface, Values
 from stereojax.interop.limits import read_limits
 from stereojax.interop.starts import positions
 
 
-def sample_model(
-    key: Array, interface: Interface, options: Values, starts: Values | None
-) -> Result:
+def sample_model(key: Key, interface: Interface, options: Values, starts: Values | None) -> Result:
     """`sample` with the model's values stored. ``starts`` are the library's, stacked."""
+    wanted = {name: options[name] for name in GROUPS if options.get(name) not in (None, False)}
+    options = {name: value for name, value in options.items() if name not in GROUPS}
+    if not wanted:
+        return _draws(key, interface, options, starts)
+    if interface.groups is None:
+        raise ValueError(f"{min(wanted)} needs a model, and a plain density has no observations")
+    if options.get("keep") is not None:
+        raise ValueError(f"{min(wanted)} needs the model's variables; use var_names for keep")
+    groups, model = interface.groups(wanted), interface.describe(())
+    like = jax.eval_shape(lambda x: (model.report or dict)(model.constrain(x)), interface.start)  # type: ignore[misc]
+    shown = chosen([name for name in like if name not in groups.moved], options.get("var_names"))
+    stored = {*shown, *(like if groups.needs is None else groups.needs)}
+    options["var_names"] = None if stored >= like.keys() else sorted(stored)
+    observed = [model.fields.get("observed_data")] * len(wanted)
+    count = options.get("num_chains") or MIN_CHAINS, options.get("num_draws", NUM_DRAWS)
+    memory.check_fits(([like[name] for name in stored & like.keys()], observed), *map(int, count))
+    result = with_groups(_draws(key, interface, options, starts), groups, wanted, seed_of(key))
+    return dataclasses.replace(result, draws=only(sorted(shown), result.draws))
+
+
+def seed_of(key: Key) -> int:
+    """For a library that has its own generator."""
+    return zlib.crc32(np.asarray(jax.random.key_data(typed_key(key))).tobytes())
+
+
+def _draws(key: Key, interface: Interface, options: Values, starts: Values | None) -> Result:
     refuse_transformation((key, interface.start))
     model: Any = interface.describe(())
 

@@ -11,13 +11,15 @@ from jax import Array
 from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.core import validate
 from stereojax.core.position import as_position
-from stereojax.core.staging import is_traced
+from stereojax.core.validate import Key
 from stereojax.density.flat import LogDensity
 from stereojax.inference.described import Described
+from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts, refuse_transformation
 from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model
+from stereojax.interop.numpyro.model import of_model
 from stereojax.interop.numpyro.preparation import entrywise, is_logit, prepare, unconstrained
 from stereojax.interop.numpyro.preparation import numpyro as _numpyro
 from stereojax.interop.numpyro.stereo import Stereo
@@ -25,31 +27,37 @@ from stereojax.interop.numpyro.stereo import Stereo
 __all__ = ["Stereo", "sample", "sample_constrained"]
 
 
+@explains_foreign_words
 def sample(
-    key: Array,
+    key: Key,
     model: Callable[..., Any],
     model_args: tuple[Any, ...] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     *,
     init_strategy: Any = None,
+    log_likelihood: bool = False,
+    posterior_predictive: bool = False,
     **options: Any,
 ) -> Result:
-    """Constrained, named draws of a model's latent and deterministic sites.
+    """Constrained, named draws of a model's latent and deterministic sites, discrete ones too.
 
     ``Predictive(model, result.draws, batch_ndims=2)`` takes them as they are.
     ``result.to_arviz()`` has the observed data, and dims from plates and ``event_dims``.
 
     Args:
-        key: a random key.
+        key: an integer seed, or a JAX random key.
         model: a NumPyro model.
         model_args: its positional arguments, as a tuple.
         model_kwargs: its keyword arguments.
         init_strategy: one of NumPyro's, such as ``init_to_value``, to start each chain. By default
             they are dispersed around a uniform start, or else a feasible one.
+        log_likelihood: whether to compute that of each observation at each draw, for ``az.loo``.
+        posterior_predictive: whether to draw new data for each draw, for ArviZ's predictive plots.
         **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
             ``initial_positions`` are by the sites' names and on their own scales.
     """
     check_counts(options)
+    options |= {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
     init_keys = validate.typed_key(key)
     if init_strategy is not None:
         if options.get("initial_positions") is not None:
@@ -80,43 +88,13 @@ def _of_model(
         raise TypeError("model_args must be a tuple; write (data,) for one argument")
     kwargs = dict(model_kwargs or {})
     refuse_transformation(keys)  # the data need not be a pytree, and are checked once traced
-    prepared = prepare(keys, model, model_args, kwargs, init_strategy)
-    leaves, starts = prepared.leaves, None if init_strategy is None else prepared.start
-    start = prepared.start if starts is None else jax.tree.map(lambda leaf: leaf[0], starts)
-
-    def describe(direct: Collection[str]) -> Described:
-        return prepared.describe(model_args, kwargs, direct)._replace(fields=prepared.fields())
-
-    def supports(values: dict[str, Array]) -> dict[str, Any]:
-        handlers, data = _numpyro.handlers, {leaves[name]: values[name] for name in leaves}
-        fixed = handlers.substitute(handlers.seed(model, 0), data)
-        sites = handlers.trace(fixed).get_trace(*model_args, **kwargs)
-        return {name: sites[site]["fn"].support for name, site in leaves.items()}
-
-    def unconstrain(values: dict[str, Array]) -> dict[str, Array]:
-        return {leaves[n]: unconstrained(kind, values[n]) for n, kind in supports(values).items()}
-
-    @functools.cache
-    def intervals() -> set[str]:
-        found: set[str] = set()
-
-        def look(position: dict[str, Array]) -> None:
-            # Under vmap only what depends on a site is traced.
-            for name, kind in supports(describe(()).constrain(position)).items():  # type: ignore[misc]
-                if entrywise(kind) is not None and not is_traced(kind):
-                    found.add(name)
-
-        jax.vmap(look)(jax.tree.map(lambda leaf: leaf[None], start))
-        return found
-
-    parts = leaves, start, describe, unconstrain, lambda name: name in intervals()
-    return Interface(
-        "numpyro", *parts, prepared.angles.values(), settings={"is_model": True}
-    ), starts
+    read = functools.partial(prepare, keys, model, model_args, kwargs, init_strategy)
+    return of_model(read, model_args, kwargs, is_stacked=init_strategy is not None)
 
 
+@explains_foreign_words
 def sample_constrained(
-    key: Array,
+    key: Key,
     logdensity: LogDensity,
     position: Mapping[str, Any],
     constraints: Mapping[str, Any],
@@ -128,7 +106,7 @@ def sample_constrained(
     Jacobians are added.
 
     Args:
-        key: a random key.
+        key: an integer seed, or a JAX random key.
         logdensity: a dict of constrained parameters -> scalar.
         position: a dict of starting values, strictly inside their constraints.
         constraints: for some of its names, one of ``numpyro.distributions.constraints``.

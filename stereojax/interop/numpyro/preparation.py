@@ -12,12 +12,13 @@ from jax import Array
 from stereojax.core import validate
 from stereojax.core.extras import require
 from stereojax.inference.described import Described
-from stereojax.interop.interface import refuse_discrete
+from stereojax.interop.numpyro.discrete import Given, dependents, is_latent, is_marked, terms
 from stereojax.interop.numpyro.priors import prior
 
 numpyro = require("numpyro", "numpyro")
 
 _REPLAY = "_stereojax_replay"
+_GIVEN = "_stereojax_given"  # the argument that carries the discrete sites' values
 
 
 class Prepared(NamedTuple):
@@ -27,24 +28,41 @@ class Prepared(NamedTuple):
     potential: Callable[..., Any]  # the model's arguments -> a function of a position
     replay: Callable[..., Any]  # likewise
     sites: dict[str, Any]
+    traced: Callable[..., dict[str, Any]]  # (latent values, a key for the others) -> the sites
+    enumerated: list[str]  # the discrete sites that NumPyro sums out
+    childless: list[str]  # those on which no site depends, which drop out of the density
+    discrete: dict[str, Any]  # a start for each of the others
 
     def describe(self, args: Any, kwargs: Any, direct: Collection[str] = ()) -> Described:
-        """With the ``direct`` sites on their own scale."""
-        potential, replay = self.potential(*args, **kwargs), self.replay(*args, **kwargs)
+        """With the ``direct`` sites on their own scale.
+
+        Any ``discrete`` ones are in the position as floats, and the log density is then its terms.
+        """
         direct = {self.leaves[name] for name in direct}
 
-        def call(function: Any, position: dict[str, Array]) -> Any:
-            if not direct:
-                return function(position)
+        def whole(position: dict[str, Array]) -> dict[str, Array]:
+            return {n: jnp.asarray(position[n]).astype(x.dtype) for n, x in self.discrete.items()}
+
+        def call(factory: Any, position: dict[str, Array]) -> Any:
+            function = factory(*args, **kwargs, **{_GIVEN: whole(position)})
             with numpyro.handlers.substitute(data={site: position[site] for site in direct}):
-                return function({k: v for k, v in position.items() if k not in direct})
+                return function({site: position[site] for site in self.start if site not in direct})
+
+        def logdensity(position: dict[str, Array]) -> Any:
+            if not self.discrete:
+                return -call(self.potential, position)
+            if self.enumerated:
+                return [-call(self.potential, position)]
+            with numpyro.handlers.trace() as sites:
+                call(self.potential, position)
+            return terms(sites, self.discrete)
 
         def constrain(position: dict[str, Array]) -> dict[str, Array]:
-            values = call(replay, position) | {site: position[site] for site in direct}
-            return {name: value for name, value in values.items() if name != _REPLAY}
+            values = call(self.replay, position) | {site: position[site] for site in direct}
+            return {name: x for name, x in values.items() if name != _REPLAY} | whole(position)
 
         return Described(
-            jax.tree_util.Partial(lambda position: -call(potential, position)),
+            jax.tree_util.Partial(logdensity),
             constrain,
             parameters=tuple(self.leaves),
             labels=self.angles,
@@ -53,14 +71,16 @@ class Prepared(NamedTuple):
                 for site in self.start.keys() - direct
                 if is_logit(self.sites[site]["fn"].support)
             ),
-            prior=prior({site: self.sites[site] for site in self.start}, direct),
+            prior=prior(
+                {s: self.sites[s] for s in (*self.start, *self.discrete)}, {*direct, *self.discrete}
+            ),
         )
 
     @property
     def leaves(self) -> dict[str, str]:
         """The site that is sampled for each parameter."""
         angles = self.angles
-        return {angles.get(site, site): site for site in self.start}
+        return {angles.get(site, site): site for site in (*self.start, *self.discrete)}
 
     @property
     def angles(self) -> dict[str, str]:
@@ -88,8 +108,9 @@ class Prepared(NamedTuple):
         dims = {name: axes for name, site in kept.items() if (axes := _dims(name, site))}
         improper = tuple(
             f"the prior of {name} is improper."
-            for name in sorted(self.start.keys() - self.angles.keys())
+            for name in sorted({*self.start, *self.discrete} - self.angles.keys())
             if _is_improper(self.sites[name]["fn"])
+            and not (name in self.discrete and name.endswith("_unobserved"))
         )
         return {"dims": dims or None, "observed_data": observed or None, "_unnormalised": improper}
 
@@ -134,8 +155,13 @@ def _dims(name: str, site: dict[str, Any]) -> list[str]:
     return [named.get(axis, f"{name}_dim_{axis}") for axis in range(max(named, default=-1) + 1)]
 
 
-def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any = None) -> Prepared:
-    """One start for each key. With no strategy it is a uniform start, or else a feasible one."""
+def prepare(
+    key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any, enumerates: bool
+) -> Prepared:
+    """One start for each key. With no strategy it is a uniform start, or else a feasible one.
+
+    If it ``enumerates``, the sites that are marked for that are left to NumPyro.
+    """
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, got {model!r}")
     if init_strategy is not None and not callable(init_strategy):
@@ -151,24 +177,41 @@ def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any =
     sites = handlers.trace(feasible).get_trace(*args, **kwargs)
     for name, site in sites.items():
         validate.unmasked(f"The site {name}", site.get("value"))
-    latent = {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
-    if not latent:
+    if not (latent := [name for name, site in sites.items() if is_latent(site)]):
         raise ValueError("model has no latent variable to sample")
-    refuse_discrete(
-        [
+
+    def traced(values: dict[str, Any], key: Any = 0) -> dict[str, Any]:
+        fixed = handlers.substitute(handlers.seed(model, key), values)
+        return handlers.trace(fixed).get_trace(*args, **kwargs)
+
+    enumerated = [name for name in latent if enumerates and is_marked(sites[name])]
+    names = [n for n in latent if sites[n]["fn"].support.is_discrete and n not in enumerated]
+    first, childless = sites, []
+    if names:
+        children = dependents(traced, {name: sites[name]["value"] for name in latent})
+        childless = [
             name
-            for name, site in latent.items()
-            if site["fn"].support.is_discrete and site["infer"].get("enumerate") != "parallel"
-        ],
-        "with dist.MixtureSameFamily, or with infer={'enumerate': 'parallel'}, which needs "
-        'funsor: pip install ".[funsor]".',
-    )
+            for name in names
+            if sites[name]["scale"] is None
+            and all(sites[child]["type"] == "deterministic" for child in children[name])
+        ]
+    if names and init_strategy is not None:
+        started = handlers.substitute(seeded, substitute_fn=init_strategy)
+        first = handlers.trace(started).get_trace(*args, **kwargs)
+    starts = {name: jnp.asarray(first[name]["value"]).astype(int) for name in names}
+    discrete = {name: x for name, x in starts.items() if name not in childless}
 
     def replayed(*args: Any, **kwargs: Any) -> Any:
         # With such a site NumPyro runs the model to constrain each draw. Otherwise it may freeze a
         # support that depends on another site.
         numpyro.deterministic(_REPLAY, jnp.zeros(()))
-        return model(*args, **kwargs)
+        given = kwargs.pop(_GIVEN, None)
+        if not names:
+            return model(*args, **kwargs)
+        # The data may rule out the discrete starts, so NumPyro looks for the others without them.
+        counted = handlers.mask(mask=given is not None)
+        with counted, Given(childless), handlers.condition(data=starts | (given or {})):
+            return model(*args, **kwargs)
 
     defaults = infer.init_to_uniform, infer.init_to_feasible, infer.init_to_median
     for strategy in defaults if init_strategy is None else (init_strategy,):
@@ -187,7 +230,9 @@ def prepare(key: Array, model: Any, args: Any, kwargs: Any, init_strategy: Any =
                 raise
             failure = error
         else:
-            return Prepared(start.z, potential, constrain, sites)
+            return Prepared(
+                start.z, potential, constrain, sites, traced, enumerated, childless, discrete
+            )
     where = "any default start" if init_strategy is None else "the start from init_strategy"
     raise ValueError(
         f"The model's density is not finite at {where} ({failure}). Give a start inside its "

@@ -68,6 +68,16 @@ class _Pilot(NamedTuple):
         return bool(np.isclose(logdensity(first), self.logdensity[0], tolerance, 10 * tolerance))
 
 
+def _prepare(*arguments: Any) -> Prepared:
+    prepared = prepare(*arguments, enumerates=True)  # type: ignore[misc, call-arg]
+    if names := [*prepared.discrete, *prepared.childless]:
+        raise ValueError(
+            f"Under MCMC the discrete sites ({', '.join(names)}) need "
+            "infer={'enumerate': 'parallel'}. sj.interop.numpyro.sample takes them as they are."
+        )
+    return prepared
+
+
 def _from_traced_pilot(request: Request) -> tuple[Kernel, State]:
     """The kernel of a run of `pure_sample`, whose checks warn when the program runs."""
     problem = make_problem(request, is_pure=True)
@@ -177,7 +187,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         def on_host(key: Any, is_double: bool) -> _Pilot:
             key = jax.random.key(0) if key is None else key
             with jax.enable_x64(is_double):
-                self._prepared = prepared = prepare(
+                self._prepared = prepared = _prepare(
                     key, self.model, args, kwargs, self._init_strategy
                 )
                 if self._pilot and self._pilot.suits(
@@ -213,7 +223,7 @@ class Stereo(numpyro.infer.mcmc.MCMCKernel):  # type: ignore[name-defined]
         strategy = self._init_strategy or (
             None if starts is None else numpyro.infer.init_to_feasible
         )
-        self._prepared = prepared = prepare(key, self.model, args, kwargs, strategy)
+        self._prepared = prepared = _prepare(key, self.model, args, kwargs, strategy)
         request = Request(
             key=key,
             logdensity=prepared.describe(args, kwargs).logdensity,

@@ -5,39 +5,63 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from stereojax.adaptation.settings import MIN_CHAINS
 from stereojax.adaptation.starts.dispersal import NoStartError
 from stereojax.core.extras import require
 from stereojax.core.position import listed
+from stereojax.core.validate import Key
 from stereojax.inference.described import Described
+from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.result import Result
 from stereojax.inference.sample import check_counts
-from stereojax.interop.interface import Interface, refuse_discrete
+from stereojax.interop.discrete import made_continuous
+from stereojax.interop.discrete.keys import with_keys
+from stereojax.interop.groups import Groups, by_switch, from_dataset
+from stereojax.interop.interface import Interface, Values
 from stereojax.interop.models import sample_model
 from stereojax.interop.pymc import graphs
+from stereojax.interop.pymc.childless import childless
 from stereojax.interop.pymc.functions import without_a_compiler
+from stereojax.interop.pymc.supports import supports
 
 __all__ = ["sample"]
 
 _pymc = require("pymc", "pymc")
 
+_IF_COUPLED = (
+    "If a Potential adds up independent terms, give it the terms and not their sum. Otherwise sum "
+    "the variable out yourself, as pm.Mixture or a forward algorithm does."
+)
 
-def sample(key: Array, model: Any = None, *, initvals: Any = None, **options: Any) -> Result:
+
+@explains_foreign_words
+def sample(
+    key: Key,
+    model: Any = None,
+    *,
+    initvals: Any = None,
+    log_likelihood: bool = False,
+    posterior_predictive: bool = False,
+    **options: Any,
+) -> Result:
     """Draws of a model's free and deterministic variables, by name and on their own scales.
 
     ``result.to_arviz()`` has the model's dims, coords and data, so PyMC's own tools take it.
+    Discrete variables are summed out or given stand-ins, and appear in the draws like the others.
     PyMC's JAX backend turns on float64.
 
     Args:
-        key: a random key.
+        key: an integer seed, or a JAX random key.
         model: a ``pm.Model``; by default that of the enclosing ``with`` block.
         initvals: where the chains start, on the variables' own scales: a dict, or a list with one
             for each chain. By default they are dispersed around the model's initial point.
+        log_likelihood: whether to compute that of each observation at each draw, for ``az.loo``.
+        posterior_predictive: whether to draw new data for each draw, for ArviZ's predictive plots.
         **options: those of `stereojax.sample`. ``bounds``, ``period``, ``position`` and
             ``initial_positions`` are by the variables' names and on their own scales.
     """
+    options |= {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
     return sample_reporting(key, _pymc.modelcontext(model), Report(), initvals, **options)
 
 
@@ -48,10 +72,11 @@ class Report(NamedTuple):
     hidden: frozenset[str] = frozenset()  # deterministics
     change: Callable[[dict[str, Any]], dict[str, Any]] | None = None
     dims: Mapping[str, list[str]] = {}  # where it changes them
+    groups: Groups | None = None  # if PyMC's own tools cannot read the draws
 
 
 def sample_reporting(
-    key: Array, model: Any, report: Report, initvals: Any = None, **options: Any
+    key: Key, model: Any, report: Report, initvals: Any = None, **options: Any
 ) -> Result:
     check_counts(options)
     _check_variables(model)
@@ -60,7 +85,8 @@ def sample_reporting(
         _initial_point(model, options) if starts is None else {k: v[0] for k, v in starts.items()}
     )
     try:
-        return sample_model(key, _interface(model, start, report), options, starts)
+        interface, starts = _interface(model, start, report, starts)
+        return sample_model(key, interface, options, starts)
     except NoStartError as error:
         logps = model.point_logps(start)
         if not (names := [name for name, value in logps.items() if not np.isfinite(value)]):
@@ -76,21 +102,26 @@ def interface_again(result: Result, model: Any) -> Interface:
         raise TypeError(f"result is of a PyMC model, so pass that pm.Model; got {model!r}")
     _check_variables(model)
     point = graphs.initial_point(model)
-    return _interface(model, {name: np.zeros_like(x) for name, x in point.items()}, Report())
+    return _interface(
+        model, {k: np.nan_to_num(x, posinf=0, neginf=0) for k, x in point.items()}, Report(), None
+    )[0]
 
 
 def _check_variables(model: Any) -> None:
-    refuse_discrete(
-        [variable.name for variable in model.discrete_value_vars],
-        "with pm.Mixture, or with pymc_extras.marginalize.",
-    )
     if not model.value_vars:
         raise ValueError("model has no free variable to sample")
 
 
-def _interface(model: Any, start: dict[str, Any], report: Report) -> Interface:
-    variables = {rv.name: rv for rv in model.free_RVs}
+def _interface(
+    model: Any, point: Values, report: Report, starts: Values | None
+) -> tuple[Interface, Values | None]:
+    """With the stacked ``starts`` as its positions."""
+    drawn = childless(model)
+    variables = {rv.name: rv for rv in model.free_RVs if rv not in drawn}
     leaves = {name: model.rvs_to_values[rv].name for name, rv in variables.items()}
+    discrete = supports(model, variables.values(), point)
+    start = {k: np.asarray(point[k], float) if k in discrete else point[k] for k in leaves.values()}
+    starts = starts and {leaf: starts[leaf] for leaf in start}
     fields: dict[str, Any] = _for_arviz(model) | {"_unnormalised": graphs.unnormalised(model)}
     fields["dims"] |= report.dims
 
@@ -111,7 +142,7 @@ def _interface(model: Any, start: dict[str, Any], report: Report) -> Interface:
             verify=verify,
         )
 
-    return Interface(
+    joint = Interface(
         report.library,
         leaves,
         start,
@@ -119,7 +150,24 @@ def _interface(model: Any, start: dict[str, Any], report: Report) -> Interface:
         lambda values: graphs.unconstrain(model, values),
         lambda name: graphs.has_interval(model, variables[name]),
         [name for name, rv in variables.items() if graphs.kind(model, rv) == "circular"],
+        groups=lambda wanted: by_switch(
+            wanted, model.observed_RVs, report.groups or _groups(model)
+        ),
     )
+    interface, starts = made_continuous(joint, discrete, starts or None, _IF_COUPLED)
+    return with_keys(interface) if model.discrete_value_vars else interface, starts
+
+
+def _groups(model: Any) -> Groups:
+    def compute(group: str, result: Result, seed: int) -> Values:
+        data, options = result.to_arviz(), {"model": model, "progressbar": False}
+        if group == "log_likelihood":
+            made = _pymc.compute_log_likelihood(data, extend_inferencedata=False, **options)
+            return from_dataset(group, made)
+        made = _pymc.sample_posterior_predictive(data, random_seed=seed, **options)
+        return from_dataset(group, made[group])
+
+    return Groups([rv.name for rv in model.free_RVs], compute)
 
 
 def _initial_point(model: Any, options: dict[str, Any]) -> dict[str, Any]:

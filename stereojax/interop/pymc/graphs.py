@@ -3,9 +3,12 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from stereojax.core.extras import require
+from stereojax.interop.discrete.keys import KEY
+from stereojax.interop.pymc.childless import childless, generators_of, seeded
 from stereojax.interop.pymc.functions import (
     PLAIN,
     Graph,
@@ -29,35 +32,55 @@ def in_jax(
 ) -> tuple[Function, Function, Function]:
     """A position's log density, the values of all but the hidden deterministics, and its errors.
 
-    The ``direct`` variables are on their own scale.
+    The ``direct`` variables are on their own scale. With discrete ones, which a position holds as
+    floats, the log density is a list of its terms.
     """
-    inputs, computed = (
-        model.value_vars,
-        _pymc.util.get_default_varnames(model.deterministics, False),
-    )
+    computed = _pymc.util.get_default_varnames(model.deterministics, False)
     reported = model.free_RVs + [each for each in computed if each.name not in hidden]
+    drawn = childless(model)
+    inputs = [model.rvs_to_values[rv] for rv in model.free_RVs if rv not in drawn]
+    discrete = [each for each in inputs if each in model.discrete_value_vars]
 
     def build() -> list[Graph]:
-        view = without_transforms(model, direct)
-        outputs = [view.logp()], view.replace_rvs_by_values(reported)
-        if any(map(is_random, outputs)):
+        view = _view(model, direct, drawn)
+        factors = [each for each in (*model.basic_RVs, *model.potentials) if each not in drawn]
+        terms = view.logp(factors, sum=False) if discrete else []
+        density, values = [view.logp(factors), *terms], view.replace_rvs_by_values(reported)
+        own = generators_of([x for rv in drawn for x in rv.owner.inputs if not x.owner])
+        values, words = seeded(values, own)
+        if is_random(density) or is_random(values):
             _refuse_random(model)
-        return [Graph(inputs, each, model.check_bounds, each is outputs[0]) for each in outputs]
+        reals = {each: each.type.clone(dtype="float64")(each.name) for each in discrete}
+        casts = {each: real.astype(each.dtype) for each, real in reals.items()}
+        given = [reals.get(each, each) for each in inputs]
+        density, values = (_graph.clone_replace(x, casts) for x in (density, values))
+        return [
+            Graph(given, density, model.check_bounds, is_density=True),
+            Graph([*given, words], values, model.check_bounds),
+        ]
 
-    like = [start[each.name] for each in inputs]
+    def listed(position: dict[str, Any]) -> list[Any]:
+        return [position[each.name] for each in inputs]
+
     of_density, of_values = remembered(model, ("density", direct, hidden), build)
-    logp, values = of_density.now(like), of_values.now(like)
+    no_words = np.zeros(of_values.inputs[-1].type.shape)
+    logp, values = of_density.now(listed(start)), of_values.now([*listed(start), no_words])
 
     def logdensity(position: dict[str, Any]) -> Any:
-        return logp([position[each.name] for each in inputs])[0]
+        total, *terms = logp(listed(position))
+        return (terms or [total]) if discrete else total  # PyMC's own compiler gives only the total
 
     def constrain(position: dict[str, Any]) -> dict[str, Any]:
-        outputs = values([position[each.name] for each in inputs])
-        return {each.name: value for each, value in zip(reported, outputs, strict=True)}
+        words = jax.random.bits(position[KEY], no_words.shape, np.uint32) if drawn else no_words
+        outputs = values([*listed(position), words.astype(float)])
+        return {
+            each.name: value.astype(each.dtype) if each in model.free_RVs else value
+            for each, value in zip(reported, outputs, strict=True)
+        }
 
     def verify(position: dict[str, Any]) -> None:
-        for graph in (of_density, of_values):
-            graph.verify([position[each.name] for each in inputs])
+        of_density.verify(listed(position))
+        of_values.verify([*listed(position), no_words])
 
     return logdensity, constrain, verify
 
@@ -82,26 +105,27 @@ def initial_point(model: Any) -> dict[str, Any]:
         return remembered(model, "initial point", build)(0)
 
 
-def without_transforms(model: Any, names: Collection[str]) -> Any:
-    """A view of the model in which these variables' value variables are on their own scale."""
-    if not names:
+def _view(model: Any, names: Collection[str], drawn: Collection[Any]) -> Any:
+    """With the named variables' values on their own scale, and none for the ``drawn`` ones."""
+    if not (names or drawn):
         return model
     view = object.__new__(type(model))  # the model's own copy would rename them
     vars(view).update(vars(model))
     view.rvs_to_transforms = {
         rv: None if rv.name in names else each for rv, each in model.rvs_to_transforms.items()
     }
+    view.rvs_to_values = {rv: x for rv, x in model.rvs_to_values.items() if rv not in drawn}
     return view
 
 
 def unconstrain(model: Any, values: dict[str, Any]) -> dict[str, Any]:
     """The position for the free variables' values."""
-    stand_ins, outputs = {rv: rv.type() for rv in model.free_RVs}, []
+    stand_ins, outputs = {rv: rv.type() for rv in model.free_RVs if rv.name in values}, []
     for rv, stand_in in stand_ins.items():
         transform = model.rvs_to_transforms[rv]
         outputs.append(transform.forward(stand_in, *rv.owner.inputs) if transform else stand_in)
     outputs = _graph.clone_replace(outputs, stand_ins)
-    given = [values[rv.name] for rv in stand_ins]
+    given = [values[rv.name].astype(rv.dtype) for rv in stand_ins]
     like = [np.ones(each.shape, each.dtype) for each in given]
     free = Graph(list(stand_ins.values()), outputs, model.check_bounds).now(like)(given)
     return {model.rvs_to_values[rv].name: each for rv, each in zip(stand_ins, free, strict=True)}
@@ -129,6 +153,7 @@ def prior(model: Any, direct: frozenset[str]) -> Callable[[int, int], dict[str, 
         return {
             model.rvs_to_values[rv].name: np.array(values) * (np.nan if _is_flat(rv) else 1)
             for rv, *values in columns
+            if rv not in childless(model)
         }
 
     return draw

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,16 +11,18 @@ from jax import Array
 
 from stereojax.adaptation.starts.dispersal import NoStartError
 from stereojax.checks.finding import Finding, Kind
-from stereojax.core import validate
 from stereojax.core.position import listed
+from stereojax.core.validate import Key
 from stereojax.inference.described import Described
+from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.result import Result
 from stereojax.interop.host import on_host
 from stereojax.interop.interface import Interface
-from stereojax.interop.models import sample_model
+from stereojax.interop.models import sample_model, seed_of
 from stereojax.interop.stan.data import as_array, read
 from stereojax.interop.stan.functions import StanDensity, StanValues
 from stereojax.interop.stan.names import joined, parted
+from stereojax.interop.stan.pointwise import groups
 from stereojax.interop.stan.prior_draws import prior_of
 from stereojax.interop.stan.priors import unnormalised
 from stereojax.interop.stan.program import StanProgram
@@ -35,20 +36,34 @@ _DROPPED = (
 )
 
 
-def sample(key: Array, model: Any, data: Any = None, **options: Any) -> Result:
+@explains_foreign_words
+def sample(
+    key: Key,
+    model: Any,
+    data: Any = None,
+    *,
+    log_likelihood: Any = False,
+    posterior_predictive: Any = False,
+    **options: Any,
+) -> Result:
     """Draws of a program's parameters, transformed parameters and generated quantities.
 
     They have Stan's names and shapes, and are float64 whatever JAX's setting is.
 
     Args:
-        key: a random key, which also seeds the random numbers in transformed data.
+        key: an integer seed or a JAX random key, which also seeds the program's random numbers.
         model: the path of a ``.stan`` file or the program's text, which ``stanli`` runs with no
             C++ compiler; or a ``bridgestan.StanModel``, which has its data already.
         data: a dict, or the path of a JSON file.
+        log_likelihood: the generated quantity that holds it for each observation, for ``az.loo``.
+            ``True`` means ``"log_lik"``. It moves from the draws to that group.
+        posterior_predictive: likewise for new data. ``True`` means those that end in ``_rep``.
+            Either may be a list, or a dict from the data's names, such as ``{"y": "y_new"}``.
         **options: those of `stereojax.sample`. ``position`` and ``initial_positions`` are by the
             parameters' names and on their own scales.
     """
-    seed = zlib.crc32(np.asarray(jax.random.key_data(validate.typed_key(key))).tobytes())
+    options |= {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+    seed = seed_of(key)
     program, fields = _read(model, data, seed)
     try:
         with jax.enable_x64():
@@ -104,7 +119,7 @@ def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Inter
         row = joined(values, program.parameters)
         return parted(on_host(program.unconstrained, row, program.dimension), free)
 
-    def findings(draws: Any) -> list[Finding]:
+    def findings(draws: Any, positions: Any) -> list[Finding]:
         found = []
         if outputs.left_out:
             found.append(
@@ -137,4 +152,5 @@ def _interface(program: StanProgram, fields: dict[str, Any], seed: int) -> Inter
         unconstrain,
         lambda name: False,
         settings={"seed": seed},
+        groups=lambda wanted: groups(outputs.variables, fields["constant_data"] or {}, wanted),
     )
