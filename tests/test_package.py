@@ -95,5 +95,5 @@ def test_the_demonstration(capsys):
         line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line
     }
     # By quadrature the median of the mean is 4.4, and a thousand draws find it to within 0.13.
-    assert abs(float(rows["mean"][2]) - 4.4) < 0.6
+    assert abs(float(rows["mean"][6]) - 4.4) < 0.6
     assert sj.__version__ in rows["stereojax"] and "Time:" in rows

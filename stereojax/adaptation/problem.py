@@ -41,7 +41,7 @@ from stereojax.probe.landscape import Landscape
 class Request:
     """The arguments of `warmup`, as the user gave them."""
 
-    key: Array
+    key: validate.Key
     logdensity: LogDensity
     position: Position | None = None
     method: str = "auto"

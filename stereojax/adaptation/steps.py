@@ -3,7 +3,6 @@
 Steps are taken on the host until the work lost there would reach the price of compiling them.
 """
 
-import sys
 from typing import Any
 
 from stereojax.adaptation.problem import Problem
@@ -20,8 +19,6 @@ def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: 
     """How many more a chain may take before compiling the move would have been cheaper."""
     if not rounds.can_take(move.name, count := len(state.fits)):
         return 0
-    if problem.programs.is_barred:  # which no compiled kernel knows of
-        return sys.maxsize
     lost, num_rounds, evaluations = state.budget.on_host(move)
     if move.uses_gradient:  # the tuning says more than the last steps do
         num_rounds = float(move.evaluations(tuning, state.fit.roughness))
@@ -29,6 +26,9 @@ def host_steps(problem: Problem, state: WarmupState, move: TunableMove, tuning: 
     prices, projection = problem.prices, state.fit.projection
     # A program for several spheres holds each layer's inverse too.
     left = min(count, 2) * state.budget.program_price(prices, move, state.fit.by_name) - lost
+    if problem.programs.is_barred:
+        # No compiled kernel knows of the bar, so it is given up only for very slow steps.
+        left = prices.program(state.fit.by_name, move.uses_gradient)
     loss = _passes(state) * prices.host_loss(
         projection, move.uses_gradient, num_rounds, evaluations
     )
@@ -73,6 +73,7 @@ def take_steps(
     prices, projection, total = problem.prices, state.fit.projection, steps * repeats
     # If the early windows did not make HMC needless, it will as a rule take the draws too.
     is_lasting = move.uses_gradient and state.schedule.place >= problem.plan.num_early
+    is_lasting = is_lasting and not problem.programs.is_barred
     setting = setting_of(problem, state, move, tuning, total + is_lasting * steps_to_come(state))
     budget = state.budget.charged(problem)
     taken = problem.programs.take_steps(

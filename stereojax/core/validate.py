@@ -113,7 +113,7 @@ def given_key(key: Any) -> jax.Array:
             raise ValueError(f"a seed must be from 0 to 2**64 - 1, got {seed}")
         # As `jax.random.key` makes it, which without float64 would drop the upper half.
         return jax.random.wrap_key_data(
-            np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32"
+            jnp.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32"
         )
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:

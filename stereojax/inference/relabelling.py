@@ -52,9 +52,12 @@ class _Laws(NamedTuple):
     def of(cls, rows: np.ndarray) -> "_Laws":
         inner = np.sort(rows, axis=0)[len(rows) // 20 : len(rows) - len(rows) // 20]
         bands = [part.mean(axis=0) for part in np.array_split(inner, _BANDS)]
-        # A rare event has no spread among the inner draws, and a heavy tail too much among all.
-        is_whole = np.all(rows == np.round(rows), axis=0)
-        return cls(np.transpose(bands), np.where(is_whole, rows.std(0), 1.25 * inner.std(0)))
+        # Whole numbers have quantiles that jump, and a rare event shows in none of them.
+        is_whole, spreads = np.all(rows == np.round(rows), axis=0), rows.std(axis=0)
+        smooth = rows.mean(axis=0) + np.outer(np.linspace(-1, 1, _BANDS), spreads)
+        return cls(
+            np.where(is_whole, smooth, bands).T, np.where(is_whole, spreads, 1.25 * inner.std(0))
+        )
 
     def mirrored(self, sign: int, shift: int) -> "_Laws":
         return _Laws(sign * self.bands[:, ::sign] + shift, self.spreads)
@@ -95,7 +98,9 @@ def _match(home: np.ndarray, rows: np.ndarray, labelled: list[np.ndarray]) -> Re
     noise, mismatch = min(_NOISE * error, _WIDEST), min(_MISMATCH * error, _WIDEST)
     labels = _label_changes(home, rows, labelled, noise / 2)
     ours, theirs = _Laws.of(home), _Laws.of(_renamed(rows, labels))
+    renamed = [column for columns, _ in labels for column in columns]
     moved = np.flatnonzero(ours.distance(theirs) > noise / 2)
+    moved = moved[~np.isin(moved, renamed)]
     if len(moved) > _MOST_MOVED:
         return None
     wanted = ours.at(moved[:, None])

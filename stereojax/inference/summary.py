@@ -125,10 +125,10 @@ def _rows(
     name: str, shape: tuple[int, ...], coords: Mapping[str, Any], dims: Mapping[str, Any]
 ) -> list[str]:
     axes = [dims[name]] if isinstance(dims.get(name), str) else list(dims.get(name, ()))
-    labels: list[Sequence[Any]] = [range(length) for length in shape]
+    labels: list[Any] = [range(length) for length in shape]
     for axis, dim in enumerate(axes[: len(shape)]):
         if len(own := np.asarray(coords.get(dim, ()))) == shape[axis]:
-            labels[axis] = np.datetime_as_string(own, "auto") if own.dtype.kind == "M" else own  # type: ignore[assignment]
+            labels[axis] = np.datetime_as_string(own, "auto") if own.dtype.kind == "M" else own
     return [
         f"{name}[{', '.join(str(each[i]) for each, i in zip(labels, index, strict=True))}]"
         if index

@@ -40,8 +40,8 @@ def sample_model(key: Key, interface: Interface, options: Values, starts: Values
     stored = {*shown, *(like if groups.needs is None else groups.needs)}
     options["var_names"] = None if stored >= like.keys() else sorted(stored)
     observed = [model.fields.get("observed_data")] * len(wanted)
-    count = options.get("num_chains") or MIN_CHAINS, options.get("num_draws", NUM_DRAWS)
-    memory.check_fits(([like[name] for name in stored & like.keys()], observed), *map(int, count))
+    counts = int(options.get("num_chains") or MIN_CHAINS), int(options.get("num_draws", NUM_DRAWS))
+    memory.check_fits(([like[name] for name in stored & like.keys()], observed), *counts)
     result = with_groups(_draws(key, interface, options, starts), groups, wanted, seed_of(key))
     return dataclasses.replace(result, draws=only(sorted(shown), result.draws))
 
@@ -58,7 +58,7 @@ def _draws(key: Key, interface: Interface, options: Values, starts: Values | Non
     @jax.jit
     def parameters(position: Values) -> Values:
         values = model.constrain(position)
-        return {name: values[name] for name in interface.leaves}
+        return jax.tree.map(lambda x: 1.0 * x, {name: values[name] for name in interface.leaves})
 
     limits = read_limits(interface, parameters, options.get("bounds"), options.get("period"))
     places = {

@@ -1,5 +1,6 @@
 """Decide which maxima get a sphere, and when to stop looking for more."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -48,7 +49,9 @@ def from_first_climbs(scope: Scope, x: Any, given: Any, sizes: Any) -> Search:
     if len(search.waiting) == 1 and not search.waiting[0].gaussian.is_settled:
         # The chains are spread along one ridge, which is a good start.
         search = search.marked(Status.WEIGHED, search.waiting)
-    return _with_slabs(scope, _heaviest_next(search) if search.waiting else search, highest)
+    return _with_slabs(
+        scope, _heaviest_next(landscape, search) if search.waiting else search, highest
+    )
 
 
 def _with_slabs(scope: Scope, search: Search, peak: Any = None) -> Search:
@@ -75,6 +78,7 @@ def with_mode(
     log_mass = harmonic_mean(heights, positions.shape[1])  # it serves until there is a second mode
     ceiling = np.quantile(heights, _CEILING, method="lower")
     mode = Mode(fit, tuning, positions, draws, log_mass, ceiling, search.current)
+    has_others = bool(search.modes)
     # Its chains may all have left for a mode that is known.
     if membership.is_covered(search.modes, draws.draws, draws.logdensity).mean() < 0.5:
         search = search._replace(modes=(*search.modes, mode))
@@ -84,7 +88,7 @@ def with_mode(
     covered = [each for each in search.waiting if _is_served(landscape, mode, each, search.sizes)]
     search = search.marked(Status.WEIGHED, filter(None, [search.current, *covered]))
     # A ring has many maxima, which look like copies. Only a sphere on it shows that they are one.
-    are_modes = search.tally.num_learned > 0 and not covered
+    are_modes = has_others and not covered
     return search._replace(are_maxima_modes=are_modes).counted(num_learned=1)
 
 
@@ -104,7 +108,7 @@ def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
     """The search after each round, until a maximum is the current one, or none will be."""
     landscape, shapes, effort = scope.landscape, list[Any](), max(scope.effort, 1)
     if search.waiting and not search.modes:  # the first sphere was split
-        yield _with_slabs(scope, _heaviest_next(search))
+        yield _with_slabs(scope, _heaviest_next(landscape, search))
         return
     search = weighing.weigh_new_ends(scope, search)
     while True:  # to the bound on the rounds
@@ -128,7 +132,7 @@ def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
         shapes = shapes or [screening.whitening(mode.draws) for mode in search.modes]
         search = _with_care(scope, search, search_round, shapes)
     if search.waiting and _has_room(search, most, is_crowded):
-        yield _with_slabs(scope, _heaviest_next(search))
+        yield _with_slabs(scope, _heaviest_next(landscape, search))
     else:
         yield weighing.weighed_by_spheres(landscape, search) if len(search.modes) > 1 else search
 
@@ -199,5 +203,13 @@ def _copies(search: Search) -> list[LocalMaximum]:
     return copies
 
 
-def _heaviest_next(search: Search) -> Search:
-    return search.marked(Status.LEARNING, [max(search.waiting, key=lambda each: each.log_mass)])
+def _heaviest_next(landscape: Landscape, search: Search) -> Search:
+    """Maxima that a curved ridge joins to it, as on a ring, must not keep its chains away."""
+    heaviest = max(search.waiting, key=lambda each: each.log_mass)
+    search = search.marked(Status.LEARNING, [heaviest])
+    others = [each for each in search.waiting if not each.is_distinct]
+    if search.are_maxima_modes or heaviest.is_distinct or not others:
+        return search
+    points = np.array([each.point for each in others])
+    is_joined = landscape.is_joined(points, heaviest.point, may_bend=True)
+    return search.marked(Status.WEIGHED, itertools.compress(others, is_joined))

@@ -20,6 +20,7 @@ _STRETCHES = np.r_[0, np.geomspace(0.15, 2, 8), np.linspace(2.7, 9.2, 10)]
 _GROWN = np.linspace(0, 1, 17)  # shares of the way from a mode's scales to a slab's, in logs
 _ACROSS = np.geomspace(6, 200, 16)  # stretches of draws, from which Newton's steps begin
 _WHOLE_RAYS = 8
+_MOST_RAYS = 0.85  # of those; about half of them widen a funnel
 _MOST_NUMBERS = 2**20  # in the points
 _RISE = 0.5  # nats; a slab gains 0.7 for each step in which it is flat
 _DEPTH = 4.0  # nats below the mode's own peak; chains cross a shallower valley by themselves
@@ -35,6 +36,7 @@ class _Peak(NamedTuple):
     logdensity: float
     stretches: Any  # of each coordinate
     log_ratio: float  # of the mass there to the mode's own
+    is_shared: bool = False  # by most rays in all coordinates, whose median that ratio then is
 
 
 def with_slabs(scope: Scope, search: Search, top: Any) -> Search:
@@ -154,8 +156,8 @@ def _weighed(landscape: Landscape, own: LocalMaximum, shape: Gaussian, peak: _Pe
     slab = landscape.slab(peak.point, shape.spreads * peak.stretches)
     if _surrounds(landscape, slab, own.gaussian) and slab.log_mass > own.log_mass - weighing.MINOR:
         return slab
-    # A ray in all coordinates is too noisy, and a short one may only have met a bend.
-    if np.sum(peak.stretches > 1) > 1 or peak.stretches.max() < _FAR:
+    # One ray in all coordinates is too noisy, and a short one may only have met a bend.
+    if not peak.is_shared and (np.sum(peak.stretches > 1) > 1 or peak.stretches.max() < _FAR):
         return slab._replace(log_mass=-np.inf)
     wide = own.gaussian.stretched(peak.stretches)
     top = own.logdensity + peak.log_ratio - np.log(peak.stretches).sum()
@@ -197,10 +199,14 @@ def _second_peaks(scope: Scope, search: Search, mode: Gaussian) -> list[_Peak]:
         ratios + dimension * _STRETCHES[tops] - volumes[np.arange(len(tops)), tops]
         > -weighing.MINOR
     )
+    whole = tops[:_WHOLE_RAYS]
+    is_shared = np.zeros(len(tops), bool)
+    if np.mean(agree := (whole > 0) & (abs(whole - np.median(whole)) <= 1)) >= _MOST_RAYS:
+        is_shared[:_WHOLE_RAYS] = agree
+        ratios[is_shared] = np.median(ratios[is_shared])
+    stretches = np.exp(is_moved * _STRETCHES[tops, None])
     return [
-        _Peak(
-            centre + steps[k, top], values[k, top], np.exp(is_moved[k] * _STRETCHES[top]), ratios[k]
-        )
+        _Peak(centre + steps[k, top], values[k, top], stretches[k], ratios[k], is_shared[k])
         for k in np.argsort(-ratios)
         if may_matter[k] and (top := tops[k])
     ]

@@ -33,7 +33,9 @@ def split(scope: Scope, search: Search, draws: Cloud) -> Search | None:
         return None
     if landscape.is_joined(centres[one], centres[other], may_bend=True).any():
         return None
-    is_among = [x for x in search.waiting if any(landscape.is_within(y, x.point) for y in maxima)]
+    is_among = [
+        x for x in search.waiting if any(landscape.belong_to(y, x.point[None]) for y in maxima)
+    ]
     search = search.marked(Status.WEIGHED, filter(None, [current, *is_among]))
     return search.with_maxima(Status.WAITING, maxima).counted(num_learned=1)
 

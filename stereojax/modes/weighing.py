@@ -40,7 +40,7 @@ def weigh_new_ends(scope: Scope, search: Search) -> Search:
             rows = rows[1:]
         if len(rows) and (not number or scope.can_weigh(search := scope.charged(search))):
             search, maximum = _weighed(landscape, search, w[rows[0]], anchors)
-            rows = rows[1:][~landscape.is_within(maximum, w[rows[1:]])]
+            rows = rows[1:][~landscape.belong_to(maximum, w[rows[1:]])]
             if not maximum.gaussian.is_settled:  # the highest ends may all be deep in a neck
                 rows = np.roll(rows, len(rows) // 2)
     search = search.with_points(Status.NEW, w[rows])
@@ -148,6 +148,8 @@ def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchor
 
 def _margin(maximum: LocalMaximum) -> float:
     """Only a settled Gaussian with correlations weighs a mode closely."""
+    if maximum.on_slab is not None:  # a light one is as a rule a tail, and its sphere slow to learn
+        return _CLEAR[1]
     return MINOR if maximum.gaussian.axes.ndim == 2 and maximum.gaussian.is_settled else NEGLIGIBLE
 
 

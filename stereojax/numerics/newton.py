@@ -25,7 +25,10 @@ def newton_step(
 
     ``widths_of`` takes that matrix's eigenvalues to positive widths, as far as they can be trusted.
     """
-    precisions, turn = np.linalg.eigh(precision)
+    try:
+        precisions, turn = np.linalg.eigh(precision)
+    except np.linalg.LinAlgError:  # deep in a neck the entries span hundreds of orders
+        precisions, turn = np.nan_to_num(precision.diagonal()), np.eye(len(precision))
     widths = widths_of(precisions)
     move = slope @ turn / np.maximum(precisions, widths**-2) / widths
     return NewtonStep((turn * widths).T @ axes, widths, move)

@@ -23,7 +23,7 @@ from stereojax.probe.mass import log_mass_along_rays
 VALLEY = 3.0  # nats; chains cross a shallower one by themselves
 # Places on a path. They are uneven, so that those on a lattice of modes do not all hit one.
 _STOPS = np.array([0, 0.03, 0.14, 0.33, 0.52, 0.71, 0.87, 0.97, 1])
-_BENDS = 3  # times that a path is split at its lowest point, to follow a curved ridge
+_BENDS = 5  # times that a path is split at its lowest point, to follow a curved ridge
 _CLIMBING_ROUNDS = 2
 _WIDENINGS = 3  # moves out of a neck
 _NUM_PROBES, _PROBE = (
@@ -211,6 +211,13 @@ class Landscape:
         """Whether points lie in the bulk of a maximum's Gaussian."""
         gaussian = maximum.gaussian
         return gaussian.radii(self.offsets(gaussian.centre, w)) < 1.5 * w.shape[-1] ** 0.5 + 2
+
+    def belong_to(self, maximum: LocalMaximum, w: Any) -> Any:
+        """Whether high points are a maximum's own. In many dimensions its bulk can hold another."""
+        flags = self.is_within(maximum, w)
+        if maximum.gaussian.is_settled:
+            flags[flags] = self.is_joined(w[flags], maximum.gaussian.centre)
+        return flags
 
     def predicted(self, maximum: LocalMaximum, w: Any) -> Any:
         """The log density at points, by a maximum's Gaussian."""

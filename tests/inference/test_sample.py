@@ -165,6 +165,34 @@ def test_the_bar_covers_warm_up_and_is_silent_in_a_log(key, capsys, monkeypatch)
     assert re.search(r"sampling.*1000/1000 \[\d\d:\d\d<00:00", shown)
 
 
+def test_an_integer_is_a_seed():
+    assert_same(
+        sj.sample(7, family(), ZEROS).draws, sj.sample(jax.random.key(7), family(), ZEROS).draws
+    )
+    with jax.enable_x64(False):  # where JAX's own seeds have 32 bits
+        starts = [sj.uniform_start(seed, ZEROS)[0] for seed in (1, np.int64(2**32 + 1))]
+    assert starts[0] != starts[1]
+    for bad in (-1, 2**64, True, 1.0):
+        with pytest.raises((TypeError, ValueError), match="seed"):
+            sj.sample(bad, family(), ZEROS)
+
+
+def test_another_librarys_words_get_ours_even_with_no_key():
+    with pytest.raises(TypeError, match=r"(?s)chains=\. Use num_chains.*tune=.*num_warmup"):
+        sj.sample(chains=4, tune=1000)
+
+
+def test_var_names_chooses_what_is_stored():
+    start = {"a": 0.0, "b": np.zeros(2)}
+    whole, part = (
+        sj.sample(0, lambda p: -(p["a"] ** 2) - p["b"] @ p["b"], start, var_names=names)
+        for names in (None, "~a")
+    )
+    assert_same(part.draws, {"b": whole.draws["b"]})
+    with pytest.raises(TypeError, match="needs a position that is a dict"):
+        sj.sample(0, family(), ZEROS, var_names="x")
+
+
 def test_the_summary_has_the_true_quantiles(key):
     result = sj.sample(key, family(), ZEROS)
     summary = result.summary()

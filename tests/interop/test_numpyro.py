@@ -159,9 +159,7 @@ def test_a_large_correlation_matrix_in_float32_falls_back_to_a_feasible_start(ke
     assert yardstick.score(independent(None, 8, stats.beta(15, 15, -1, 2)), draws).is_right
 
 
-def test_discrete_sites_are_enumerated_as_the_error_advises(key):
-    pytest.importorskip("funsor")
-
+def test_discrete_sites_that_are_marked_for_enumeration(key):
     def model():
         chance = numpyro.sample("chance", dist.Uniform())
         with numpyro.plate("flips", 3):
@@ -218,11 +216,6 @@ def test_constraints_on_a_plain_density(key):
     ).is_right
     with pytest.raises(ValueError, match=r"position\['rate'\] must lie"):
         sj.interop.numpyro.sample_constrained(key, logdensity, position | {"rate": 0}, kinds)
-
-
-def test_a_discrete_latent_variable_says_what_to_do(key):
-    with pytest.raises(ValueError, match=r"discrete latent variables \(coin\).*Sum them out"):
-        sj.interop.numpyro.sample(key, lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))
 
 
 def test_stereo_checks_each_data_set_that_a_trace_hides(key):

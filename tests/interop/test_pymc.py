@@ -68,13 +68,6 @@ def test_an_angle_and_a_given_start(pm, key):
     ).is_right
 
 
-def test_a_discrete_latent_variable_says_what_to_do(pm, key):
-    with pm.Model() as model:
-        pm.Poisson("count", 3)
-    with pytest.raises(ValueError, match=r"discrete latent variables \(count\).*Sum them out"):
-        sj.interop.pymc.sample(key, model)
-
-
 @pytest.mark.parametrize("has_gradient", [False, True])
 def test_an_op_with_no_jax_form_runs_through_pymcs_own_compiler(pm, key, has_gradient):
     from pytensor.graph import Op

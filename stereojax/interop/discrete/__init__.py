@@ -16,7 +16,7 @@ from stereojax.interop.discrete.dependence import probe
 from stereojax.interop.discrete.keys import KEY
 from stereojax.interop.discrete.plan import make_plan
 from stereojax.interop.discrete.summation import Summation
-from stereojax.interop.discrete.unknowns import Support, Unknowns
+from stereojax.interop.discrete.unknowns import Support, Unknowns, traceable_with
 from stereojax.interop.interface import Interface, Values
 
 _NUM_POINTS = 16  # positions at which the terms are probed
@@ -46,14 +46,8 @@ def made_continuous(
         logdensity = joint.describe(direct).logdensity
         return jax.jit(lambda position, z: logdensity(position | unknowns.layout.unflatten(z)))
 
-    try:
+    with traceable_with(unknowns.names):
         changes = probe(terms(frozenset()), unknowns, [(x, first) for x in _around(continuous)])
-    except (jax.errors.JAXTypeError, IndexError) as error:
-        raise ValueError(
-            f"The model cannot be traced by JAX with {listed(unknowns.names)} unknown. A discrete "
-            "variable must not decide an `if`, a slice or a shape, nor index a NumPy array: use "
-            "`where` with a mask, and JAX's arrays."
-        ) from error
     space = _Space(Summation.of(unknowns, make_plan(unknowns, changes, remedy)), tuple(continuous))
     own = {name: leaf for name, leaf in joint.leaves.items() if name not in supports}
     stand_ins = {name: leaf for name, (leaf, _) in space.leaves.items()}

@@ -53,7 +53,7 @@ def probe(
     by_variable, has_zeros = np.zeros((len(bits), sum(sizes)), bool), False
     by_bit = [np.zeros((len(each), 2, sum(sizes)), bool) for each in bits]
     swept, low = np.where(is_swept, counts, 2).astype(int), np.where(is_swept, unknowns.low, 0)
-    offsets = generator.integers(swept)
+    offsets = np.zeros_like(swept)  # all alike at first, for a term such as all() or any()
 
     def values(places: np.ndarray, near: np.ndarray) -> np.ndarray:
         sides = generator.choice([-1, 1], len(near))
@@ -67,6 +67,7 @@ def probe(
 
     for trial in range(swept.max(initial=_TRIALS)):
         position, near = points[trial % len(points)]
+        offsets = np.where((trial % swept == 0) & (trial > 0), generator.integers(swept), offsets)
         first = values(offsets + trial, near)
         second = values(offsets + trial + generator.integers(1, np.maximum(swept, 2)), near)
         base = at(position, first)

@@ -1,11 +1,25 @@
 """A model's discrete unknowns, as one flat vector of whole numbers that are held as floats."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from stereojax.core.position import Layout
+from stereojax.core.position import Layout, listed
+
+
+@contextlib.contextmanager
+def traceable_with(names: Sequence[str]) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, IndexError) as error:
+        raise ValueError(
+            f"The model cannot be traced by JAX with {listed(names)} unknown. A discrete variable "
+            "must not decide an `if`, a slice or a shape, nor index a NumPy array: use `where` "
+            "with a mask, and JAX's arrays."
+        ) from error
 
 
 class Support(NamedTuple):

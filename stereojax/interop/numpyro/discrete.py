@@ -80,7 +80,7 @@ def supports(
     sites: Sites, names: Collection[str], traced: Callable[[dict[str, Any]], Sites]
 ) -> dict[str, Support]:
     """``traced`` gives the sites at other latent values."""
-    ends = {name: _ends(name, sites[name]["fn"]) for name in names}
+    ends: dict[str, Any] = {name: _ends(name, sites[name]["fn"]) for name in names}
 
     def look(values: dict[str, Array]) -> None:
         again = traced(values)

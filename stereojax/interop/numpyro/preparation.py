@@ -12,6 +12,7 @@ from jax import Array
 from stereojax.core import validate
 from stereojax.core.extras import require
 from stereojax.inference.described import Described
+from stereojax.interop.discrete.unknowns import traceable_with
 from stereojax.interop.numpyro.discrete import Given, dependents, is_latent, is_marked, terms
 from stereojax.interop.numpyro.priors import prior
 
@@ -188,7 +189,8 @@ def prepare(
     names = [n for n in latent if sites[n]["fn"].support.is_discrete and n not in enumerated]
     first, childless = sites, []
     if names:
-        children = dependents(traced, {name: sites[name]["value"] for name in latent})
+        with traceable_with(names):
+            children = dependents(traced, {name: sites[name]["value"] for name in latent})
         childless = [
             name
             for name in names

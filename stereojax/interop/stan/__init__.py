@@ -16,6 +16,7 @@ from stereojax.core.validate import Key
 from stereojax.inference.described import Described
 from stereojax.inference.foreign_words import explains_foreign_words
 from stereojax.inference.result import Result
+from stereojax.inference.sample import check_counts
 from stereojax.interop.host import on_host
 from stereojax.interop.interface import Interface
 from stereojax.interop.models import sample_model, seed_of
@@ -63,6 +64,7 @@ def sample(
             parameters' names and on their own scales.
     """
     options |= {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+    check_counts(options)
     seed = seed_of(key)
     program, fields = _read(model, data, seed)
     try:

@@ -43,7 +43,7 @@ def _quantities(
     value = [value] if isinstance(value, str) else value
     if not isinstance(value, Mapping | list | tuple):
         raise TypeError(f"{group} must be True, names, or a dict of names; got {value!r}")
-    pairs = list(value.items()) if isinstance(value, Mapping) else [(None, x) for x in value]
+    pairs: Any = list(value.items()) if isinstance(value, Mapping) else [(None, x) for x in value]
     for name, quantity in pairs:
         if quantity not in variables:
             raise ValueError(
