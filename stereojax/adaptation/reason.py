@@ -53,7 +53,7 @@ def explain(problem: Problem, state: WarmupState) -> str:
     sentences = [_learned(problem, state), _chosen(problem, state), *problem.notes]
     if state.search.is_several:
         count = len(state.search.modes)
-        sentences.insert(0, f"Each of {count} modes has its own sphere. The heaviest comes next.")
+        sentences.insert(0, f"Each of {count} modes was fitted by itself. This is the heaviest.")
     sentences += [_WARM_STARTS[fate] for fate in dict.fromkeys(state.notes.warm_starts)]
     sentences += [CUT_SHORT] * state.notes.is_cut_short
     if state.fit.roughness > _FAIR**2:
@@ -79,7 +79,7 @@ def explain(problem: Problem, state: WarmupState) -> str:
 def describe_search(problem: Problem, state: WarmupState) -> str:
     search, tally = state.search, state.search.tally
     if not search.modes:
-        why = "this warm-up learns no sphere" if problem.score_cost else _TOO_LARGE
+        why = "this warm-up fits nothing" if problem.score_cost else _TOO_LARGE
         why = "time ran out" if state.notes.is_cut_short else why
         return (
             f"It did not look for other modes: {why if problem.request.search else 'search is 0'}."
@@ -108,9 +108,9 @@ def left_out(problem: Problem, state: WarmupState) -> str | None:
         return None
     count, masses = len(search.modes), search.log_masses
     total = count + len(search.waiting) + tally.num_relabelled
-    why = ", for spheres that fit so roughly" * is_too_rough(search)
+    why = ", when each is fitted so roughly" * is_too_rough(search)
     why = " within max_seconds" if state.notes.is_cut_short else why
-    start = f"There are too many modes to hold{why}: the draws cover {count} of at least {total}"
+    start = f"There are too many modes to sample{why}: the draws cover {count} of at least {total}"
     if tally.num_relabelled:
         others = " Other modes, which are no relabellings, are left out too." * bool(search.waiting)
         return (
@@ -143,7 +143,7 @@ def left_out(problem: Problem, state: WarmupState) -> str | None:
 
 def _learned(problem: Problem, state: WarmupState) -> str:
     if np.isnan(misfit := np.sqrt(state.fit.roughness)):
-        return "The projection is the plain one."
+        return "Warm-up fitted nothing, so the sphere is the plain one."
     verdict = next(words for most, words in _VERDICTS.items() if misfit <= most)
     return (
         f"{_describe(settle(state.fit.projection), problem.names)} That describes the target "
@@ -169,7 +169,7 @@ def _chosen(problem: Problem, state: WarmupState) -> str:
     asked = problem.request.method
     name = method_name(asked, problem.plan.finalist(state.kernel))
     measured = "; ".join(
-        "{}: {:.2g} a step from {:.3g} evaluations".format(method_name(asked, move), *trial)
+        "{}: {:.2g} for each step of {:.3g} evaluations".format(method_name(asked, move), *trial)
         for move in problem.plan.finalists
         if (trial := state.notes.trials.get(move.name))
     )
@@ -182,5 +182,7 @@ def _chosen(problem: Problem, state: WarmupState) -> str:
             f"The kernel is {name}, which gave the most effective draws for its cost ({measured})."
         )
     if (width := state.tuning.width) > 1:
-        text += f" The chains mixed faster with the sphere then made {width:g} times as wide."
+        text += (
+            f" The chains mixed faster on a sphere {width:g} times as wide, where steps are alike."
+        )
     return text

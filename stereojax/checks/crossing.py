@@ -44,7 +44,7 @@ def seldom_crossed(labels: np.ndarray, expected: np.ndarray) -> Iterator[Finding
             Kind.SEPARATE_MODES,
             f"There are {len(expected)} separate modes, and chains seldom cross, so their "
             f"weights are unsure: mode {mode} was entered {entries[mode]} times, and has "
-            f"{weights[mode]:.1%} of the draws where its sphere gives it "
-            f"{expected[mode]:.1%}. Raise num_draws, allow all layers, or remove a symmetry "
+            f"{weights[mode]:.1%} of the draws where warm-up expected "
+            f"{expected[mode]:.1%}. Raise num_draws, or remove a symmetry "
             "with a constraint.",
         )

@@ -40,7 +40,7 @@ def modes_of_a_field(seen: Subsample) -> Iterator[Finding]:
         yield Finding(
             Kind.SEPARATE_MODES,
             f"There are separate modes: hardly a draw of {names[gap[0]]} lies between "
-            f"{gap[1]:.3g} and {gap[2]:.3g}. A field layer may serve only part of each, so "
+            f"{gap[1]:.3g} and {gap[2]:.3g}. The chains may cover only part of each, so "
             "the modes' weights are unknown. Remove a symmetry with a constraint, or sample "
             "each mode by itself.",
         )

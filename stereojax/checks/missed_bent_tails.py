@@ -33,7 +33,7 @@ _LOCAL = 0.1  # of a standard deviation, over which the curvature is measured, s
 
 
 def missed_bent_tails(seen: Subsample) -> Iterator[Finding]:
-    from scipy.stats import chi
+    from scipy.special import chdtri
 
     dimension = seen.x.shape[1]
     if not (seen.can_show_tails and 1 < dimension <= _MAX_DIMENSION):
@@ -49,7 +49,7 @@ def missed_bent_tails(seen: Subsample) -> Iterator[Finding]:
     first, second, third, last = np.log(
         np.quantile(radii, 1 - _OUTER * np.array([4, 1, 1 / 4, 1 / 16]))
     )
-    is_heavy = edge / middle > _HEAVY * chi.isf(0.01, dimension) / chi.median(dimension)
+    is_heavy = edge / middle > _HEAVY * np.sqrt(chdtri(dimension, 0.01) / chdtri(dimension, 0.5))
     if not (is_heavy and last - third < _ABRUPT * (second - first)):
         return
     target = seen.target.inside((whitening, *seen.bounds))

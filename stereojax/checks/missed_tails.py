@@ -43,7 +43,7 @@ def missed_tails(seen: Subsample) -> Iterator[Finding]:
                 f"The chains miss a narrow region, such as a funnel's neck, where "
                 f"{seen.problem.names[column]} is {'high' if side > 0 else 'low'}: {amount} "
                 f"{shares[0]:.1%} of the mass lies there, but {shares[1]:.1%} of the "
-                "draws. Allow all layers, raise num_warmup, or reparameterise.",
+                "draws. Try another seed or a larger num_warmup, or reparameterise.",
             )
             return
 

@@ -74,7 +74,7 @@ def narrow_edge(name: str, side: int, rate: float, share: float, usual_rate: flo
         f"{name} is {('low', 'high')[side]}: there {rate:.0%} of trajectories "
         f"were accepted, against {usual_rate:.0%} overall"
         + (f", and {share:.0%} diverged" if share >= 0.005 else "")
-        + ". Allow all layers, raise num_warmup, or reparameterise.",
+        + ". Try another seed or a larger num_warmup, or reparameterise.",
     )
 
 

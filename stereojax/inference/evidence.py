@@ -113,7 +113,7 @@ def estimate(
     ]
     if not shared >= LEAST_SHARED:
         problems.append(
-            f"The learned projection overlaps the target too little: they share about {shared:.2g} "
+            f"Warm-up's fit overlaps the posterior too little: they share about {shared:.2g} "
             f"effective draws, and {LEAST_SHARED} are needed. Raise num_draws here and in sample."
         )
     rounding = float(rounding_error(FlatDensity(densities[-1], layout, x.dtype), x[:, -1]))

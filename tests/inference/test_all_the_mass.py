@@ -8,6 +8,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stereojax as sj
+from stereojax.adaptation.problem import Request, make_problem
+from stereojax.numerics.newton import newton_step
 from tests.helpers import MAX_Z, is_uniform, quietly
 
 
@@ -46,6 +48,35 @@ def test_a_slab_in_some_directions_is_sampled(key, dimension, count, ratio):
     )
     found = sj.evidence(key, result)
     assert abs(found.log_evidence) < MAX_Z * found.error + 1e-4
+
+
+@pytest.mark.slow
+def test_a_slab_round_heavy_tails_whose_curvature_says_little(key):
+    def logdensity(x):
+        return mixed(0.4, *(jax.scipy.stats.t.logpdf(x, 2, 0, s).sum() for s in (1, 15)))
+
+    result = sj.sample(key, logdensity, np.zeros(24))
+    assert_share(result, np.median(np.abs(result.draws), axis=-1) > 3.2, 0.4)
+
+
+def test_a_maximum_ten_spreads_away_is_another_though_a_gaussians_bulk_reaches_it():
+    def logdensity(x):
+        return jnp.logaddexp(-x @ x / 2, -jnp.sum((x - points[1]) ** 2) / 2)
+
+    points = np.outer([1, 10], np.eye(50)[0])
+    landscape = make_problem(Request(0, logdensity, points[0])).landscape(0)
+    maximum = landscape.maximum(points[0], np.ones(50))
+    assert landscape.is_within(maximum, points).all()
+    assert landscape.belong_to(maximum, points).tolist() == [True, False]
+
+
+def test_newtons_step_survives_an_eigensolver_that_fails(monkeypatch):
+    def failing(matrix):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "eigh", failing)
+    step = newton_step(np.array([8.0, 1]), np.diag([4.0, 1]), np.eye(2), lambda p: p**-0.5)
+    np.testing.assert_allclose(step.move @ step.axes, [2, 1])
 
 
 def test_a_spike_at_the_given_position_is_kept_though_the_starts_scatter_off_it(key):

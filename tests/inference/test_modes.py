@@ -222,7 +222,7 @@ def test_too_many_modes_are_reported(key, monkeypatch):
     def comb(x):
         return jax.nn.logsumexp(norm.logpdf(x, np.arange(1, 9), 0.02) - np.arange(8) * 1.1)
 
-    with pytest.warns(sj.SamplingWarning, match="too many modes to hold: the draws cover 2 of"):
+    with pytest.warns(sj.SamplingWarning, match="too many modes to sample: the draws cover 2 of"):
         result = sj.sample(key, comb, initial_positions=np.ones(16), bounds=(0, 9))
     assert not result.modes.is_complete
 

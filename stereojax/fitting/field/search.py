@@ -115,7 +115,9 @@ class _Search:
             is_far = length > reach / 2 or rise > len(found.axes) + roughness**0.5
             reach = _REACH * max(length, 1)
         else:
-            self.report(f"The search for a field's hubs reached its bound of {_MAX_ROUNDS} rounds.")
+            self.report(
+                f"The search for hyperparameters reached its bound of {_MAX_ROUNDS} rounds."
+            )
         return found if roughness < fair else None
 
     def recoupled(self, found: Approximation) -> Approximation | None:
