@@ -67,7 +67,7 @@ def tail_quantiles(draws: Any, names: list[str] | None = None, ax: Any = None) -
     """How often a quantity lies beyond each distance from its median, on log axes.
 
     A tail of index ν is a straight line of slope -ν, and a tail that the chains never reach
-    drops off early. ``names`` are rows of the summary; the default is the first six.
+    drops off early. ``names`` are such as ``beta[2]``; the default is the first six.
     """
     known, values = as_columns(draws)
     if unknown := set(names or ()) - set(known):

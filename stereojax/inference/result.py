@@ -149,9 +149,10 @@ class Result:
         components, a change of sign, and a renaming of discrete labels. Any other mode keeps its
         draws.
         """
-        maps = relabelling.relabellings(self.draws, self.mode, self.logdensity)
+        if not (maps := relabelling.relabellings(self.draws, self.mode, self.logdensity)):
+            return self
         draws = relabelling.relabelled(self.draws, self.mode, maps)
-        if not (maps and self._has_positions):
+        if not self._has_positions:
             return dataclasses.replace(self, draws=draws)
         # The evidence needs the draws where they were.
         whole = Layout.of(self.draws, leading=2).flatten(self.draws), self.logdensity

@@ -64,7 +64,7 @@ def test_a_maximum_ten_spreads_away_is_another_though_a_gaussians_bulk_reaches_i
         return jnp.logaddexp(-x @ x / 2, -jnp.sum((x - points[1]) ** 2) / 2)
 
     points = np.outer([1, 10], np.eye(50)[0])
-    landscape = make_problem(Request(0, logdensity, points[0])).landscape(0)
+    landscape = make_problem(Request(key=0, logdensity=logdensity, position=points[0])).landscape(0)
     maximum = landscape.maximum(points[0], np.ones(50))
     assert landscape.is_within(maximum, points).all()
     assert landscape.belong_to(maximum, points).tolist() == [True, False]

@@ -110,7 +110,7 @@ def test_little_overlap_is_warned_of_and_a_wide_sphere_is_not_the_reference(key)
     wide = dataclasses.replace(
         result, projection=sj.Projection(ZEROS, radius=300.0), fitted_projection=None
     )
-    with pytest.warns(sj.SamplingWarning, match="overlaps the target too little"):
+    with pytest.warns(sj.SamplingWarning, match="overlaps the posterior too little"):
         assert sj.evidence(OTHER, wide).warnings
     assert_near(sj.evidence(OTHER, dataclasses.replace(wide, fitted_projection=fitted)), truth(5))
 
@@ -118,7 +118,7 @@ def test_little_overlap_is_warned_of_and_a_wide_sphere_is_not_the_reference(key)
 def test_a_projection_that_reaches_no_draw_gives_a_warning(key):
     result = sj.sample(key, lambda x: -x @ x / 2, ZEROS, method="sss")
     broken = result.projection.replace(radius=np.float64(0))
-    with pytest.warns(sj.SamplingWarning, match="overlaps the target too little"):
+    with pytest.warns(sj.SamplingWarning, match="overlaps the posterior too little"):
         found = sj.evidence(OTHER, dataclasses.replace(result, fitted_projection=broken))
     assert np.isnan(found.log_evidence) and found.error == np.inf
 

@@ -13,6 +13,7 @@ from stereojax.core.position import listed
 from stereojax.core.staging import is_traced
 from stereojax.core.warn import warn_caller
 from stereojax.inference.described import Described
+from stereojax.inference.sample import refuse_transformation
 from stereojax.interop.discrete import made_continuous
 from stereojax.interop.discrete.keys import KEY, with_keys
 from stereojax.interop.interface import Interface, Values
@@ -45,6 +46,7 @@ def of_model(
 def _interface(
     prepared: Prepared, args: Any, kwargs: Any, is_stacked: bool
 ) -> tuple[Interface, Values | None]:
+    refuse_transformation([site.get("value") for site in prepared.sites.values()])
     leaves, fields, traced = prepared.leaves, prepared.fields(), prepared.traced
     first = {name: np.asarray(x, jnp.result_type(float)) for name, x in prepared.discrete.items()}
     start, starts = prepared.start | first, None
