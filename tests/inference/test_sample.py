@@ -212,7 +212,7 @@ def test_the_summary_has_the_true_quantiles(key):
         ({"num_chains": -1}, ValueError, "num_chains"),
         ({"num_warmup": -1}, ValueError, "num_warmup"),
         ({"thin": 0.5}, TypeError, "thin"),
-        ({"key": 0}, TypeError, "key"),
+        ({"key": "0"}, TypeError, "key"),
         ({"position": [np.nan, 0, 0]}, ValueError, "position must be finite"),
         ({"position": None}, TypeError, "position"),
         ({"initial_positions": np.zeros((3, 3)), "num_chains": 4}, ValueError, "initial_positions"),

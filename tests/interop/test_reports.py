@@ -65,7 +65,7 @@ def assert_plots(arviz, data):
         arviz.plot_ppc_dist(data, num_samples=5, backend="matplotlib")
     assert pyplot.gcf().axes[0].has_data()
     assert np.size(
-        arviz.loo_pit(data, "y") if arviz.__version__ < "1" else arviz.loo_pit(data)["y"]
+        arviz.loo_pit(data, y="y") if arviz.__version__ < "1" else arviz.loo_pit(data)["y"]
     )
     pyplot.close("all")
 

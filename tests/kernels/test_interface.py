@@ -132,7 +132,7 @@ def test_a_slice_that_finds_nothing_stops_and_says_so(key):
         (lambda k: sj.smtm(normal, 1, 2, weights="best"), ValueError, "weights"),
         (lambda k: sj.sbps(normal, -1), ValueError, "refresh_rate"),
         (lambda k: sj.sbps(normal, 1, 0), ValueError, "duration"),
-        (lambda k: sj.sss(normal).init(0, [1.0]), TypeError, "key"),
+        (lambda k: sj.sss(normal).init(0.5, [1.0]), TypeError, "key"),
         (lambda k: sj.sss(normal).init(k, "one"), TypeError, "position"),
         (lambda k: sj.sss(normal).init(k, {}), ValueError, "position"),
         (lambda k: sj.sss(lambda x: x).init(k, [1, 2]), ValueError, "must return a scalar"),

@@ -142,6 +142,8 @@ def _learn(problem: Problem, state: _Carry, taken: Steps, work_before: Any) -> _
         price = budget.work - work_before + more_steps * budget.step_price
         # What a layer leaves is mostly in the tails, which a short window has not seen.
         is_unsure = learned.has_layers & (is_early | (learned.roughness > NOISE))
+        # One stay in a tail can make it look as if HMC were needed.
+        is_unsure |= is_early & (learned.roughness > SLICE_ROUGHNESS)
         # In the shortest one the chains may not even have left the peak.
         is_wanted = is_rough | is_unsure | (place == 0)
         is_wanted |= (learned.gain > LARGE_GAIN) | budget.is_worth(price, expected)
