@@ -4,6 +4,7 @@ The quantities of two modes are matched by their marginal laws, so they may be a
 A quantity may also be mirrored, as a factor's sign or one of two weights is.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 
 from stereojax.core.position import Layout
 
-_BANDS = 6  # of equal probability between the 5 and the 95 % quantile, whose means describe a law
-# Differences in those means, in standard errors of independent draws: noise, and too much.
+_SCORES = np.linspace(-1.5, 1.5, 7)  # normal scores of the quantiles that describe a law
+_LEVELS = np.array([(1 + math.erf(score / 2**0.5)) / 2 for score in _SCORES])
+# Differences in those, in standard errors of independent draws: noise, and too much.
 _NOISE, _MISMATCH = 6.0, 16.0
 _WIDEST = 0.5  # standard deviations, a difference that is too much however few the draws
 _FEWEST_DRAWS = 40  # in a mode
@@ -45,31 +47,30 @@ def _renamed(rows: np.ndarray, labels: list[tuple[np.ndarray, np.ndarray]]) -> n
 
 
 class _Laws(NamedTuple):
-    bands: np.ndarray  # (quantity, band)
-    spreads: np.ndarray
+    quantiles: np.ndarray  # (level, quantity)
+    spreads: np.ndarray  # the standard deviation of a normal law that is as dense at each
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "_Laws":
-        inner = np.sort(rows, axis=0)[len(rows) // 20 : len(rows) - len(rows) // 20]
-        bands = [part.mean(axis=0) for part in np.array_split(inner, _BANDS)]
         # Whole numbers have quantiles that jump, and a rare event shows in none of them.
-        is_whole, spreads = np.all(rows == np.round(rows), axis=0), rows.std(axis=0)
-        smooth = rows.mean(axis=0) + np.outer(np.linspace(-1, 1, _BANDS), spreads)
-        return cls(
-            np.where(is_whole, smooth, bands).T, np.where(is_whole, spreads, 1.25 * inner.std(0))
-        )
+        is_whole, step = np.all(rows == np.round(rows), axis=0), _SCORES[2] - _SCORES[0]
+        smooth = rows.mean(axis=0) + np.outer(_SCORES, rows.std(axis=0).clip(0.5))
+        found = np.where(is_whole, smooth, np.quantile(rows, _LEVELS, axis=0))
+        return cls(found[1:-1], (found[2:] - found[:-2]) / step + 1e-6 * np.abs(found[1:-1]))
 
     def mirrored(self, sign: int, shift: int) -> "_Laws":
-        return _Laws(sign * self.bands[:, ::sign] + shift, self.spreads)
+        return _Laws(sign * self.quantiles[::sign] + shift, self.spreads[::sign])
 
     def at(self, index: Any) -> "_Laws":
-        return _Laws(self.bands[index], self.spreads[index])
+        return _Laws(self.quantiles[:, index], self.spreads[:, index])
 
     def distance(self, other: "_Laws") -> np.ndarray:
-        """The root mean square difference, in standard deviations. Leading axes broadcast."""
-        squares = sum((self.bands[..., k] - other.bands[..., k]) ** 2 for k in range(_BANDS))
-        spreads = np.maximum(self.spreads, other.spreads) + 1e-6 * np.abs(self.bands[..., 0])
-        return np.nan_to_num(np.sqrt(squares / _BANDS) / spreads, posinf=1e6).clip(max=1e6)
+        """The root mean square difference, in standard deviations. The quantities broadcast."""
+        squares = (
+            np.nan_to_num(((one - two) / np.minimum(*spreads)) ** 2).clip(max=1e12)
+            for one, two, *spreads in zip(self[0], other[0], self[1], other[1], strict=True)
+        )
+        return np.sqrt(sum(squares) / len(self.quantiles))
 
 
 def _label_changes(
@@ -99,8 +100,9 @@ def _match(home: np.ndarray, rows: np.ndarray, labelled: list[np.ndarray]) -> Re
     labels = _label_changes(home, rows, labelled, noise / 2)
     ours, theirs = _Laws.of(home), _Laws.of(_renamed(rows, labels))
     renamed = [column for columns, _ in labels for column in columns]
-    moved = np.flatnonzero(ours.distance(theirs) > noise / 2)
-    moved = moved[~np.isin(moved, renamed)]
+    gaps = np.where(np.isin(np.arange(size), renamed), 0, ours.distance(theirs))
+    # Among many quantities some differ by chance, so one at least must differ plainly.
+    moved = np.flatnonzero((gaps > noise / 2) & (gaps.max() > mismatch))
     if len(moved) > _MOST_MOVED:
         return None
     wanted = ours.at(moved[:, None])
@@ -110,11 +112,10 @@ def _match(home: np.ndarray, rows: np.ndarray, labelled: list[np.ndarray]) -> Re
     costs += (noise / 3) ** 2 * (1 - np.eye(len(moved)))
     places = linear_sum_assignment(costs.min(axis=0))
     mirrors = costs.argmin(axis=0)[places]
-    if np.any(distances[mirrors, *places] > mismatch):
-        return None
     sources, maps = np.arange(size), np.tile(_MIRRORS[0], (size, 1))
     sources[moved], maps[moved] = moved[places[1]], np.array(_MIRRORS)[mirrors]
-    return Relabelling(labels, sources, *maps.T)
+    is_alike = np.all(distances[mirrors, *places] < mismatch)
+    return Relabelling(labels, sources, *maps.T) if is_alike else None
 
 
 @np.errstate(all="ignore")

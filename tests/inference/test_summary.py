@@ -87,6 +87,8 @@ def test_exchanges_signs_weights_and_labels_are_all_undone():
         "scale": generator.gamma(50, np.array([1, 3, 1.3]) / 50, (*shape, 3)),
         "loading": generator.normal([2, 0.6], 0.2, (*shape, 2)),
         "weight": generator.beta(20, 60, shape),
+        "skewed": np.exp(generator.normal(0, 8, (*shape, 30))),
+        "rare": generator.poisson(5e-4, (*shape, 30)),
         "shared": generator.normal(size=(*shape, 5)),
         "z": (generator.random((*shape, 40, 1)) > chances.cumsum(axis=1)[:, :2]).sum(axis=3),
     }
@@ -103,6 +105,8 @@ def test_exchanges_signs_weights_and_labels_are_all_undone():
     assert list(maps) == [1, 2, 3, 4, 5]
     found = relabelling.relabelled(draws, mode, maps)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, strict=True), found, right)
+    again = relabelling.relabellings(found, mode, generator.normal(size=shape))
+    assert len(again) == 5 and all(each.is_identity for each in again.values())
 
 
 def test_a_mixtures_summary_says_that_it_mixes_labellings_and_one_can_be_had():

@@ -77,6 +77,23 @@ def test_pymc(pm, build):
     assert all(result.draws[n].dtype.kind == "i" for n in result.draws.keys() & {"change", *"zn"})
 
 
+def test_a_slice_at_a_changepoint_runs_through_pymcs_own_compiler(pm):
+    y = models.counts_with_a_change(8)
+    with pm.Model():
+        rate = pm.Exponential("late", 1) * np.ones(8)
+        early = rate[: pm.DiscreteUniform("change", 0, 8)].set(pm.Exponential("early", 1))
+        pm.Poisson("y", early, observed=y)
+        models.assert_right(models.changepoint(y), sj.interop.pymc.sample(0, num_draws=200))
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+def test_missing_counts_that_share_a_density_with_the_observed_ones(pm):
+    with pm.Model():
+        pm.ZeroInflatedPoisson("y", 0.7, 3, observed=np.array([0, np.nan, 4, np.nan]))
+        table = sj.interop.pymc.sample(0).summary("y_unobserved")
+    assert np.all(abs(table["mean"] - 2.1) < MAX_Z * table["mcse_mean"])
+
+
 def numpyro_changepoint(sample, dist):
     y = models.counts_with_a_change(50)
 

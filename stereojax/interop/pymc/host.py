@@ -28,7 +28,7 @@ def compiled(inputs: list[Any], outputs: list[Any], like: Any, is_density: bool)
     """Through PyMC's own compiler; a density with its gradient, if it has one."""
     layout = Layout.of(list(like))
     if is_density:
-        values, both = _OnRows(inputs, outputs, like, 1), with_gradient(inputs, outputs, like)
+        values, both = _OnRows(inputs, outputs[:1], like, 1), with_gradient(inputs, outputs, like)
         return lambda x: [density_on_host(values, both, layout.flatten(list(x)))]
     # An Op may fail at the start, which need not be a point of any density.
     sizes = [each.shape for each in outputs]
@@ -43,7 +43,7 @@ def with_gradient(inputs: list[Any], outputs: list[Any], like: Any) -> "_OnRows 
         gradients = _pytensor.grad(outputs[0], inputs, disconnected_inputs="ignore")
     except (NotImplementedError, _pytensor.gradient.NullTypeGradError):
         return None
-    return _OnRows(inputs, outputs + gradients, like, 1 + sum(map(np.size, like)))
+    return _OnRows(inputs, outputs[:1] + gradients, like, 1 + sum(map(np.size, like)))
 
 
 class _OnRows:

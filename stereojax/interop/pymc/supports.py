@@ -34,8 +34,10 @@ def supports(model: Any, variables: Collection[Any], point: dict[str, Any]) -> d
         name = getattr(op, "name", None)
         if hasattr(op, "base_rv_op"):  # truncated
             return Support(fixed(inputs[-2], -np.inf), fixed(inputs[-1], np.inf))
-        if type(op).__name__ in ("MixtureRV", "MarginalMixtureRV") and len(inputs) > 3:
-            lows, highs, _ = zip(*map(of, inputs[2:]), strict=True)
+        kind = type(op).__name__
+        if kind == "PartialObservedRV" or (kind.endswith("MixtureRV") and len(inputs) > 3):
+            parts = inputs[:1] if kind == "PartialObservedRV" else inputs[2:]
+            lows, highs, _ = zip(*map(of, parts), strict=True)
             return Support(min(map(np.min, lows)), max(map(np.max, highs)))
         match name:
             case "bernoulli":
