@@ -166,9 +166,15 @@ def is_negligible(search: Search, maximum: LocalMaximum) -> bool:
     A maximum shows only part of a ring or a funnel, so like must be compared with like.
     """
     others = [*search.waiting, *(mode.maximum for mode in search.modes)]
-    return is_light(search, maximum) and (
-        maximum.log_mass < max(each.log_mass for each in others) - _margin(maximum)
+    if not is_light(search, maximum):
+        return False
+    # On one ring, a Gaussian that has settled shows far less than one that has not.
+    is_level = maximum.gaussian.is_settled and any(
+        not each.gaussian.is_settled and abs(each.logdensity - maximum.logdensity) < VALLEY
+        for each in others
     )
+    heaviest = max(each.log_mass for each in others)
+    return not is_level and maximum.log_mass < heaviest - _margin(maximum)
 
 
 def without_negligible(landscape: Landscape, search: Search) -> Search:

@@ -9,7 +9,11 @@ from scipy import stats
 
 import stereojax as sj
 from stereojax.adaptation.problem import Request, make_problem
+from stereojax.modes.queue import Search, Status
+from stereojax.modes.weighing import is_negligible
 from stereojax.numerics.newton import newton_step
+from stereojax.probe.gaussian import Gaussian
+from stereojax.probe.landscape import LocalMaximum
 from tests.helpers import MAX_Z, is_uniform, quietly
 
 
@@ -68,6 +72,16 @@ def test_a_maximum_ten_spreads_away_is_another_though_a_gaussians_bulk_reaches_i
     maximum = landscape.maximum(points[0], np.ones(50))
     assert landscape.is_within(maximum, points).all()
     assert landscape.belong_to(maximum, points).tolist() == [True, False]
+
+
+def test_a_maximum_on_a_second_ring_is_not_dropped_for_how_its_gaussian_settled():
+    def maximum(logdensity, log_mass, is_settled):
+        gaussian = Gaussian(np.zeros(20), np.eye(20), 0.0, is_settled)
+        return LocalMaximum(gaussian, logdensity, log_mass)
+
+    search = Search().with_maxima(Status.WAITING, [maximum(-17.8, -36, False)])
+    assert not is_negligible(search, maximum(-17.2, -52, True))
+    assert is_negligible(search, maximum(-33, -52, True))
 
 
 def test_newtons_step_survives_an_eigensolver_that_fails(monkeypatch):
