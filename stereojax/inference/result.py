@@ -30,7 +30,8 @@ from stereojax.storage.encoding import stored_leaves, with_layers, with_stored_l
 from stereojax.storage.migrations.pickles import unpickled_fields
 
 _NOT_SAVED = ("kernel", "states")  # they are of the user's function and classes
-_GROUPS = "observed_data", "constant_data", "log_likelihood", "posterior_predictive"
+COMPUTED_GROUPS = "log_likelihood", "posterior_predictive"  # of ArviZ, from the draws
+_GROUPS = "observed_data", "constant_data", *COMPUTED_GROUPS
 _UNTRUSTED = "Do not trust these draws; print(result) says why."
 _RELABELLINGS = (
     "{} modes look like relabellings of one another, as of a mixture's components or a factor's "
@@ -137,10 +138,12 @@ class Result:
             coords: the labels along each named axis, added to the model's own.
             dims: the names of each variable's axes, likewise.
         """
-        labels = {**(self.coords or {}), **(coords or {})}, {**(self.dims or {}), **(dims or {})}
         tail_index = self.tails.index if self._has_positions else None
         notes = [_UNTRUSTED] * bool(self.warnings) + self._mixture_notes()
-        return tabulate(self.draws, var_names, *labels, tail_index, notes)
+        return tabulate(self.draws, var_names, *self._labels(coords, dims), tail_index, notes)
+
+    def _labels(self, coords: Any, dims: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {**(self.coords or {}), **(coords or {})}, {**(self.dims or {}), **(dims or {})}
 
     def relabelled(self) -> "Result":
         """The same result, with the draws of modes that are relabellings carried to one of them.
@@ -187,8 +190,7 @@ class Result:
         tree = arviz_export.to_arviz(
             trace,
             {"method": self.method, "warnings": "\n".join(self.warnings)},
-            {**(self.coords or {}), **(coords or {})},
-            {**(self.dims or {}), **(dims or {})},
+            *self._labels(coords, dims),
             {name: getattr(self, name) for name in _GROUPS} | groups,
         )
         return arviz_export.in_order(tree, self._axis_order)

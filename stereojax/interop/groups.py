@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 from stereojax.core.warn import warn_caller
 from stereojax.inference.result import Result
 
-GROUPS = "log_likelihood", "posterior_predictive"
-
 
 class Groups(NamedTuple):
     needs: Collection[str] | None  # the variables that they are computed from; None for all

@@ -15,10 +15,10 @@ from stereojax.core.position import listed
 from stereojax.core.validate import Key, typed_key
 from stereojax.inference import memory
 from stereojax.inference.described import Described
-from stereojax.inference.result import Result
+from stereojax.inference.result import COMPUTED_GROUPS, Result
 from stereojax.inference.sample import NUM_DRAWS, refuse_transformation, sample
 from stereojax.inference.variables import chosen, only
-from stereojax.interop.groups import GROUPS, with_groups
+from stereojax.interop.groups import with_groups
 from stereojax.interop.interface import Interface, Values
 from stereojax.interop.limits import read_limits
 from stereojax.interop.starts import positions
@@ -26,8 +26,9 @@ from stereojax.interop.starts import positions
 
 def sample_model(key: Key, interface: Interface, options: Values, starts: Values | None) -> Result:
     """`sample` with the model's values stored. ``starts`` are the library's, stacked."""
-    wanted = {name: options[name] for name in GROUPS if options.get(name) not in (None, False)}
-    options = {name: value for name, value in options.items() if name not in GROUPS}
+    options = dict(options)
+    given = {name: options.pop(name, None) for name in COMPUTED_GROUPS}
+    wanted = {name: value for name, value in given.items() if value not in (None, False)}
     if not wanted:
         return _draws(key, interface, options, starts)
     if interface.groups is None:

@@ -17,10 +17,12 @@ _jax_funcify = require("pytensor.link.jax.dispatch", "pymc").jax_funcify
 
 def childless(model: Any) -> list[Any]:
     """Their chances add up to 1, so they drop out of the density."""
+    if not (discrete := model.discrete_value_vars):
+        return []
     parents = [x for rv in model.basic_RVs for x in rv.owner.inputs] + model.potentials
     # The missing and the observed part of a variable may have only a joint density.
     parents += [x for rv in model.observed_RVs for x in rv.owner.outputs]
-    used, discrete = set(_traversal.ancestors(parents)), model.discrete_value_vars
+    used = set(_traversal.ancestors(parents))
     return [rv for rv in model.free_RVs if model.rvs_to_values[rv] in discrete and rv not in used]
 
 

@@ -149,11 +149,12 @@ def prior(model: Any, direct: frozenset[str]) -> Callable[[int, int], dict[str, 
         with without_a_compiler():
             compiled = remembered(model, ("prior", direct), build)
         _pymc.pytensorf.reseed_rngs(generators(compiled), seed)
+        drawn = childless(model)
         columns = zip(model.free_RVs, *(compiled() for _ in range(count)), strict=True)
         return {
             model.rvs_to_values[rv].name: np.array(values) * (np.nan if _is_flat(rv) else 1)
             for rv, *values in columns
-            if rv not in childless(model)
+            if rv not in drawn
         }
 
     return draw
