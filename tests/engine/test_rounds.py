@@ -34,7 +34,9 @@ TARGET = sj.targets.student_t(3, 4, loc=[0.5, -1, 0], cov=[[2, 0.9, 0], [0.9, 1,
 MOVES = {
     "slices": Move("sss", (("uniform_tries", 2),)),
     "circles alone": Move("sss", (("uniform_tries", 0),)),
-    "hmc": Move("shmc", (("step_size", 0.15), ("num_steps", 3), ("caution", 0.2))),
+    "hmc": Move(
+        "shmc", (("step_size", 0.15), ("num_steps", 3), ("caution", 0.2), ("max_bend", 0.5))
+    ),
     "walk": Move("sps", (("step_size", 0.4),)),
 }
 PROJECTIONS = {

@@ -127,6 +127,7 @@ def test_a_slice_that_finds_nothing_stops_and_says_so(key):
         (lambda k: sj.shmc(normal, 1, 1, max_kick=0), ValueError, "max_kick"),
         (lambda k: sj.sss(normal, uniform_tries=-1), ValueError, "uniform_tries"),
         (lambda k: sj.sss(normal, uniform_tries=99), ValueError, "uniform_tries"),
+        (lambda k: sj.shmc(normal, 1, 1, max_bend=0), ValueError, "max_bend"),
         (lambda k: sj.shmc(normal, 1, 0), ValueError, "num_steps"),
         (lambda k: sj.smtm(normal, 1, 2.5), TypeError, "num_tries"),
         (lambda k: sj.smtm(normal, 1, 2, weights="best"), ValueError, "weights"),

@@ -23,6 +23,7 @@ KERNELS = {
     "shmc": lambda f, p: sj.shmc(f, 0.15, 3, caution=0.2, projection=p),
     "sss with uniform tries": lambda f, p: sj.sss(f, uniform_tries=2, projection=p),
     "shmc with limited kicks": lambda f, p: sj.shmc(f, 0.15, 3, max_kick=0.3, projection=p),
+    "shmc with limited bends": lambda f, p: sj.shmc(f, 0.15, 4, max_bend=0.3, projection=p),
     "smtm local": lambda f, p: sj.smtm(f, 0.6, 4, projection=p),
     "smtm global": lambda f, p: sj.smtm(f, 0.6, 4, weights="global", projection=p),
     "sbps": lambda f, p: sj.sbps(f, 1.0, 0.7, projection=p),
@@ -159,3 +160,14 @@ def test_the_symmetric_ratio_fails_where_it_does_not_apply(monkeypatch, name, ki
     monkeypatch.setattr(f"{kind.__module__}.accept", lambda *arguments: accept(*arguments[:3]))
     kernel = Broken(**vars(KERNELS[name](TARGET.logdensity, layered(3))))
     assert invariance_error(kernel, TARGET) > MAX_Z
+
+
+def test_a_shortened_step_needs_the_odds_of_its_reversal():
+    class Trusting(SHMC):
+        def _log_odds(self, first, last, limit):
+            return 0 * first
+
+    funnel = sj.targets.funnel(3)
+    kernel = sj.shmc(funnel.logdensity, 0.03, 6, radius=20.0, max_bend=0.5)
+    errors = [invariance_error(k, funnel, num_steps=30) for k in (kernel, Trusting(**vars(kernel)))]
+    assert errors[0] < MAX_Z < errors[1]

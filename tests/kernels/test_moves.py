@@ -39,3 +39,15 @@ def test_limited_kicks_bring_hmc_home_from_a_light_tail(key):
         return np.linalg.norm(states.position, axis=1)
 
     assert radii(max_kick=3).max() < stats.chi(20).isf(1e-6) < np.median(radii())
+
+
+def test_limited_bends_let_hmc_move_deep_in_a_neck_for_the_same_evaluations(key):
+    def accepted(**options):
+        kernel = sj.shmc(sj.targets.funnel(10).logdensity, 0.002, 8, radius=100.0, **options)
+        x = np.exp(-5) * np.random.default_rng(0).normal(size=(256, 10))
+        x[:, 0] = -10
+        info = sj.run(key, kernel, start(key, kernel, x), 1)[1].info
+        assert np.all(info.num_evaluations == 8)
+        return info.acceptance_rate.mean()
+
+    assert accepted(max_kick=2.7, max_bend=4) > 0.3 and accepted(max_kick=2.7) < 0.01
