@@ -14,7 +14,7 @@ from stereojax.core.staging import among, cond, namespace, put
 from stereojax.core.threads import in_parallel, joined
 from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
-from stereojax.fitting.experts import Children, fit_experts, regress
+from stereojax.fitting.experts import Children, fit_experts, pooled, refined, regress
 from stereojax.fitting.learner import PLAIN_ROUND, Learner
 from stereojax.fitting.parents import Generation, find_generation, own_parents
 from stereojax.geometry.conditional import Conditional
@@ -22,6 +22,7 @@ from stereojax.geometry.switch import Switched
 from stereojax.numerics.quantiles import spread
 
 MAX_HUBS = 12
+_USUAL_HUBS = 4  # for which a fit is priced
 _MAX_NEW_HUBS = 9  # of one generation, which leaves room for the next
 _MAX_DEPTH = 3
 _NUM_DRAWS = 400  # ten for each weight of a child with seven hubs
@@ -50,6 +51,9 @@ class ConditionalLearner(Learner):
 
     def fit_price(self, dimension: int, score_price: float) -> float:
         return 1e7 + 2e6 * dimension + 10 * min(dimension, 1400) * score_price  # for the parents
+
+    def effort(self, layer: Conditional) -> float:
+        return max(len(np.unique(layer.hubs)) / _USUAL_HUBS, 1)
 
     def pass_price(self, layer: Conditional, dimension: int) -> float:
         return (300 + (50 if layer.has_own else 40) * dimension) * max(int(layer.depth), 1)
@@ -163,18 +167,18 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     sets_scale = xp.concatenate([yes, found.sets_scales[hubs] & is_live, own_scales, ~yes])
     used = among(xp.concatenate([yes, is_live, uses_own.any(axis=1)]), _TRACED_FEATURES)
 
-    def fit(block: Array) -> tuple[Array, Array]:
+    def children_of(block: Array) -> Children:
         first, second = values[own[:, block]]
         private = xp.stack([first, second, first**2], axis=1) * uses_own.T[block, :, None]
         common = xp.broadcast_to(shared, (len(block), *shared.shape))
         features = xp.concatenate([common, private], axis=1)[:, used]
-        logs = regress(features * sets_scale[used, None], earlier[block, :2])
-        start = xp.concatenate([logs, regress(features, earlier[block, 2:])], axis=1)
-        weights, misfit = fit_experts(
-            Children(values[block], scores[block], features, sets_scale[used]), start
-        )
-        whole = xp.zeros((len(sets_scale), 6, len(block)), values.dtype)
-        return put(whole, used, weights.T).T, misfit
+        return Children(values[block], scores[block], features, sets_scale[used])
+
+    def fit(block: Array) -> tuple[Array, Array]:
+        some = children_of(block)
+        logs = regress(some.features * some.sets_scale[:, None], earlier[block, :2])
+        start = xp.concatenate([logs, regress(some.features, earlier[block, 2:])], axis=1)
+        return fit_experts(some, start)
 
     children, blocks = among(found.is_child), []
     count = -(-len(children) // _BLOCK) if xp is np else 1
@@ -188,6 +192,18 @@ def _with(layer: Conditional, found: Generation, cloud: Cloud, earlier: Array) -
     blocks += in_parallel(fit, rest[len(blocks) :])
     children = xp.concatenate(rest)
     weights, misfit = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
+    if xp is np and len(alike := among(found.has_local[children])) > 1:
+        is_local, rows = used == len(sets_scale) - 3, children[alike]
+        units = np.where(is_local, layer.scale[own[0, rows], None], 1)
+        usual, constants = pooled(weights[alike], units, is_local.argmax())
+
+        def refit(part: Array) -> tuple[Array, Array]:
+            return refined(children_of(rows[part])._replace(usual=usual[part]), constants[part])
+
+        parts = np.array_split(np.arange(len(rows)), count)
+        weights[alike], misfit[alike] = joined(in_parallel(refit, [x for x in parts if len(x)]))
+    whole = xp.zeros((len(sets_scale), 6, len(children)), values.dtype)
+    weights = put(whole, used, weights.T).T
     weights = put(xp.zeros((len(values), *weights.shape[1:]), values.dtype), children, weights).T
     is_child = found.is_child & put(xp.zeros_like(found.is_child), children, misfit < _EXPLAINED)
     return layer.replace(

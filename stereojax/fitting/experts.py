@@ -6,6 +6,7 @@ its parents, whether or not the chains have mixed. The cost is the mean of ``log
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from stereojax.core.pytree import select
@@ -28,10 +29,11 @@ class Children(NamedTuple):
     scores: Array
     features: Array  # (child, feature, n), zero where a child does not use one
     sets_scale: Array  # (feature,) whether the precisions may follow it
+    usual: Any = 0  # (child, 6, feature): the weights are departures from these
 
 
 def _experts(weights: Array, children: Children) -> list[Array]:
-    return list(matmul(weights, children.features).swapaxes(0, 1))
+    return list(matmul(children.usual + weights, children.features).swapaxes(0, 1))
 
 
 def _cost(weights: Array, children: Children, ridge: Any = _RIDGE) -> Array:
@@ -61,7 +63,7 @@ def regress(features: Array, targets: Array) -> Array:
 
 def _first_guess(children: Children) -> Array:
     """One log scale by regression, split into a steeper expert and a flatter one."""
-    xp, (values, scores, features, sets_scale) = namespace(children), children
+    xp, (values, scores, features, sets_scale, _) = namespace(children), children
     offsets = values - matmul(regress(features, values[:, None]), features)[:, 0]
     logs = xp.log((xp.abs(scores) + 1e-9) / (xp.abs(offsets) + 1e-9)) / 2
     slopes = regress(features * sets_scale[:, None], logs[:, None])
@@ -95,7 +97,7 @@ class _Quadratic(NamedTuple):
 
 
 def _linearised(weights: Array, children: Children) -> _Quadratic:
-    xp, (values, scores, features, sets_scale) = namespace(weights, children), children
+    xp, (values, scores, features, sets_scale, _) = namespace(weights, children), children
     mean, scale, *_ = moments = combine(_experts(weights, children))
     slopes, shares = moments.slopes()
     offset, pull = (values - mean) / scale, scale * scores
@@ -124,11 +126,12 @@ def _step(weights: Array, children: Children, ridge: Array, damping: Array) -> A
 
 
 def _minimise(weights: Array, children: Children, ridge: Array, damping: Any) -> Array:
-    xp, (values, scores, features, sets_scale) = namespace(weights, children), children
+    xp, (values, scores, features, sets_scale, usual) = namespace(weights, children), children
+    usual = xp.broadcast_to(usual, weights.shape)
     floor = 0.01 * children.values.shape[1]  # of the cost: a residual of 0.1 is as good as none
 
     def attempt(last: tuple[Array, Array], rows: Array, damping: Array) -> tuple[Any, Array, Array]:
-        some = Children(values[rows], scores[rows], features[rows], sets_scale)
+        some = Children(values[rows], scores[rows], features[rows], sets_scale, usual[rows])
         trial = _step(last[0], some, ridge[rows], damping)
         cost = _cost(trial, some, ridge[rows])
         return (trial, cost), last[1], cost
@@ -164,8 +167,15 @@ def _pruning_ridge(weights: Array, children: Children) -> Array:
 
 def fit_experts(children: Children, earlier: Array) -> tuple[Array, Array]:
     """Weights (child, 6, feature), and each child's cost. ``earlier`` may be a better start."""
-    xp, guess = namespace(children), _first_guess(children)
-    weights = select(_cost(earlier, children) < _cost(guess, children), earlier, guess)
+    guess = _first_guess(children)
+    return refined(
+        children, select(_cost(earlier, children) < _cost(guess, children), earlier, guess)
+    )
+
+
+def refined(children: Children, weights: Array) -> tuple[Array, Array]:
+    """The same, from these departures. Those that do not stand out from the noise are pruned."""
+    xp = namespace(children)
 
     def stage(is_second: Any, weights: Array) -> Array:
         plain = xp.full_like(weights, _RIDGE)
@@ -173,4 +183,17 @@ def fit_experts(children: Children, earlier: Array) -> tuple[Array, Array]:
         return _minimise(weights, children, ridge, xp.where(is_second > 0, 1e-4, 1e-2))
 
     weights = repeat(2, stage, weights)
-    return weights, _cost(weights, children, 0) / children.values.shape[1]
+    return children.usual + weights, _cost(weights, children, 0) / children.values.shape[1]
+
+
+def pooled(weights: Any, units: Any, local: int) -> tuple[Any, Any]:
+    """The slopes that the children's log precisions share, and each child's constants.
+
+    Few draws show a coefficient both near zero and far from it, but all follow one function of
+    their local scales. ``local`` is that feature, and ``units`` (child, feature) standardised them.
+    """
+    is_swapped = abs(weights[:, 1, local]) > abs(weights[:, 0, local])
+    weights = select(is_swapped, weights[:, [1, 0, 3, 2, 5, 4]], weights)
+    is_constant, is_log = np.arange(weights.shape[2]) == 0, np.c_[:6] < 2
+    slopes = np.median(weights / units[:, None], axis=0) * (is_log & ~is_constant)
+    return slopes * units[:, None], weights * is_constant

@@ -93,6 +93,10 @@ class Learner(abc.ABC):
     def fit_price(self, dimension: int, score_price: float) -> float:
         """Of `fit`, with its evaluations."""
 
+    def effort(self, layer: Any) -> float:
+        """How many times `fit_price` it takes to fit a layer like this one."""
+        return 1
+
     def pass_price(self, layer: Any, dimension: int) -> float:
         """Of sending one point through the layer."""
         return plain_pass_price(dimension)

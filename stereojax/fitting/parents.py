@@ -40,6 +40,8 @@ class Effects(NamedTuple):
     curve: Array  # and of the part of that which is quadratic
     coupling: Array  # their squared partial correlation
     influence: Array  # (d,) how much a coordinate changes all curvatures, its own included
+    relative: Array  # the effect on the scale, of the row's largest; zero unless that is Gaussian
+    is_local: Array  # whether the column is the row's local scale
 
 
 class Generation(NamedTuple):
@@ -50,6 +52,7 @@ class Generation(NamedTuple):
     sets_scales: Array
     scale_parent: Array  # a child's strongest parent, by scale or curve
     has_curve: Array
+    has_local: Array  # a scale of its own, like most others
     effects: Effects  # between children and possible parents only
     rows: Array
 
@@ -86,6 +89,24 @@ def _centres(scale: Array, coupling: Array, rows: Array) -> Array:
     return is_centre
 
 
+def _local_scales(sizes: Array, on_itself: Array, rows: Array) -> tuple[Array, Array]:
+    """Each row's relative effects; and its local scale, if most Gaussian rows have one.
+
+    ``sizes`` are the effects on the rows' scales. In a horseshoe that on a coefficient near zero
+    is slight, but it stands out in its column once each row is measured against its own largest.
+    """
+    xp, largest = namespace(sizes), sizes.max(axis=1, keepdims=True)
+    # A local scale's own curvature is not constant, which tells it from its coefficient.
+    bar = _BENT * xp.minimum(largest, on_itself[sizes.argmax(axis=1), None])
+    is_gaussian = on_itself[rows, None] < bar
+    relative = xp.where(is_gaussian, sizes / (largest + 1e-30), 0)
+    usual = relative.sum(axis=0) / xp.maximum(is_gaussian.sum(), 1)
+    rare = xp.where((relative * _SHARED > usual) & (relative > _WORTH_A_PARENT), relative, 0)
+    flags = (rare > 0) & (rare == rare.max(axis=1, keepdims=True))
+    are_many = (flags.any(axis=0).sum() > _MANY) & (2 * flags.sum() > is_gaussian.sum())
+    return relative, flags & are_many
+
+
 def _probe(cloud: Cloud, target: Target, rows: Array, is_free: Array) -> Effects:
     xp, (count, dimension) = namespace(cloud), cloud.draws.shape
     local = 1 / (1.5 * xp.median(xp.abs(cloud.scores), axis=0) + 1e-30)
@@ -120,8 +141,11 @@ def _probe(cloud: Cloud, target: Target, rows: Array, is_free: Array) -> Effects
         return xp.where(agrees, xp.minimum(ordered[num_points // 2] ** 2, 1e6), 0)
 
     scale, shift = steady(scales) * is_free, steady(shifts) * is_free
-    on_itself = typical([xp.abs(each[xp.arange(len(rows)), rows]) for each in scales])
-    on_itself = put(0 * reach, rows, on_itself**2)
+    sizes = xp.minimum(typical([xp.abs(each) for each in scales]), 1e3) ** 2 * is_free
+    on_itself = put(0 * reach, rows, sizes[xp.arange(len(rows)), rows])
+    local_scales = _local_scales(
+        xp.where(diagonal | ~is_free[rows, None], 0, sizes), on_itself, rows
+    )
     scale, shift = xp.where(diagonal, 0, scale), xp.where(diagonal, 0, shift)
     # A Gaussian effect bends its scale parameter's density, though not its own. That is a child's
     # doing, unless it bends many others' too.
@@ -138,7 +162,7 @@ def _probe(cloud: Cloud, target: Target, rows: Array, is_free: Array) -> Effects
     influence = (
         capped.sum(axis=0) - capped.max(axis=0) + _NEGLIGIBLE * (capped.max(axis=0) + on_itself)
     )
-    return Effects(scale, shift, curve, coupling, influence)
+    return Effects(scale, shift, curve, coupling, influence, *local_scales)
 
 
 def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = False) -> Generation:
@@ -156,7 +180,14 @@ def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = F
     influence = effects.influence
     outranks = (influence > influence[rows, None]) & is_free[rows, None]
     scale, curve = (xp.where(outranks, each, 0) for each in (effects.scale, effects.curve))
-    coupling = effects.coupling * is_free[rows, None]
+    # A large coefficient moves all the others, but that ends once it follows its own scale.
+    is_local, has_local = effects.is_local, effects.is_local.any(axis=1)
+    is_coefficient = put(xp.zeros_like(is_free), rows, has_local)
+    is_incidental = is_coefficient | (has_local[:, None] & is_local.any(axis=0))
+    scale = xp.where(has_local[:, None], effects.relative, scale)
+    scale, curve, shift = (xp.where(is_incidental, 0, x) for x in (scale, curve, effects.shift))
+    scale, curve = xp.where(is_local & ~is_coefficient, 1, scale), curve * ~has_local[:, None]
+    coupling = effects.coupling * is_free[rows, None] * ~is_coefficient
     is_parent = total(scale + curve) > _WORTH_A_PARENT
     # With no generation left to come, the parent of one child is better off as a child itself.
     is_parent &= xp.logical_not(is_last) | (_num_reached(scale + curve) > 2)
@@ -174,10 +205,10 @@ def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = F
     between = is_needy[:, None] & ~is_child
     scale, curve = xp.where(between, scale, 0), xp.where(between, curve, 0)
     # The affine layer follows a moving centre well enough, but for a scale that moves as well.
-    shift = xp.where(between, xp.minimum(effects.shift, 1) * xp.minimum(need, 1)[:, None], 0)
+    shift = xp.where(between, xp.minimum(shift, 1) * xp.minimum(need, 1)[:, None], 0)
     effect = scale + shift
     num_reached = xp.sum(effect > _NEGLIGIBLE * effect.max(axis=0), axis=0)
-    is_shared = num_reached > _SHARED * is_needy.sum()
+    is_shared = (num_reached > _SHARED * is_needy.sum()) & ~is_local.any(axis=0)
     is_child &= total(scale + curve).max() > _WORTH_A_PARENT
     merit = total(effect) - effect.max(axis=0)  # one child can have a parent of its own
     merit = xp.where(is_shared & (merit > _NEGLIGIBLE) & is_child.any(), merit, 0)
@@ -189,6 +220,7 @@ def find_generation(cloud: Cloud, target: Target, is_free: Any, is_last: Any = F
         total(scale) > _NEGLIGIBLE,
         put(xp.zeros(dimension, strongest.dtype), rows, strongest),
         put(xp.zeros_like(is_child), rows, is_curved),
+        is_coefficient,
         effects._replace(scale=scale, shift=shift, curve=curve),
         rows,
     )
