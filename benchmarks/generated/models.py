@@ -84,7 +84,7 @@ class Regression(NamedTuple):
         xp, edges = namespace(x), self.edges
         coefficients = x[..., edges[0] : edges[1]]
         predictor = coefficients @ xp.asarray(self.design.T, x.dtype)
-        prior = _log_normal(coefficients, xp.asarray(np.log(self.prior_sizes), x.dtype))
+        prior = log_normal(coefficients, xp.asarray(np.log(self.prior_sizes), x.dtype))
         for k, factor in enumerate(self.factors):
             effects, log_scale = x[..., edges[k + 1] : edges[k + 2]], log_hubs[..., k, None]
             independent = effects
@@ -93,7 +93,7 @@ class Regression(NamedTuple):
                 prior += float(np.log(np.diag(factor.whitening)).sum())
             elif factor.whitening is not None:
                 effects = independent @ xp.asarray(factor.root.T, x.dtype)
-            prior += _log_normal(independent, log_scale * factor.is_centred)
+            prior += log_normal(independent, log_scale * factor.is_centred)
             effects = effects if factor.is_centred else effects * xp.exp(log_scale)
             predictor += effects[..., factor.groups] * xp.asarray(factor.slopes, x.dtype)
         return predictor, prior
@@ -106,14 +106,14 @@ class Regression(NamedTuple):
         total += sum(each.log_density(log_hubs[..., k]) for k, each in enumerate(self.hub_priors))
         total -= 0 if self.has_logs else log_hubs.sum(axis=-1)
         if self.response == "Gaussian":
-            return total + _log_normal(y - predictor, log_hubs[..., -1:])
+            return total + log_normal(y - predictor, log_hubs[..., -1:])
         if self.response == "binary":
             return total + (y * predictor - xp.logaddexp(0, predictor)).sum(axis=-1)
         constants = xp.asarray(special.gammaln(self.y + 1), x.dtype)
         return total + (y * predictor - xp.exp(predictor) - constants).sum(axis=-1)
 
 
-def _log_normal(values: Any, log_scale: Any) -> Any:
+def log_normal(values: Any, log_scale: Any) -> Any:
     standard = values * namespace(values).exp(-log_scale)
     return -(standard**2 / 2 + log_scale + _LOG_ROOT_TWO_PI).sum(axis=-1)
 

@@ -1,6 +1,7 @@
 """A seed's target, with what is known of it exactly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks.generated.laws import Law, log_uniform, random_base, weighted_ch
 from benchmarks.generated.maps import reshaped
 from benchmarks.generated.mixtures import random_mixture
 from benchmarks.generated.models import Regression, random_regression
+from benchmarks.generated.non_gaussian import Simulation, random_simulation
 from benchmarks.generated.quadrature import exact_posterior
 from benchmarks.generated.unlike import random_unlike
 
@@ -19,6 +21,7 @@ FAMILIES = {"mapped": 0.6, "Gaussian": 0.24, "counts": 0.08, "binary": 0.08}
 FIRST_FIELD = 10_000  # from this seed on, each target is a latent field with Gaussian data
 FIRST_MIXTURE = 20_000  # and from this one on, it has several modes in a box
 FIRST_UNLIKE = 30_000  # and from this one on, two unlike parts, with no box
+FIRST_NON_GAUSSIAN = 40_000  # and from this one on, a sparse prior or a field that is not Gaussian
 RANKED = ("first parameter", "intercept", "last parameter", "log density")
 _NUM_REFERENCE, _CHUNK = 200_000, 10_000  # exact draws
 _MOST_REPORTED = 16  # coordinates
@@ -40,7 +43,7 @@ class Target(NamedTuple):
     typical: np.ndarray  # points (n, d) that a user who knew the target roughly might start from
     truth: Callable[[], Truth] | None = None
     ranks: Callable[[np.ndarray], np.ndarray] | None = None  # of the simulated `RANKED` among draws
-    source: Law | Regression | None = None
+    source: Law | Regression | Simulation | None = None
 
 
 def streams(seed: int) -> list[Generator]:
@@ -50,6 +53,8 @@ def streams(seed: int) -> list[Generator]:
 
 def make_target(seed: int) -> Target:
     generator = streams(seed)[0]
+    if seed >= FIRST_NON_GAUSSIAN:
+        return _from_simulation(random_simulation(generator), seed)
     if seed >= FIRST_UNLIKE:
         return from_law(random_unlike(generator), seed)._replace(family="unlike")
     if seed >= FIRST_MIXTURE:
@@ -87,6 +92,22 @@ def from_law(law: Law, seed: int) -> Target:
     return Target("mapped", law.recipe, logdensity, law.low, law.high, typical, truth, source=law)
 
 
+def _ranks(model: Regression | Simulation, intercept: int, draws: np.ndarray) -> np.ndarray:
+    flat = draws.reshape(-1, len(model.simulated)).astype(float)
+    x = np.vstack([model.simulated, flat[:: max(len(flat) // 4000, 1) | 1]])
+    values = np.column_stack([x[:, [0, intercept, -1]], model.logdensity(x)])
+    return np.mean(values[1:] < values[0], axis=0)
+
+
+def _from_simulation(model: Simulation, seed: int) -> Target:
+    typical = streams(seed)[1].uniform(-2, 2, (512, len(model.low)))
+    typical, high = np.where(model.low == 0, np.exp(typical), typical), np.inf + 0 * typical[0]
+    known = model.recipe, model.logdensity, model.low, high, typical
+    return Target(
+        "non-Gaussian", *known, ranks=partial(_ranks, model, model.intercept), source=model
+    )
+
+
 def _from_regression(model: Regression, seed: int) -> Target:
     num_hubs, dimension = model.edges[0], model.edges[-1]
     low = np.where((np.arange(dimension) < num_hubs) & (not model.has_logs), 0, -np.inf)
@@ -107,12 +128,7 @@ def _from_regression(model: Regression, seed: int) -> Target:
         )
         return Truth(case, exact.log_evidence)
 
-    def ranks(draws: np.ndarray) -> np.ndarray:
-        flat = draws.reshape(-1, dimension).astype(float)
-        x = np.vstack([model.simulated, flat[:: max(len(flat) // 4000, 1) | 1]])
-        values = np.column_stack([x[:, [0, num_hubs, -1]], model.logdensity(x)])
-        return np.mean(values[1:] < values[0], axis=0)
-
+    ranks = partial(_ranks, model, num_hubs)
     known = {"truth": truth} if model.response == "Gaussian" else {"ranks": ranks}
     high = np.full(dimension, np.inf)
     return Target(

@@ -10,7 +10,14 @@ from scipy import stats
 from benchmarks.compare import Outcome
 from benchmarks.experiment import Experiment, Parts, Setup, markdown, source_digest
 from benchmarks.generated.calls import judged_call
-from benchmarks.generated.targets import FAMILIES, FIRST_FIELD, FIRST_MIXTURE, FIRST_UNLIKE, RANKED
+from benchmarks.generated.targets import (
+    FAMILIES,
+    FIRST_FIELD,
+    FIRST_MIXTURE,
+    FIRST_NON_GAUSSIAN,
+    FIRST_UNLIKE,
+    RANKED,
+)
 from benchmarks.isolation import Cap, isolated_row
 from benchmarks.stages import stage_table
 from benchmarks.yardstick import LEAST_ESS, VERDICTS, verdict
@@ -34,6 +41,7 @@ def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     quick = *range(30), *range(FIRST_FIELD, FIRST_FIELD + 4)
     full = *range(2200, 2460), *range(FIRST_FIELD + 1020, FIRST_FIELD + 1040)
     quick += (*range(FIRST_MIXTURE, FIRST_MIXTURE + 2), *range(FIRST_UNLIKE, FIRST_UNLIKE + 4))
+    quick += (*range(FIRST_NON_GAUSSIAN, FIRST_NON_GAUSSIAN + 6),)
     full += (*range(FIRST_UNLIKE + 1020, FIRST_UNLIKE + 1040),)
     for seed in setup.targets or setup.pick((0,), quick, full):
         for precision in setup.pick(_PRECISIONS[:1], _PRECISIONS, _PRECISIONS):
@@ -66,7 +74,7 @@ def _groups(results: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
         name: [
             run for part, run in results.items() if name in (run.get("family"), part.split("/")[1])
         ]
-        for name in (*FAMILIES, "field", "mixture", "unlike", *_PRECISIONS)
+        for name in (*FAMILIES, "field", "mixture", "unlike", "non-Gaussian", *_PRECISIONS)
     }
     return {name: runs for name, runs in groups.items() if runs} | {"all": list(results.values())}
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from benchmarks import yardstick
-from benchmarks.generated import laws, maps
+from benchmarks.generated import laws, maps, non_gaussian
 from benchmarks.generated.calls import make_call
 from benchmarks.generated.models import SCALE_PRIORS, ScalePrior, random_regression
 from benchmarks.generated.quadrature import exact_posterior, given_hubs
@@ -155,3 +155,38 @@ def test_a_call_has_the_targets_density_in_its_own_structure_and_dtype(seed):
     assert value.dtype == np.float32
     np.testing.assert_allclose(value, target.logdensity(flat), rtol=1e-3, atol=0.01)
     assert make_target(seed).recipe == target.recipe
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        *(
+            non_gaussian.local_scales(kind, 20, is_centred)
+            for kind in ("horseshoe", "regularised horseshoe", "R2D2", "many scales")
+            for is_centred in (True, False)
+        ),
+        *(non_gaussian.one_scale(kind, 5) for kind in ("Laplace", "Laplace walk", "bounded walk")),
+    ],
+    ids=lambda block: block.name,
+)
+def test_a_sparse_prior_or_a_walk_has_the_density_of_its_draws(block):
+    """By Stein's identity, with a function that vanishes at the bound."""
+
+    def error(x):
+        step = 1e-6 * np.eye(x.shape[1]) * x[:, None]
+        slopes = (block.read(x[:, None] + step)[1] - block.read(x[:, None] - step)[1]) / 2e-6
+        terms = np.tanh(x) / x * slopes + 1 - np.tanh(x) ** 2
+        return np.abs(terms.mean(axis=0) / stats.sem(terms)).max()
+
+    generator = np.random.default_rng(0)
+    x = np.array([block.draw(generator) for _ in range(2000)])
+    assert error(x) < 4.5 < error(1.3 * x)
+
+
+@pytest.mark.parametrize(("response", "most"), [("binary", 1), ("occupancy", 4)])
+def test_discrete_data_have_their_likelihood(response, most):
+    predictor, other, values = np.full(20_000, 0.4), np.full(20_000, -0.7), np.arange(most + 1)
+    y = non_gaussian._simulated(np.random.default_rng(0), response, predictor, other)
+    logs = non_gaussian._log_likelihood(response, values[:, None], predictor[:1], other[:1])
+    expected = len(y) * special.comb(most, values) * np.exp(logs)
+    assert stats.chisquare(np.bincount(y.astype(int)), expected).pvalue > 1e-5
