@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from stereojax.adaptation.prices import Prices
 from stereojax.adaptation.problem import Problem
-from stereojax.adaptation.settings import DRAWS_TO_COME
+from stereojax.adaptation.settings import DRAWS_TO_COME, IDLE_SHARE
 from stereojax.adaptation.tuning.moves import TunableMove
 from stereojax.core.staging import namespace
 
@@ -16,6 +16,7 @@ class Budget(NamedTuple):
     work: float = 0  # of the present mode, with all of the overhead
     overhead: float = 0  # of the call's outset, its compilations and its steps on the host
     share: float = 1  # of the overhead and of the draws to come, if there are several modes
+    idle: float = 0  # of that work, what went to fits and late windows that did not pay
     step_price: float = 0  # of a chain's latest steps
     compiled: Mapping[str, list[str]] = {}  # the layers that each move's program has room for
     # For each move that has run: its work lost on the host, which is inf once it is compiled, and
@@ -36,6 +37,14 @@ class Budget(NamedTuple):
         others = (1 - self.share) * (self.overhead + self.work_to_come)
         ratio = price / (self.work + self.work_to_come - others)
         return namespace(ratio).log1p(ratio) < gain
+
+    def may_idle(self, price: float) -> bool:
+        """Whether there is room for one more thing that may gain nothing."""
+        return self.idle + price < IDLE_SHARE * (self.work + self.work_to_come + price)
+
+    def in_vain(self, before: "Budget") -> "Budget":
+        """With all the work since then counted as idle."""
+        return self._replace(idle=before.idle + self.own_work - before.own_work)
 
     def charged(self, problem: Problem, work: float | None = None) -> "Budget":
         """For the evaluations since the last charge: ``work`` in all, or else their plain price."""

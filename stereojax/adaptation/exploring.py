@@ -11,7 +11,7 @@ from stereojax.adaptation.state import WarmupState
 from stereojax.adaptation.steps import take_steps
 from stereojax.adaptation.tuning import efficiency
 from stereojax.adaptation.tuning.moves import HAMILTONIAN, SLICE, exploring_options
-from stereojax.adaptation.window import Window, make_window
+from stereojax.adaptation.window import Window, has_met_walls, make_window
 from stereojax.core.pytree import select
 from stereojax.engine.programs import Steps
 from stereojax.modes.membership import have_left, is_elsewhere
@@ -54,19 +54,28 @@ def _moved(
     count = max(steps // 8, 2)
     state, first = take_steps(problem, state, SLICE, tuning, count)
     tries, steps = float(first.trace.info.num_evaluations[:, :count].mean()), steps - count
-    if slices := slice_repeats(problem, state, tries):
+    if state.is_unfinished and not (has_met_walls(first.trace.info) or state.search.modes):
+        # Only long, fine trajectories enter the tails that the fit has yet to learn.
+        # But they would end at a wall, or in another mode.
+        state, tuned = take_steps(problem, state, HAMILTONIAN, tuning, count, gain=gain)
+        is_short = HAMILTONIAN.evaluations(tuned.tuning) <= settings.TRIAL_EVALUATIONS / 2
+        thorough = tuned.tuning.scaled(0.5, 2) if is_short else tuned.tuning
+        state, taken = take_steps(problem, state, HAMILTONIAN, thorough, steps)
+        taken, share = taken._replace(tuning=tuned.tuning), np.nan
+    elif slices := slice_repeats(problem, state, tries):
         state, taken = take_steps(
             problem, state, SLICE, tuning, steps, repeats=slices, states=first.states
         )
-        is_stuck = False
+        share = settings.GOOD_ESS_A_STEP  # as HMC would have, on so fair a sphere
     else:
         state, taken = take_steps(
             problem, state, HAMILTONIAN, tuning, steps, gain=gain, repeats=repeats
         )
         trace = jax.tree.map(lambda x: x[:, : taken.num_draws], taken.trace)
-        is_stuck = not is_early and efficiency.measure(trace).share < settings.STUCK
-    num_stuck = state.schedule.stuck_windows + 1 if is_stuck else 0
-    schedule = state.schedule._replace(stuck_windows=num_stuck)
+        share = np.nan if is_early else efficiency.measure(trace).share
+    num_stuck = state.schedule.stuck_windows + 1 if share < settings.STUCK else 0
+    is_mixing = share > settings.LOW_ESS_A_STEP
+    schedule = state.schedule._replace(stuck_windows=num_stuck, is_mixing=is_mixing)
     return state._replace(schedule=schedule), taken, first
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from stereojax.adaptation import selection
+from stereojax.adaptation.budget import Budget
 from stereojax.adaptation.comparison import log_evaluations
 from stereojax.adaptation.exploring import explore
 from stereojax.adaptation.plan import Plan
@@ -27,11 +28,11 @@ from stereojax.probe.tails import NUM_RAYS
 
 def learn(problem: Problem, state: WarmupState) -> Iterator[WarmupState]:
     """Explore under the present projection, and then refit it."""
-    plan, work_before, gain = problem.plan, state.budget.own_work, 0.0
+    plan, before, gain = problem.plan, state.budget, 0.0
     state, window = explore(problem, state)
     yield state
     if plan.family.scale != "none":
-        state, gain = _refitted(problem, state, window, work_before)
+        state, gain = _refitted(problem, state, window, before)
     schedule = next_schedule(plan, state.schedule, state.fit, gain)
     yield state._replace(schedule=schedule, stage=stage_after(plan, schedule))
 
@@ -42,12 +43,14 @@ def stage_after(plan: Plan, schedule: Schedule) -> Stage:
 
 
 def _refitted(
-    problem: Problem, state: WarmupState, window: Window, work_before: float
+    problem: Problem, state: WarmupState, window: Window, before: Budget
 ) -> tuple[WarmupState, float]:
     """Also the gain."""
     plan, material = problem.plan, Material.of(problem, state, window)
     found = selection.improved(material, first_selection(material, state))
-    price = found.budget.own_work - work_before
+    price = found.budget.own_work - before.own_work
+    if not (window.is_early or found.budget.is_worth(price, found.gain)):
+        found = found._replace(budget=found.budget.in_vain(before))
     is_ending = plan.is_over(state.schedule.num_windows + 2)
 
     def would_stop(found: Selection) -> bool:
@@ -93,6 +96,8 @@ def is_done(plan: Plan, state: WarmupState, gain: float, price: float) -> bool:
         return False
     if state.is_stuck(plan):
         return gain < LARGE_GAIN
+    if gain < LARGE_GAIN and not budget.may_idle(price):
+        return True
     potential, (length, *later) = log_evaluations(fit.roughness), plan.windows[schedule.place :]
     expected = min((gain + min(schedule.gain, LARGE_GAIN)) / 2 - NOISE, potential)
     # More rounds, or more draws, gain a little that noise may hide; least where nothing fits.

@@ -47,8 +47,10 @@ class Prices(NamedTuple):
         """Of fitting the affine and radial layers once."""
         return 5e6 + 300 * num_draws * self.dimension
 
-    def layer_fit(self, learner: Learner) -> float:
-        return learner.fit_price(self.dimension, self.evaluation(None, with_gradient=True))
+    def layer_fit(self, learner: Learner, like: Any = None) -> float:
+        """``like`` is a layer that it has made, if there is one."""
+        price = learner.fit_price(self.dimension, self.evaluation(None, with_gradient=True))
+        return price if like is None else price * learner.effort(like)
 
     @property
     def outset(self) -> float:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stereojax.adaptation.budget import Budget
-from stereojax.adaptation.comparison import Misfit, log_evaluations, misfit
+from stereojax.adaptation.comparison import Misfit, log_evaluations, misfit, with_forces
 from stereojax.adaptation.problem import Problem
 from stereojax.adaptation.settings import NOISE, VERY_ROUGH
-from stereojax.adaptation.state import WarmupState
+from stereojax.adaptation.state import Schedule, WarmupState
 from stereojax.adaptation.window import Window
 from stereojax.core.pytree import cast
 from stereojax.density.cloud import Cloud
@@ -37,15 +37,16 @@ class Material(NamedTuple):
     misfit: Misfit  # of that, on this window
     tails: Tails
     is_longest: bool  # the window
+    before: Schedule  # with the gain of the window before
 
     @classmethod
     def of(cls, problem: Problem, state: WarmupState, window: Window) -> "Material":
         window = cast(window, np.float64)._replace(scales=window.scales)
         last = state.fit.as_dtype(np.float64)
         is_longest = state.schedule.place + 1 == len(problem.plan.windows)
-        return cls(
-            problem, window, last, misfit(last.projection, window.held_out), state.tails, is_longest
-        )
+        found = misfit(last.projection, window.held_out)
+        found = with_forces(found, last.projection, window.held_out)
+        return cls(problem, window, last, found, state.tails, is_longest, state.schedule)
 
     @property
     def missed(self) -> float:
@@ -165,7 +166,7 @@ def _fitted(
     loc, scale = affine.fit_affine(family.scale, cloud, "correlations" in choices)
     sphere = fit_sphere(cloud, loc, scale, family.radial)
     sphere = radial.with_tail(sphere, material.tails.inner, so_far.best.fit.roughness)
-    found, count = misfit(sphere, held_out), len(cloud.draws)
+    found, count = with_forces(misfit(sphere, held_out), sphere, held_out), len(cloud.draws)
     fit = Fit(sphere, learned, own, "scores" in choices, count, float(found.roughness))
     budget = so_far.budget.plus(material.problem.prices.sphere_fit(count))
     return Option(choices, fit, found), so_far._replace(budget=budget)
@@ -188,12 +189,12 @@ def _layer(
     if material.last.incremental_learner not in (None, learner):
         return last, so_far
     # A layer that is slow to fit is renewed once the rest of warm-up has cost as much.
-    price = problem.prices.layer_fit(learner)
+    price = problem.prices.layer_fit(learner, last)
     is_slow = in_use and not learner.incremental and not budget.is_worth(price, NOISE)
     if is_slow and so_far.may_defer and budget.work < memory.fitted_at + price:
         return last, so_far._replace(has_deferred=True)
     layer = learner.fit(cloud, problem.target.scored(material.window.scales).inside(outside), last)
-    budget = budget.charged(problem, price)
+    budget = budget.charged(problem, problem.prices.layer_fit(learner, layer))
     memory = learner.remember(memory._replace(fitted_at=budget.work), layer, in_use is not None)
     so_far = so_far._replace(budget=budget).remembering(learner.name, memory)
     return None if learner.is_idle(layer) else layer, so_far

@@ -68,7 +68,7 @@ def search_for_modes(problem: Problem, state: WarmupState) -> Iterator[WarmupSta
 def _restarted(problem: Problem, state: WarmupState, x: Any) -> WarmupState:
     """In another mode. The programs stay, and so does what they cost."""
     first = first_state(problem, state.chains.moved_to(x, problem.target))
-    budget = state.budget._replace(work=state.budget.overhead, step_price=0)
+    budget = state.budget._replace(work=state.budget.overhead, idle=0, step_price=0)
     return first._replace(budget=budget, search=state.search).noting(
         warm_starts=state.notes.warm_starts
     )

@@ -23,20 +23,25 @@ def improved(material: Material, so_far: Selection, is_final: bool = False) -> S
     prices, family = material.problem.prices, material.problem.plan.family
     sphere_price = prices.sphere_fit(len(material.window.training.draws))
     for name, learner in changes(material, so_far, is_final).items():
-        price = (prices.layer_fit(learner) if learner else sphere_price) + sphere_price
+        like = so_far.recall(name).layer
+        price = (prices.layer_fit(learner, like) if learner else sphere_price) + sphere_price
         rival = learner.rival if learner else None
-        if not is_due(so_far, name, rival, price, is_final):
+        is_settling = not material.before.num_windows
+        is_settling |= max(so_far.gain, material.before.gain) > LARGE_GAIN
+        if not is_due(so_far, name, rival, price, is_final, is_settling):
             continue
         if not could_pay(material, so_far, name, learner, price):
             continue
-        changed = (so_far.best.choices ^ {name}) - {rival}
+        changed, before = (so_far.best.choices ^ {name}) - {rival}, so_far
         so_far = _tried(material, so_far, changed)
-        next_try = so_far.budget.work + PATIENCE * price
-        so_far = so_far.remembering(name, so_far.recall(name)._replace(next_try=next_try))
         if learner and learner.incremental and so_far.best.fit.roughness > ROUGH:
-            so_far = _tried(
-                material, so_far, changed - {*family.names} | {name}
-            )  # others may bend it
+            alone = changed - {*family.names} | {name}  # the others may bend it
+            so_far = _tried(material, so_far, alone)
+        if so_far.best is before.best:
+            so_far = so_far._replace(budget=so_far.budget.in_vain(before.budget))
+        spent = max(so_far.budget.work - before.budget.work, price)
+        next_try = so_far.budget.work + PATIENCE * spent
+        so_far = so_far.remembering(name, so_far.recall(name)._replace(next_try=next_try))
     return so_far
 
 
@@ -79,13 +84,21 @@ def changes(material: Material, so_far: Selection, is_final: bool) -> dict[str, 
     return found
 
 
-def is_due(so_far: Selection, name: str, rival: str | None, price: float, is_final: bool) -> bool:
-    """A change that is not cheap waits until a multiple of its price was spent on other things."""
+def is_due(
+    so_far: Selection, name: str, rival: str | None, price: float, is_final: bool, is_settling: bool
+) -> bool:
+    """A change that is not cheap waits until a multiple of its price was spent on other things.
+
+    It also waits while cheaper ones gain much, since the chains have then yet to reach the bulk.
+    """
     budget, next_try = so_far.budget, so_far.recall(name).next_try
     if rival in so_far.best.choices and not budget.is_worth(price, NOISE):  # it is seldom beaten
         return False
-    is_cheap = budget.is_worth(PATIENCE * price, NOISE)
-    return is_final or is_cheap or budget.work > (price if next_try is None else next_try)
+    if budget.is_worth(PATIENCE * price, NOISE):
+        return True
+    if next_try is None:
+        return is_final or (budget.work > price and not is_settling)
+    return budget.may_idle(price) and (is_final or (budget.work > next_try and not is_settling))
 
 
 def could_pay(
@@ -115,6 +128,11 @@ def _tried(material: Material, so_far: Selection, choices: Choices) -> Selection
     compiling = _compiling(material, so_far, choices)
     if choices - {"training"} == best.choices - {"training"}:
         # More draws win unless they clearly lose; on a flat sphere, unless they lose at all.
+        if material.window.is_early:  # chains on their way to the bulk may meet little force
+            plain = best._replace(misfit=best.misfit._replace(forces=None))
+            most = max(most, _saved(material, plain, new)[2])
+        elif not (new.fit.num_draws > best.fit.num_draws or new.fit.incremental_learner):
+            most = min(most, gain + NOISE)
         is_better = most > 0 and not best.fit.roughness < min(new.fit.roughness, NOISE)
     elif (
         new.fit.incremental_learner and not best.fit.incremental_learner
@@ -122,9 +140,11 @@ def _tried(material: Material, so_far: Selection, choices: Choices) -> Selection
         credit = new.fit.incremental_learner.incremental.first_credit * log_evaluations(
             new.fit.roughness
         )
-        hoped = gain + material.missed + credit
+        hoped = gain + material.missed + min(credit, gain)
         is_faster = hoped + _cheaper(material, best.fit, new.fit) > 0
-        is_better = is_faster and budget.is_worth(compiling, hoped)
+        # Where HMC mixes well already, only a sphere that is nearly flat gives more draws.
+        is_futile = material.before.is_mixing and new.fit.roughness > ROUGH
+        is_better = is_faster and not is_futile and budget.is_worth(compiling, hoped)
     else:
         is_better = least > 0 and budget.is_worth(compiling, gain - NOISE)
     return so_far._replace(best=new, gain=so_far.gain + gain) if is_better else so_far

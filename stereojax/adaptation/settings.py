@@ -18,6 +18,7 @@ MOST_DRAWS = 2048  # that a fit uses; its noise is then well under `FLAT` in mos
 MOST_DIFFERENCED = 256  # the same, where each score takes 2 d evaluations
 LARGE_GAIN = 0.4  # a gain that shows the projection, and not the number of draws, to be the limit
 HIDDEN_GAIN = 0.1  # of all that is left to gain, which twice the draws bring as a rule
+IDLE_SHARE = 0.25  # of the call, which may go to fits and windows that gain less than they cost
 WALLED = 0.02  # of the evaluations find no density, which overflow far out does not explain
 
 # Comparing projections.
@@ -43,7 +44,9 @@ STUCK = 0.005
 GRACE_WINDOWS = 4  # before any is moved; until then one may be behind for want of a good sphere
 
 # Tuning HMC.
-ACCEPTANCE = 0.8  # its harmonic mean, at which about one trajectory in 100 fails outright
+ACCEPTANCE = 0.85  # its mean; a harmonic one would let one trapped chain stop all the others
+HARMONIC_ACCEPTANCE = 0.8  # under a trace; about one trajectory in 100 then fails outright
+MAX_BEND = 4.0  # at which a leapfrog step becomes unstable
 JITTER = 0.2, 0.5  # of a trajectory's length; a long one needs more, or it may end where it began
 LEAVING = 0.3  # the share of trajectories that may leave the support before they are shortened
 STEP_MARGIN = 0.88  # the step settles on the border between two counts; this takes the safe one
@@ -54,7 +57,10 @@ TRIAL_EVALUATIONS = 16  # in a step, for which a trial has its planned length
 FEWEST_EVALUATIONS = 2  # in a step that crosses the sphere, unless it is a uniform try
 GOOD_ESS_A_STEP = 0.5  # which a well-tuned kernel reaches on a fair projection
 SLICE_ROUGHNESS = 0.25  # up to which the slice sampler wins its trials, where none are run
-LOW_ESS_A_STEP = 0.2  # above it, three quarter circles cannot repay their cost
+LOW_ESS_A_STEP = 0.2  # above it, a longer trajectory cannot repay its cost
 FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
-STAY = 250  # steps spent in such a place: it takes some ten cautious ones, which are 1 in 25
+STAY = 250  # steps spent in such a place: it takes some ten short ones, which are 1 in 25
+REJECTION_COST = (
+    4  # the power of the acceptance that the least ESS follows, with short trajectories
+)
 WIDTH = 6.0  # of the wide sphere; steps then differ by under 12 % out to twice the median radius

@@ -9,6 +9,7 @@ import numpy as np
 from stereojax.adaptation.budget import Budget
 from stereojax.adaptation.plan import Plan
 from stereojax.adaptation.problem import Problem
+from stereojax.adaptation.settings import ROUGH
 from stereojax.core.pytree import cast
 from stereojax.core.staging import to_host
 from stereojax.engine.move import Tuning
@@ -49,6 +50,7 @@ class Schedule(NamedTuple):
     place: int = 0  # in the plan's lengths
     gain: float = 0  # of the last window
     stuck_windows: int = 0  # the latest ones, in which HMC left the chains where they were
+    is_mixing: bool = False  # well, in the last window
     is_learned: bool = False
 
 
@@ -87,6 +89,11 @@ class WarmupState(NamedTuple):
         if not self.search.is_several:
             return self.fit.projection
         return self.mixture([settle(fit.projection) for fit in self.fits])
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether an incremental fit is still rough. It is then far sharper just past its draws."""
+        return bool(self.fit.incremental_learner and self.fit.roughness > ROUGH)
 
     def mixture(self, projections: list[Projection]) -> Mixture:
         return Mixture.of(projections, self.search.log_weights.astype(self.chains.x.dtype))

@@ -62,12 +62,16 @@ def make_window(
     return Window(
         training=whole.pooled(order[quarter:]).thinned(settings.MOST_DRAWS),
         held_out=whole.pooled(order[:quarter]).thinned(settings.MOST_DRAWS // 4),
-        has_walls=probe.num_nonfinite.sum() > settings.WALLED * probe.num_evaluations.sum(),
+        has_walls=has_met_walls(probe),
         is_early=is_early,
         scales=scales,
         was_moved=is_behind,
         chains=chains._replace(x=chains.x[source], logdensity=chains.logdensity[source]),
     )
+
+
+def has_met_walls(info: Info) -> Any:
+    return info.num_nonfinite.sum() > settings.WALLED * info.num_evaluations.sum()
 
 
 def _later_rows(count: Any, most: int) -> Array:

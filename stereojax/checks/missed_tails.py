@@ -32,8 +32,11 @@ _SHIFTS = (1, 1 / 2, 1 / 4)  # of their range; a long shift reaches more, with l
 
 
 def missed_tails(seen: Subsample) -> Iterator[Finding]:
-    for column, side in _rising_edges(seen) if seen.can_show_tails else ():
-        if (tail := _measured(seen, column, side)) is None:
+    edges = _rising_edges(seen) if seen.can_show_tails else []
+    tails = {edge: _measured(seen, *edge) for edge in edges}
+    # The others are Gaussian given a neck's own scale, so an edge that was measured names it best.
+    for column, side in sorted(edges, key=lambda edge: tails[edge] is None):
+        if (tail := tails[column, side]) is None:
             amount, shares = "at least", _shifted_outward(seen, column, side)
         else:
             amount, shares = "about", _worst_shortfall(*tail)

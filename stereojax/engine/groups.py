@@ -30,7 +30,7 @@ def count(num_chains: int, point_work: float, is_serial: bool) -> int:
 def run_apart(
     run: Callable[[Array, State], Outcome], num_groups: int, seeds: Array, states: State, rows: int
 ) -> Outcome:
-    """``run`` for each group, with the first ``rows`` of its draws. Their tunings are averaged."""
+    """``run`` for each group, with the first ``rows`` of its draws. The median tuning goes on."""
     whole = to_host((seeds, states))
 
     def run_group(chains: Any) -> tuple[Tuning, Any]:
@@ -39,9 +39,9 @@ def run_apart(
 
     groups = np.arange(len(seeds)).reshape(num_groups, -1)
     tunings, parts = zip(*in_parallel(run_group, list(groups)), strict=True)
-    return jax.tree.map(_geometric_mean, *tunings), *joined(parts)
+    return jax.tree.map(_median, *tunings), *joined(parts)
 
 
-def _geometric_mean(*numbers: Any) -> Any:
+def _median(*numbers: Any) -> Any:
     """Exact if they are equal."""
-    return numbers[0] * np.exp(np.log(np.divide(numbers, numbers[0])).mean())
+    return numbers[0] * np.exp(np.median(np.log(np.divide(numbers, numbers[0]))))

@@ -106,12 +106,57 @@ def test_when_an_early_window_is_repeated(problem, roughness, gain, learned, cou
 
 
 def test_a_costly_change_waits_for_its_turn_or_for_the_end():
-    best = Option(frozenset({"field"}), None, None)
-    so_far = Selection(best, Budget(work=1e10), {"flow": Memory(next_try=2e10)})
-    assert is_due(so_far, "flow", None, 1e6, False) and is_due(so_far, "flow", None, 1e9, True)
-    assert not is_due(so_far, "flow", None, 1e9, False)
-    assert is_due(so_far, "marginal", None, 1e9, False)  # which was never tried
-    assert not is_due(so_far, "conditional", "field", 1e9, True)
+    def due(name, price, is_final=False, is_settling=False, idle=0, rival=None):
+        best = Option(frozenset({"field"}), None, None)
+        so_far = Selection(best, Budget(work=1e10, idle=idle), {"flow": Memory(next_try=2e10)})
+        return is_due(so_far, name, rival, price, is_final, is_settling)
+
+    assert due("flow", 1e6, is_settling=True, idle=1e10) and due("flow", 1e9, is_final=True)
+    assert not due("flow", 1e9) and not due("flow", 1e9, is_final=True, idle=2e9)
+    assert due("marginal", 1e9, idle=1e10)  # which was never tried
+    assert not due("marginal", 1e9, is_settling=True)
+    assert not due("conditional", 1e9, is_final=True, rival="field")
+
+
+@pytest.mark.parametrize(
+    ("idle", "gain", "is_over"), [(1, 0.3, False), (2, 0.3, True), (2, 1, False)]
+)
+def test_learning_ends_before_a_quarter_of_the_call_has_gained_nothing(
+    problem, idle, gain, is_over
+):
+    budget = Budget(work=1e10, idle=1e9 * idle)
+    state = state_of(problem, 2.0, schedule=Schedule(3, 4, 0.3), budget=budget)
+    assert is_done(problem.plan, state, gain, 1e9) == is_over
+
+
+def test_among_very_rough_fits_the_one_with_the_smaller_forces_wins():
+    def gain(roughness, has_walls=False):
+        normals = np.random.default_rng(0).normal(size=512)
+        old, new = (with_roughness(r, normals) for r in (roughness, 1.2 * roughness))
+        forces = np.exp(normals / 4)
+        pair = new._replace(forces=forces), old._replace(forces=2 * forces)
+        return evaluations_saved(*pair, has_walls, 1000)[1]
+
+    assert gain(1000) == pytest.approx(np.log(4), abs=0.05)
+    assert gain(1) < 0 and gain(1000, has_walls=True) < 0
+
+
+def test_one_trapped_chain_does_not_stop_the_others():
+    tuning = HAMILTONIAN.first_tuning(np.zeros(1))
+    for _ in range(200):  # the others reject more with a longer step
+        rates = np.append(np.full(15, np.exp(-(tuning.step**2))), 0)
+        info = sj.Info(np.ones(16), np.zeros(16), rates)
+        tuning = HAMILTONIAN.retune(tuning, info, np.float64(0.3), np.mean, 10)
+    assert tuning.step > 0.25
+
+
+@pytest.mark.parametrize(
+    ("work", "acceptance", "factor"), [(1e11, 0.85, 0.5), (1e11, 0.995, 1), (1e6, 0.85, 1)]
+)
+def test_hmc_takes_finer_steps_if_that_adds_little_to_the_call(problem, work, acceptance, factor):
+    state = state_of(problem, budget=Budget(work=work))
+    trial = Trial(HAMILTONIAN, state.tuning, Measured(0.3, 5, 0.4, 0, acceptance))
+    assert Contest.of(problem, state).final_tuning(trial).step == factor * state.tuning.step
 
 
 def test_slice_steps_explore_until_a_trajectory_is_cheaper(problem):
@@ -218,7 +263,7 @@ def test_hmc_is_compiled_only_if_it_could_also_win_on_the_work_for_a_draw(
 ):
     problem = problem_of(lambda x: -jnp.sum(jnp.cos(np.arange(1e5) * x[0])), np.zeros(1))
     state = state_of(problem, budget=Budget(work=1e15))  # so that the compilation is no obstacle
-    rival = Trial(SLICE, state.tuning, Measured(share, evaluations, 0))
+    rival = Trial(SLICE, state.tuning, Measured(share, evaluations, share, 0, 1))
     assert Contest.of(problem, state).could_beat(HAMILTONIAN, rival) == is_tried
 
 

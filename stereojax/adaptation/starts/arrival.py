@@ -73,6 +73,8 @@ def _started_cold(problem: Problem, state: WarmupState, sizes: Any) -> Iterator[
                 ):  # it will weigh what they left
                     left = problem.landscape(0).points(before[started.has_jumped])
                     state = state._replace(search=state.search.with_points(Status.NEW, left))
-                state = with_start(state, start)._replace(budget=state.budget.plus(started.work))
+                budget = state.budget.plus(started.work)
+                budget = budget if started.layer else budget.in_vain(state.budget)
+                state = with_start(state, start)._replace(budget=budget)
                 was_moved = state.notes.was_moved | started.has_jumped
                 yield (state := state.noting(was_moved=was_moved, limits=started.limits))

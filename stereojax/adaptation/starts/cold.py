@@ -17,10 +17,13 @@ from stereojax.fitting.sphere import around
 from stereojax.geometry.layer import Layer, image_of, preimage_of
 from stereojax.geometry.scale import DiagonalScale
 from stereojax.geometry.sphere import direction_and_length
+from stereojax.numerics.quantiles import spread
 from stereojax.probe.climb import climb
 from stereojax.probe.curvature import fit_curvature, measure_scales
 from stereojax.probe.safe_radius import Tails
 from stereojax.probe.tails import Tail, to_equator
+
+_APART = 4.0  # times the first Gaussian's radius, beyond which the chains are not its draws
 
 
 class Start(NamedTuple):
@@ -69,6 +72,13 @@ def from_curvature(problem: Problem, before: Start, guess: Array) -> Start:
     fit, tails = with_probed_tail(problem.target, fit, before.tails, x)
     if 0 < tails.inner.nu < np.inf:
         fit = _around_the_mass(target, fit, tails.inner, x[:1])
+    elif family.scale == "auto" and covering > _APART * factor * len(loc) ** 0.5:
+        # So wide a Gaussian would reach absurd places along the directions that bend least.
+        widths: Any = np.maximum(sizes, spread(w))
+        sphere = around(loc, DiagonalScale(widths), np.sqrt(len(loc)), family.radial)
+        fit = fit._replace(sphere=cast(sphere, x.dtype))
+        fit, near = with_probed_tail(problem.target, fit, before.tails, x)
+        tails = tails._replace(inner=near.inner)  # a field may lie as far off as the first reached
     return off_the_peak(problem.target, Start(before.chains, fit, tails))
 
 

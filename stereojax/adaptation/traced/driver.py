@@ -1,5 +1,6 @@
 """The traced driver: one loop of windows, which each data set leaves when it is done."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,7 +69,7 @@ def drive(problem: Problem) -> Outcome:
     plan, state = problem.plan, _arrive(problem, start(problem)[1])
     third, count = plan.settling_steps // 3, len(plan.windows)
     lengths = jnp.array([*plan.windows, third, plan.settling_steps - third])
-    most_steps = state.tuning.max_steps
+    most_steps, explorer = state.tuning.max_steps, dataclasses.replace(plan.explorer, is_wary=True)
 
     def window(state: _Carry) -> _Carry:
         place = state.place
@@ -78,7 +79,7 @@ def drive(problem: Problem) -> Outcome:
         # The slice sampler has nothing to tune, and needs only its states on the last sphere.
         is_fixed = not plan.is_adaptive or len(plan.finalists) == 1
         is_needed = (place < count) | is_fixed | (_finalist(problem, state) > 0)
-        setting = Setting(plan.explorer, state.learned.projection, tuning)
+        setting = Setting(explorer, state.learned.projection, tuning)
         work = budget_of(problem, state.learned).work
         taken = problem.programs.take_steps(
             problem.target, state.chains, setting, is_needed * lengths[place], gain, repeats

@@ -24,16 +24,22 @@ _MOST_DRAWS, _MOST_NUMBERS = 4096, 2**18  # that are looked at
 class Measured(NamedTuple):
     share: float  # effective draws a step
     evaluations: float  # a step
+    reach: float  # the share, if only the distance that one step travels held it back
     failures: float  # the share of HMC's trajectories that failed outright
+    acceptance: float  # and their mean chance of being accepted
 
 
 def measure(trace: Trace) -> Measured:
-    info, failures = trace.info, 0.0
+    info, failures, acceptance = trace.info, 0.0, 1.0
     if info.is_divergent is not None:
-        failures = float(np.mean((info.acceptance_rate < FAILED) & (info.num_nonfinite == 0)))
+        is_inside = info.num_nonfinite == 0
+        failures = float(np.mean((info.acceptance_rate < FAILED) & is_inside))
+        acceptance = float(np.where(is_inside, info.acceptance_rate, 1).mean())
     count = max(_MOST_DRAWS // trace.draws.shape[1], 16)  # short trials have more chains to show
-    share = np.nan_to_num(_effective_share(trace.draws[:count], trace.logdensity[:count]))
-    return Measured(float(share), float(info.num_evaluations.mean()), failures)
+    share, reach = np.nan_to_num(_effective_share(trace.draws[:count], trace.logdensity[:count]))
+    return Measured(
+        float(share), float(info.num_evaluations.mean()), float(reach), failures, acceptance
+    )
 
 
 def _effective_share(draws: Any, logdensity: Any) -> Any:
@@ -41,7 +47,7 @@ def _effective_share(draws: Any, logdensity: Any) -> Any:
 
     The quantities are each coordinate, the log density and the principal component, with their
     distances from the median, all made bounded. Each one's autocorrelation time is the longer of
-    what lag one and batch means say.
+    what lag one and batch means say. The second figure is by lag one alone, without the distances.
     """
     num_draws = draws.shape[1]
     # A flat density is constant without the chains being stuck.
@@ -55,8 +61,9 @@ def _effective_share(draws: Any, logdensity: Any) -> Any:
     size = min(_BATCH, num_draws)
     batches = features[:, : num_draws // size * size].reshape(-1, size, len(variance))
     between = np.minimum(np.var(batches.mean(axis=1), axis=0) / variance, 0.999)
-    times = np.maximum(2 / (freshness + 1e-30) - 1, (size - 1) * between / (1 - between))
-    return 1 / np.maximum(times.max(), 1)
+    by_lag = 2 / (freshness + 1e-30) - 1
+    times = np.maximum(by_lag, (size - 1) * between / (1 - between))
+    return 1 / np.maximum([times.max(), by_lag[: bounded.shape[2]].max()], 1)
 
 
 def _bounded(values: Any) -> Any:

@@ -6,7 +6,14 @@ from typing import Any
 
 from jax import Array
 
-from stereojax.adaptation.settings import ACCEPTANCE, JITTER, LEAPFROG_STEPS, LEAVING
+from stereojax.adaptation.settings import (
+    ACCEPTANCE,
+    HARMONIC_ACCEPTANCE,
+    JITTER,
+    LEAPFROG_STEPS,
+    LEAVING,
+    MAX_BEND,
+)
 from stereojax.core.staging import namespace
 from stereojax.engine.move import Mean, Move, Tuning
 from stereojax.kernels.base import Info
@@ -23,6 +30,7 @@ class TunableMove(Move):
     first_step: float = 1.0
     uses_gradient: bool = False
     num_trials: int = 1  # at most, with any further tuning
+    is_wary: bool = False  # its step must suit the chain that does worst, as no trial will follow
 
     def first_tuning(self, like: Array) -> Tuning:
         numbers = self.first_step, QUARTER_CIRCLE, MAX_LEAPFROG_STEPS, 1
@@ -48,7 +56,7 @@ class _Walk(TunableMove):
 
 
 def _jitter(tuning: Tuning) -> Array:
-    return namespace(tuning).where(tuning.length <= 2 * QUARTER_CIRCLE, *JITTER)
+    return namespace(tuning).where(tuning.length < 1.5 * QUARTER_CIRCLE, *JITTER)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +79,7 @@ class _Hamiltonian(TunableMove):
             "jitter": _jitter(tuning),
             # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
             "max_kick": 1.5 * dimension**0.25,
+            "max_bend": MAX_BEND,
         }
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
@@ -79,9 +88,12 @@ class _Hamiltonian(TunableMove):
         share_outside = mean(outside.astype(gain.dtype))
         length = tuning.length * xp.exp(2 * gain * (LEAVING - share_outside))
         length = xp.clip(length, _SHORTEST, QUARTER_CIRCLE)
-        # The harmonic mean listens to the chain that is doing worst.
-        slowness = xp.where(outside, 1 / ACCEPTANCE, 1 / (0.1 + 0.9 * info.acceptance_rate))
-        step = tuning.step * xp.exp(2 * gain * (1 / mean(slowness) - ACCEPTANCE))
+        if self.is_wary:
+            slowness = 1 / xp.where(outside, HARMONIC_ACCEPTANCE, 0.1 + 0.9 * info.acceptance_rate)
+            excess = 1 / mean(slowness) - HARMONIC_ACCEPTANCE
+        else:
+            excess = mean(xp.where(outside, 0, info.acceptance_rate - ACCEPTANCE))
+        step = tuning.step * xp.exp(2 * gain * excess)
         return tuning._replace(step=xp.clip(step, _SHORTEST, length), length=length)
 
 

@@ -57,6 +57,12 @@ class Contest(NamedTuple):
         """For an effective draw."""
         return self.step_price(trial.move, trial.measured.evaluations) / (self.share(trial) + 1e-30)
 
+    def whole_work(self, trial: Trial) -> float:
+        """The same with warm-up's, by the trial's reach, which has far less noise."""
+        before = self.state.budget.work / settings.DRAWS_TO_COME
+        step_price = self.step_price(trial.move, trial.measured.evaluations)
+        return (before + step_price) / (trial.measured.reach + 1e-30)
+
     def could_beat(self, move: TunableMove, rival: Trial) -> bool:
         """Whether compiling and trying a move would be worth it, if it turned out well."""
         plan, state = self.problem.plan, self.state
@@ -67,6 +73,17 @@ class Contest(NamedTuple):
         slower = max(self.step_price(move, settings.FEWEST_EVALUATIONS) / step_price, 1)
         gain = math.log(settings.GOOD_ESS_A_STEP / (self.share(rival) + 1e-30) / slower)
         return state.budget._replace(step_price=step_price).is_worth(price, gain)
+
+    def final_tuning(self, trial: Trial) -> Tuning:
+        """With half of HMC's step, if the draws are cheap. That ends nearly all its rejections."""
+        step_price = self.step_price(trial.move, trial.measured.evaluations)
+        budget = self.state.budget._replace(step_price=step_price)
+        is_short = trial.measured.evaluations <= settings.TRIAL_EVALUATIONS
+        power = settings.REJECTION_COST if is_short else 1
+        gain = -power * math.log(trial.measured.acceptance + 1e-30)
+        has_room = trial.measured.evaluations < trial.tuning.max_steps / 2
+        is_worth = has_room and budget.is_worth(budget.work_to_come, gain - settings.NOISE)
+        return trial.tuning.scaled(0.5, 1) if is_worth else trial.tuning
 
     def untuned(self, move: TunableMove) -> Tuning:
         state, is_explorer = self.state, move is self.problem.plan.explorer
@@ -88,7 +105,8 @@ def choose_kernel(problem: Problem, state: WarmupState) -> Iterator[WarmupState]
             best.append(trial)
             yield contest.state
     trials = {each.move.name: each.measured[:2] for each in best}
-    yield _chosen(contest.state, *min(best, key=contest.work)[:2]).noting(trials=trials)
+    winner = min(best, key=contest.work)
+    yield _chosen(contest.state, winner.move, contest.final_tuning(winner)).noting(trials=trials)
 
 
 def guess_kernel(problem: Problem, state: WarmupState) -> WarmupState:
@@ -124,7 +142,7 @@ def _best_of(contest: Contest, move: TunableMove) -> tuple[Contest, Trial]:
         contest, wide = _tuned(contest, move, tuning._replace(width=settings.WIDTH * tuning.width))
         contest, trial = _refined(*_run(contest, move, wide))
         best = min(best, trial, key=contest.work)
-    return _lengthened(contest, best, tuning)
+    return _lengthened(contest, best)
 
 
 def _refined(contest: Contest, trial: Trial) -> tuple[Contest, Trial]:
@@ -136,19 +154,14 @@ def _refined(contest: Contest, trial: Trial) -> tuple[Contest, Trial]:
     return contest, min(trial, finer, key=contest.work)
 
 
-def _lengthened(contest: Contest, best: Trial, quarter: Tuning) -> tuple[Contest, Trial]:
+def _lengthened(contest: Contest, best: Trial) -> tuple[Contest, Trial]:
     """The slowest quantity may diffuse, and then its ESS grows as the square of the length."""
     for _ in range(2):
-        if best.measured.share >= settings.LOW_ESS_A_STEP:
+        if best.measured.reach >= settings.LOW_ESS_A_STEP:
             break
-        quarters = float(best.tuning.length / quarter.length)
-        wanted = quarters * min(
-            math.sqrt(settings.GOOD_ESS_A_STEP / (best.measured.share + 1e-9)), 3
-        )
-        # An even number of quarter circles would bring the others back, or to their mirror image.
-        stretch = max(2 * round((wanted - 1) / 2) + 1, quarters + 2) / quarters
-        contest, longer = _run(contest, best.move, best.tuning.scaled(1, stretch))
-        if contest.work(longer) >= contest.work(best):
+        stretch = math.sqrt(settings.GOOD_ESS_A_STEP / (best.measured.reach + 1e-9))
+        contest, longer = _run(contest, best.move, best.tuning.scaled(1, min(stretch, 3)))
+        if contest.whole_work(longer) >= contest.whole_work(best):
             break
         best = longer
     return contest, best
@@ -165,9 +178,7 @@ def _tuned(contest: Contest, move: TunableMove, tuning: Tuning) -> tuple[Contest
             state, taken = take_steps(problem, state, move, tuning, count, gain=gain, states=states)
             tuning, states = taken.tuning, taken.states
     if move is HAMILTONIAN:
-        # An unfinished fit is far sharper just past its draws, which no trial shows.
-        is_sharp = state.fit.incremental_learner and state.fit.roughness > settings.ROUGH
-        tuning = tuning.scaled(settings.STEP_MARGIN / (2 if is_sharp else 1), 1)
+        tuning = tuning.scaled(settings.STEP_MARGIN / (2 if state.is_unfinished else 1), 1)
     return contest._replace(state=state), tuning
 
 
