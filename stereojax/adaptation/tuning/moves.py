@@ -79,7 +79,8 @@ class _Hamiltonian(TunableMove):
             "jitter": _jitter(tuning),
             # Where most trajectories are accepted, kicks grow at most as the fourth root of d.
             "max_kick": 1.5 * dimension**0.25,
-            "max_bend": MAX_BEND,
+            # A step that shortens itself would hide the sharp places from a wary tuning.
+            "max_bend": None if self.is_wary else MAX_BEND,
         }
 
     def retune(self, tuning: Tuning, info: Info, gain: Array, mean: Mean, d: int) -> Tuning:
