@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stereojax.modes import scatter, screening
+from stereojax.modes.like_modes import with_like_mode
 from stereojax.modes.membership import heights
 from stereojax.modes.queue import Search, Status
 from stereojax.modes.scope import CALL, Scope
@@ -47,9 +48,8 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
         is_thorough = has_box or search.has_found_another
         ends, sizes = landscape.climb(starts) if is_thorough else _briefly(scope, search, starts)
         search = search._replace(sizes=sizes).with_points(Status.NEW, ends)
-    after = weigh_new_ends(scope, search).counted(
-        num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows)
-    )
+    after = with_like_mode(scope, weigh_new_ends(scope, search), search.points(Status.NEW))
+    after = after.counted(num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows))
     new = [each.log_mass for each in after.waiting[len(search.waiting) :]]
     is_notable = max(new, default=-np.inf) > after.log_total + math.log(NOTABLE)
     num_quiet = 0 if is_notable else after.tally.num_quiet + 1

@@ -201,6 +201,24 @@ def test_problems_with_known_answers(name, key):
     assert abs(found.log_evidence - log_evidence) < MAX_Z * found.error
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_both_signs_of_a_hierarchys_mean_are_found(is_centred):
+    """A Gaussian misjudges such a mode by tens of nats."""
+    y = 9 + 2 * np.random.default_rng(0).normal(size=100)
+
+    def logdensity(x):
+        mean, scale = x[0] ** 2, jnp.exp(x[1])
+        effects = x[2:] if is_centred else mean + scale * x[2:]
+        prior = norm.logpdf(x[2:], *(mean, scale) * is_centred).sum()
+        return prior + norm.logpdf(x[:2], 0, 5).sum() + norm.logpdf(y, effects, 0.7).sum()
+
+    for seed in range(3):
+        result = sj.sample(seed, logdensity, 6.0 * np.eye(102)[0])
+        assert len(result.modes) == 2
+        assert np.all(np.abs(result.modes.weights - 0.5) < MAX_Z * result.modes.errors)
+
+
 def labelled(x):
     """Five components' means, in any of 120 orders."""
     return -50 * jnp.sum((jnp.sort(x) - 3 * np.arange(5)) ** 2)
