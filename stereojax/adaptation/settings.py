@@ -60,7 +60,5 @@ SLICE_ROUGHNESS = 0.25  # up to which the slice sampler wins its trials, where n
 LOW_ESS_A_STEP = 0.2  # above it, a longer trajectory cannot repay its cost
 FAILED = 0.01  # an acceptance probability that marks a place too sharp for the step
 STAY = 250  # steps spent in such a place: it takes some ten short ones, which are 1 in 25
-REJECTION_COST = (
-    4  # the power of the acceptance that the least ESS follows, with short trajectories
-)
+REJECTION_COST = 4  # with short trajectories, the least ESS follows this power of the acceptance
 WIDTH = 6.0  # of the wide sphere; steps then differ by under 12 % out to twice the median radius

@@ -24,9 +24,15 @@ def split(scope: Scope, search: Search, draws: Cloud) -> Search | None:
     if np.sum(~landscape.is_joined(starts, ends, depth=VALLEY / 2)) < 3:
         return None
     ends, sizes = landscape.climb(generator.choice(w, _CLIMBS))
-    if len(peaks := _one_of_each(landscape, ends)) < 2:
+    ends = ends[np.argsort(-landscape.values(ends))]
+    if landscape.is_joined(ends, ends[0]).all():
         return None
-    maxima = [landscape.maximum(peak, sizes)._replace(is_distinct=True) for peak in peaks]
+    # A funnel has valleys between its draws too, and its bent paths are slow to follow.
+    highest = landscape.maximum(ends[0], sizes)
+    if not highest.gaussian.is_settled or len(peaks := _one_of_each(landscape, ends)) < 2:
+        return None
+    maxima = [highest, *(landscape.maximum(peak, sizes) for peak in peaks[1:])]
+    maxima = [each._replace(is_distinct=True) for each in maxima]
     centres = np.array([each.gaussian.centre for each in maxima])
     one, other = np.triu_indices(len(centres), 1)
     if not all(each.gaussian.is_settled for each in maxima):
@@ -41,8 +47,8 @@ def split(scope: Scope, search: Search, draws: Cloud) -> Search | None:
 
 
 def _one_of_each(landscape: Landscape, ends: Any) -> list[Any]:
-    """The highest of each group that no valley parts; or none, if there may be many more groups."""
-    ends, peaks = ends[np.argsort(-landscape.values(ends))], []
+    """The first of each group that no valley parts; or none, if there may be many more groups."""
+    peaks = []
     for _ in range(_MOST_PARTS):
         is_joined = landscape.is_joined(ends, ends[0], may_bend=True)
         if is_joined.sum() < 2:  # a group that was seen once stands for others that were not

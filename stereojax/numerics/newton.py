@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stereojax.core.threads import by_rows
+
 
 class NewtonStep(NamedTuple):
     axes: Any  # (k, d), of the new Gaussian
@@ -31,4 +33,4 @@ def newton_step(
         precisions, turn = np.nan_to_num(precision.diagonal()), np.eye(len(precision))
     widths = widths_of(precisions)
     move = slope @ turn / np.maximum(precisions, widths**-2) / widths
-    return NewtonStep((turn * widths).T @ axes, widths, move)
+    return NewtonStep(by_rows(lambda rows: rows @ axes, (turn * widths).T), widths, move)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stereojax.core.threads import by_rows
 from stereojax.density.target import Target
 from stereojax.numerics.newton import NewtonStep, newton_step
 
@@ -153,7 +154,7 @@ def _measured(target: Target, at: Gaussian) -> NewtonStep | None:
     """With the curvature over one axis each way. None if the centre has no score."""
     centre, axes, size = at.centre, at.axes, len(at.axes)
     values, scores = target(np.vstack([centre, centre + axes, centre - axes]))
-    slopes = scores @ axes.T
+    slopes = by_rows(lambda rows: rows @ axes.T, scores)
     if not (is_usable := np.isfinite(values) & np.isfinite(slopes).all(axis=1))[0]:
         return None
     # At a wall, one side must do.

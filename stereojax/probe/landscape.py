@@ -144,27 +144,28 @@ class Landscape:
         In a funnel, Newton's method goes down the neck. Then it is the Gaussian
         at the place on the ridge with the most mass nearby.
         """
-        found = self._on_newtons_path(w, sizes)
+        found, mass = self._on_newtons_path(w, sizes)
         for _ in range(_WIDENINGS):
             if found.axes.ndim == 1 or (wider := wider_place(self.inside, found, sizes)) is None:
                 break
-            again = self._on_newtons_path(wider, found.spreads)
-            if not self.laplace(again) > self.laplace(found) + found.is_settled * VALLEY:
+            again, more = self._on_newtons_path(wider, found.spreads)
+            if not more > mass + found.is_settled * VALLEY:
                 break
-            found = again._replace(is_settled=False)
+            found, mass = again._replace(is_settled=False), more
         return found
 
-    def _on_newtons_path(self, w: Any, sizes: Any) -> Gaussian:
+    def _on_newtons_path(self, w: Any, sizes: Any) -> tuple[Gaussian, float]:
+        """Also its `laplace`, if it has correlations."""
         guess = self.guess(w, sizes)
         if not can_fit_gaussian(len(w), self.target.score_cost):
-            return guess
+            return guess, math.nan
         *path, end = newton_path(self.inside.scored(guess.axes), guess)
         # A maximum may lie so deep in a neck that the way there had more mass.
-        least = self.laplace(end) + VALLEY if end.is_settled else -np.inf
-        if least > -np.inf and not any(each.log_volume > end.log_volume + VALLEY for each in path):
-            return end
-        best = max(path or [end], key=self.laplace)
-        return end if self.laplace(best) < least else best._replace(is_settled=False)
+        mass = self.laplace(end) if end.is_settled else -np.inf
+        if mass > -np.inf and not any(each.log_volume > end.log_volume + VALLEY for each in path):
+            return end, mass
+        most, best = max(((self.laplace(x), x) for x in path or [end]), key=lambda pair: pair[0])
+        return (end, mass) if most < mass + VALLEY else (best._replace(is_settled=False), most)
 
     def laplace(self, gaussian: Gaussian) -> float:
         """The log of the mass under a Gaussian, narrowed if the density is sharper there."""
