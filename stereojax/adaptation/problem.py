@@ -119,6 +119,12 @@ class Problem(NamedTuple):
         own = cast(to_host(self.plan.family.own), self.centres.dtype)
         return tuple(layer.unrolled() if isinstance(layer, Bounds) else layer for layer in own)
 
+    @property
+    def is_logit(self) -> np.ndarray:
+        """For each coordinate, whether it is that of a place in an interval."""
+        names = self.programs.density.layout.names()
+        return np.array([name.partition("[")[0] in self.request.logits for name in names])
+
     def landscape(self, seed: Any) -> Landscape:
         generator, dtype = np.random.default_rng(seed), self.centres.dtype
         return Landscape(self.target, self.outer_layers, self.bounds, dtype, generator)

@@ -28,7 +28,7 @@ def scope_of(problem: Problem, state: WarmupState) -> Scope:
     return Scope(
         dataclasses.replace(landscape, target=landscape.target.through(counted)),
         request.prior and (lambda seed, count: layout.flatten(request.prior(seed, count))),  # type: ignore[misc]
-        np.array([name.partition("[")[0] in request.logits for name in layout.names()]),
+        problem.is_logit,
         problem.is_harmless,
         request.search,
         prices.evaluation(None, programs.has_gradient),

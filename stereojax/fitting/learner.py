@@ -58,6 +58,11 @@ class Arrival(NamedTuple):
     highest: int  # the row with the most density
     origin: Any  # of that one's climb, in the density's own dtype
     sizes: Any  # the density's scales near the points
+    variables: Any  # for each coordinate, the number of its leaf in the position
+    is_logit: Any  # and whether it is that of a place in an interval
+    bounds: Any  # that layer, if the points are right inside it
+    centre: Any
+    safe_radii: Any  # from that, beyond which the density must not be asked
 
 
 class Started(NamedTuple):

@@ -1,5 +1,6 @@
 """The field layer: a latent field's Gaussian, whose sparse Cholesky factor follows its hubs."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,10 +11,11 @@ from stereojax.core import validate
 from stereojax.core.position import listed
 from stereojax.core.staging import namespace, put
 from stereojax.geometry.constraint import Constraint
-from stereojax.geometry.layer import ArrayLayer
+from stereojax.geometry.layer import ArrayLayer, preimage_of
 from stereojax.geometry.links import Coefficients, Links, add_rows
 from stereojax.geometry.scale import matmul
 from stereojax.geometry.triangular import Triangular
+from stereojax.geometry.truncation import Truncation
 
 _LARGEST_LOG = 40.0  # of a scale, whose square float32 must hold
 
@@ -69,6 +71,7 @@ class Field(ArrayLayer):
     mean_anchors: Array  # a
     link_anchors: Array  # b, (chunk, link)
     constraint: Constraint | None  # it acts on v, with the features of log s
+    truncations: tuple[Truncation, ...] = ()  # they act last, on a field that has bounds
 
     def _beside(self, array: Array) -> Self:
         """With arrays that a traced chunk's number can index, if ``array`` is traced."""
@@ -109,14 +112,23 @@ class Field(ArrayLayer):
         if self.constraint is not None:
             offsets, log_factor, parts = self.constraint.shrink(given.features[0], offsets)
             log_jacobian += log_factor
-        return self.centre + offsets, log_jacobian, (given, own, v, shaping, parts)
+        x, linked = self.centre + offsets, list[Any]()
+        for truncation in self.truncations:
+            # Warm-up must see a wall, and not a slope that HMC could climb with short steps.
+            log_jacobian = namespace(x).where(truncation.is_beyond(x), -math.inf, log_jacobian)
+            x, log_slope, saved = truncation._expand(x)
+            log_jacobian, linked = log_jacobian + log_slope, [*linked, saved]
+        return x, log_jacobian, (given, own, v, shaping, parts, linked)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
         self = self._beside(score)
-        xp, (given, own, v, shaping, parts), links = namespace(self, score), saved, self.links
+        xp, links = namespace(self, score), self.links
+        given, own, v, shaping, parts, linked = saved
         scales, found = _columns(given.scale), _columns(given.features[1])
 
         to_shared: Any = 0
+        for truncation, slopes in zip(self.truncations, linked, strict=True):  # in any order
+            score = truncation._pull_back(slopes, score)
         if self.constraint is not None:
             score, to_shared = self.constraint.pull_back(parts, score)
 
@@ -156,7 +168,7 @@ class Field(ArrayLayer):
         return self._with_hubs(to_w, self.hub_map.pull_back(shaping, to_hubs))
 
     def _preimage(self, x: Array) -> Array:
-        self, v = self._beside(x), x - self.centre
+        self, v = self._beside(x), preimage_of(self.truncations, x) - self.centre
         given = self._moments(hubs := v[..., self.hubs])
         v = v if self.constraint is None else self.constraint.expand(given.features[0], v)
         inherited = self.links.inherited(self._coefficients(given), _columns(v)).T.reshape(v.shape)

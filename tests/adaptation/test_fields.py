@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import stereojax as sj
 from benchmarks import fields, yardstick
@@ -14,7 +15,10 @@ from stereojax.adaptation.problem import Request, make_problem
 from stereojax.adaptation.starts.dispersal import start
 from stereojax.adaptation.state import first_state
 from stereojax.checks.finding import Kind
+from stereojax.density.target import Target
+from stereojax.fitting.field.untruncated import untruncated
 from stereojax.geometry.field import Field
+from stereojax.geometry.truncation import Truncation
 from tests.helpers import assert_same, quietly
 
 
@@ -47,6 +51,68 @@ def test_a_random_walk_is_sampled_named_resumed_and_stored(key, tmp_path):
     assert_same(result.draws, sj.sample(*call).draws)
     result.save(tmp_path / "result")
     assert_same(sj.load(tmp_path / "result").projection, result.projection)
+
+
+WALK = np.abs(np.linspace(-1, 1, 30)) + np.random.default_rng(0).normal(0, 0.2, 30) + 0.05
+
+
+def walk(p):
+    steps = -jnp.sum(jnp.diff(p["level"]) ** 2) * jnp.exp(-2 * p["log_step"]) / 2
+    prior = steps - 29 * p["log_step"] - (p["log_step"] + 2) ** 2 / 2
+    return prior - jnp.sum((WALK - p["level"]) ** 2) / 0.2**2 / 2
+
+
+def exact_walks():
+    """With no bounds: the log step by quadrature, and then the Gaussian level."""
+    generator, logs = np.random.default_rng(0), np.linspace(-4, 0, 800)
+    steps = np.diff(np.eye(30), axis=0)
+    covariances = np.linalg.inv(
+        np.exp(-2 * logs)[:, None, None] * (steps.T @ steps) + 25 * np.eye(30)
+    )
+    means = covariances @ (25 * WALK)
+    masses = 25 * means @ WALK / 2 + np.linalg.slogdet(covariances)[1] / 2
+    counts = generator.multinomial(400_000, softmax(masses - 29 * logs - (logs + 2) ** 2 / 2))
+    levels = map(generator.multivariate_normal, means, covariances, counts)
+    return np.column_stack([np.repeat(logs, counts), np.vstack(list(levels))])
+
+
+@pytest.mark.parametrize(
+    "high", [None, pytest.param(3.0, marks=pytest.mark.slow)], ids=["one bound", "two"]
+)
+def test_a_field_that_presses_on_a_bound_is_fitted_without_it(high, key, tmp_path):
+    free, low = exact_walks(), 0.0
+    exact = free[free[:, 1:].min(axis=1) > low]
+    assert 0.05 < len(exact) / len(free) < 0.5
+    start = {"log_step": 0.0, "level": np.ones(30)}
+    result = sj.sample(key, walk, start, bounds=({"level": low}, high and {"level": high}))
+    draws = np.dstack([result.draws["log_step"], result.draws["level"]])
+    truth = np.quantile(exact, yardstick.LEVELS, axis=0)
+    case = yardstick.Case(walk, 31, lambda x: x, truth, len(exact))
+    score = yardstick.score(case, draws)
+    assert score.is_right and score.ess > 0.05 * result.info.num_evaluations.sum()
+    assert not yardstick.score(case, free[::25].reshape(draws.shape)).is_right
+    assert any(getattr(layer, "truncations", ()) for layer in result.projection.layers)
+    result.save(tmp_path / "result")
+    assert_same(sj.load(tmp_path / "result").projection, result.projection)
+
+
+@pytest.mark.parametrize("link", ["log", "logit", "probit"])
+def test_a_gaussian_is_continued_exactly_beyond_its_bounds(link):
+    layer, root = Truncation(np.arange(3) > 0, np.zeros(3), np.ones(3), link), np.tri(3)
+
+    def gaussian(w):
+        return -np.sum((w @ root) ** 2, axis=1) / 2, -w @ root @ root.T
+
+    def linked(x):
+        values, scores = gaussian(w := layer.inverse(x))
+        _, log_jacobian, (slope, bend) = layer._expand(w)
+        return values - log_jacobian, (scores - bend) / slope
+
+    points = np.random.default_rng(0).normal(0.5, 1, (50, 3))
+    for found, truth in zip(
+        untruncated([layer], Target.of(linked))(points), gaussian(points), strict=True
+    ):
+        np.testing.assert_allclose(found, truth, atol=1e-8)
 
 
 @pytest.mark.slow

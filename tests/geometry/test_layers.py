@@ -10,6 +10,7 @@ from stereojax.geometry.affine import Affine
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
 from stereojax.geometry.switch import Switched
+from stereojax.geometry.truncation import Truncation
 from tests.helpers import Banana, flowing, hierarchy, latent, layered, splined
 
 pytestmark = pytest.mark.versions
@@ -40,6 +41,11 @@ LAYERS["straight bounds"] = (  # the anchors are near the bends, so that points 
     .anchored(np.array([2.8, -1.85, 0.0, 1.0]), True)
     .straightened(np.arange(4) < 2)
     .replace(unit=np.ones(4))
+)
+for link in ("log", "logit", "probit"):
+    LAYERS[link] = Truncation(np.arange(4) % 2 > 0, np.full(4, 0.3), np.full(4, 1.5), link)
+LAYERS["truncated field"] = latent(4).replace(
+    centre=np.array([0, 50, 0, 50.0]), truncations=(LAYERS["log"],)
 )
 each_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 POINTS = np.random.default_rng(0).normal(size=(70, 4))

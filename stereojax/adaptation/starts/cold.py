@@ -1,5 +1,6 @@
 """Starts from nothing but the density: a first sphere, or a layer that has a start of its own."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,11 +124,23 @@ def from_layer(
     The chains have climbed from ``origins``.
     """
     (chains, fit, tails), dtype = before, before.chains.x.dtype
-    target = problem.target.inside(fit.own).within(tails.safe_radii, fit.sphere.loc)
     points = np.asarray(preimage_of(fit.own, chains.x), float)
     highest = int(np.argmax(chains.logdensity))
     origin = np.asarray(preimage_of(fit.own, origins[highest]), dtype)
-    started = learner.start(target, Arrival(points, highest, origin, sizes))
+    shapes = problem.programs.density.layout.shapes
+    owners = np.repeat(np.arange(len(shapes)), [math.prod(shape) for shape in shapes])
+    arrival = Arrival(
+        points,
+        highest,
+        origin,
+        sizes,
+        owners,
+        problem.is_logit,
+        fit.own[0] if len(fit.own) == 1 and problem.bounds is not None else None,
+        fit.sphere.loc,
+        tails.safe_radii,
+    )
+    started = learner.start(problem.target.inside(fit.own), arrival)
     if started.layer is None:
         return before, started
     zeros: Any = np.zeros(points.shape[1])

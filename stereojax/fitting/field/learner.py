@@ -5,6 +5,7 @@ A field holds its hubs so tightly that chains would take many windows to reach t
 
 import contextlib
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,16 +17,20 @@ from stereojax.density.target import Target
 from stereojax.fitting.field.hub_map import depth
 from stereojax.fitting.field.hub_marginal import Approximation
 from stereojax.fitting.field.regression import fit_field
-from stereojax.fitting.field.search import approximate
+from stereojax.fitting.field.search import Report, approximate
 from stereojax.fitting.field.table import Table
+from stereojax.fitting.field.untruncated import clipped, find_truncations, untruncated
 from stereojax.fitting.learner import PLAIN_ROUND, Arrival, Call, Learner, Memory, Occasion, Started
 from stereojax.geometry.field import Field
+from stereojax.geometry.layer import image_of, preimage_of
+from stereojax.geometry.truncation import Truncation
 from stereojax.probe.curvature import measure_scales
 
 _NEEDLESS = 0.25  # a roughness of one fixed Gaussian, under which slice steps need no field layer
 _DRAWS = 128  # ten for each of the most hubs
 _STOPS, _SWEEPS = 4, 2  # on each leg of a chain's way to the bulk; and over the hubs
 _STRIDE = 3.0  # spreads between stops, at which a like mode cannot be missed by much
+_LEAST_INSIDE = 0.05  # of the draws of a field with no bounds; with fewer, HMC on the logs wins
 _BATCH = 16  # chains, whose paths are tabulated at once
 
 
@@ -61,16 +66,54 @@ class FieldLearner(Learner):
         return memory.layer is not None
 
     def start(self, target: Target, arrival: Arrival) -> Started:
-        before, limits, point = target.ledger.count, list[str](), arrival.points[arrival.highest]
-        generator, started = np.random.default_rng(0), (None, arrival.points, False)
-        with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
-            sizes = measure_scales(target, point, arrival.sizes).sizes
-            found = approximate(target, point, sizes, arrival.origin, generator, limits.append)
-            if found and not found.roughness(target, generator, False) < _NEEDLESS:
-                started = _layer_and_chains(found, arrival.points, target, generator)
+        before, limits = target.ledger.count, list[str]()
+        started = _with_bounds(target, arrival) or _found(target, arrival, limits.append)
         # Each evaluation brings its share of the factorisations and fits.
-        work = (target.ledger.count - before) * (5000 + 150 * len(point))
-        return Started(*started, tuple(limits), work)
+        work = (target.ledger.count - before) * (5000 + 150 * arrival.points.shape[1])
+        layer, points, has_jumped = started or (None, arrival.points, False)
+        return Started(layer, points, has_jumped, tuple(limits), work)
+
+
+def _found(
+    target: Target, arrival: Arrival, report: Report, truncations: Sequence[Truncation] = ()
+) -> Any:
+    """The layer, the chains, and whether each has jumped; or ``None``."""
+    target = target.within(arrival.safe_radii, arrival.centre)
+    point, generator = arrival.points[arrival.highest], np.random.default_rng(0)
+    with contextlib.suppress(np.linalg.LinAlgError):  # from overflow, far from any Gaussian
+        sizes = measure_scales(target, point, arrival.sizes).sizes
+        found = approximate(target, point, sizes, arrival.origin, generator, report)
+        if not found or (truncations and _share_inside(found, truncations) < _LEAST_INSIDE):
+            return None
+        if not found.roughness(target, generator, False) < _NEEDLESS:
+            return _layer_and_chains(found, arrival.points, target, generator)
+    return None
+
+
+def _with_bounds(target: Target, arrival: Arrival) -> Any:
+    """As `_found`, for a field that is Gaussian but for its bounds."""
+    if not (truncations := find_truncations(target, arrival)):
+        return None
+    point, is_bounded = arrival.points[arrival.highest], sum(x.is_bounded for x in truncations)
+    high, low = (preimage_of(truncations, point + side * arrival.sizes / 2) for side in (1, -1))
+    inner = arrival._replace(
+        points=preimage_of(truncations, arrival.points),
+        origin=preimage_of(truncations, arrival.origin).astype(arrival.origin.dtype),
+        sizes=high - low,
+        safe_radii=np.where(is_bounded, np.inf, arrival.safe_radii),
+    )
+    # The search that follows a failure reports the limits.
+    if not (found := _found(untruncated(truncations, target), inner, lambda _: None, truncations)):
+        return None
+    layer, chains, has_jumped = found
+    chains = image_of(truncations, clipped(truncations, chains)).x
+    return layer.replace(truncations=truncations), chains, has_jumped
+
+
+def _share_inside(found: Approximation, truncations: Sequence[Truncation]) -> float:
+    normals = np.random.default_rng(0).standard_normal((_DRAWS, found.centre.points.size))
+    draws = found.centre.points + found.centre.spread(normals)
+    return np.all(clipped(truncations, draws, 0) == draws, axis=1).mean()
 
 
 def _layer_and_chains(found: Approximation, chains: Any, target: Target, generator: Any) -> Any:
