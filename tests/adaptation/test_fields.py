@@ -16,7 +16,8 @@ from stereojax.adaptation.starts.dispersal import start
 from stereojax.adaptation.state import first_state
 from stereojax.checks.finding import Kind
 from stereojax.density.target import Target
-from stereojax.fitting.field.untruncated import untruncated
+from stereojax.fitting.field.untruncated import find_truncations, untruncated
+from stereojax.fitting.learner import Arrival
 from stereojax.geometry.field import Field
 from stereojax.geometry.truncation import Truncation
 from tests.helpers import assert_same, quietly
@@ -94,6 +95,17 @@ def test_a_field_that_presses_on_a_bound_is_fitted_without_it(high, key, tmp_pat
     assert any(getattr(layer, "truncations", ()) for layer in result.projection.layers)
     result.save(tmp_path / "result")
     assert_same(sj.load(tmp_path / "result").projection, result.projection)
+
+
+@pytest.mark.parametrize(("shape", "count"), [(1, 1), (0.02, 0)])
+def test_a_field_with_a_spike_at_its_bound_stays_on_the_log_scale(shape, count):
+    def logs(x):  # of normals, times a power like that of a gamma law
+        z = (np.exp(x) - 1) / 0.1
+        return np.sum(shape * x - z**2 / 2, axis=1), shape - z * np.exp(x) / 0.1
+
+    zeros = np.zeros(20)
+    arrival = Arrival(zeros[None], 0, zeros, zeros + 1, zeros.astype(int), zeros > 0, None, 0, 50)
+    assert len(find_truncations(Target.of(logs), arrival)) == count
 
 
 @pytest.mark.parametrize("link", ["log", "logit", "probit"])

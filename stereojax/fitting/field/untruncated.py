@@ -15,7 +15,7 @@ from stereojax.fitting.learner import Arrival
 from stereojax.geometry.truncation import Truncation
 
 _MARGIN = 1e-3  # from a bound, within which a score has lost too many digits to the link
-_MIDDLE, _STRIDE = 0.35, 0.25  # of three places; off centre, where a symmetric beta looks straight
+_STRIDE = 0.35  # between three places, from a bound inward
 _MOST_BEND = 0.05  # of the scores over those, against their change
 _WIDEST = 0.1  # of its range, in a coordinate's spread given the others
 
@@ -49,11 +49,10 @@ def _candidates(arrival: Arrival) -> Iterator[tuple[Any, bool]]:
 
 
 def _is_gaussian(target: Target, point: Any, truncation: Truncation) -> bool:
-    own = truncation.is_bounded
-    moves = _STRIDE * own * np.random.default_rng(0).choice([-1, 1], len(point))
-    values, scores = target.inside([truncation])(
-        np.where(own, _MIDDLE, point) + np.outer([-1, 0, 1], moves)
-    )
+    """Right up to the bounds, where a gamma or a beta law may hide much of its mass."""
+    own, sides = truncation.is_bounded, np.random.default_rng(0).choice([-1, 1], len(point))
+    first, moves = np.where(own, 0.5 - sides * (0.5 - _MARGIN), point), _STRIDE * own * sides
+    values, scores = target.inside([truncation])(first + np.outer([0, 1, 2], moves))
     low, middle, high = scores[:, own]
     is_straight = np.abs(low + high - 2 * middle).sum() < _MOST_BEND * np.abs(low - high).sum()
     precision = np.mean((low - high) / moves[own]) / 2
