@@ -12,7 +12,9 @@ import numpy as np
 from stereojax.checks.finding import Finding, Kind
 from stereojax.checks.subsample import LEAST_DRAWS, LEAST_SHARE, Subsample
 from stereojax.geometry.layer import image_of
+from stereojax.geometry.projection import Projection
 from stereojax.probe.mass import importance_sampling
+from stereojax.probe.moved_draws import MovedDraws
 
 _CLIMBED, _WEIGHED, _WEIGHTS = 16, 3, 128  # points, maxima, and points around each
 
@@ -36,27 +38,41 @@ def missed_modes(seen: Subsample, visited: np.ndarray) -> Iterator[Finding]:
     if len(w) and problem.score_cost:
         w, sizes = landscape.climb(w)
         w = w[_promising(*weigh(w))]
+    places, least = [], max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws)
     for _ in range(_WEIGHED):
         if not len(w):
-            return
+            break
         gaussian = landscape.gaussian(w[0], sizes)
         points, log_proposal = gaussian.draw(landscape.generator, _WEIGHTS)
         log_weights = weigh(points)[0] - log_proposal
         # The density repeats with each turn of a circle.
         is_round = np.any(np.abs(points - gaussian.centre) > landscape.periods / 2, axis=1)
         log_weights[is_round] = -np.inf
-        share = 1 / (1 + np.exp(seen.log_total - importance_sampling(log_weights)[0]))
-        if share > max(LEAST_SHARE, LEAST_DRAWS / seen.num_draws) and gaussian.is_resolved(dtype):
-            place = landscape.positions(gaussian.centre[None])
-            yield Finding(
-                Kind.MISSED_MODE,
-                "There is another mode, or a region that the chains hardly reach, near "
-                f"{seen.place(place)}: about {share:.0%} of the mass lies there and is "
-                "missing from the draws. Start some chains there with initial_positions, "
-                "raise search=, or reparameterise.",
-            )
+        share = _share(importance_sampling(log_weights)[0] - seen.log_total)
+        if share > least and gaussian.is_resolved(dtype):
+            yield _finding(seen, landscape.positions(gaussian.centre[None]), share)
             return
+        places.append(gaussian.centre)
         w = w[np.any(np.abs(w - w[0]) > 4 * np.maximum(points.std(axis=0), sizes), axis=1)]
+    is_single = isinstance(seen.projection, Projection)
+    if places and is_single and (moved := MovedDraws.of(landscape, seen.projection, seen.x)):
+        log_ratio, top = moved.heaviest(np.array(places), lambda w: weigh(w)[0])
+        if (share := _share(log_ratio)) > least:
+            yield _finding(seen, landscape.positions(top[None]), share)
+
+
+def _share(log_ratio: float) -> float:
+    return float(np.exp(-np.logaddexp(0, -log_ratio)))
+
+
+def _finding(seen: Subsample, place: Any, share: float) -> Finding:
+    return Finding(
+        Kind.MISSED_MODE,
+        "There is another mode, or a region that the chains hardly reach, near "
+        f"{seen.place(place)}: about {share:.0%} of the mass lies there and is "
+        "missing from the draws. Start some chains there with initial_positions, "
+        "raise search=, or reparameterise.",
+    )
 
 
 def _promising(logdensity: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from stereojax.modes.scope import SEARCH_SHARE, Scope
 from stereojax.modes.slabs import with_slabs, with_spike
 from stereojax.modes.splitting import split
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum, looks_relabelled
-from stereojax.probe.mass import harmonic_mean
+from stereojax.probe.mass import MINOR, harmonic_mean
 
 _CEILING = 0.9  # of a mode's draws lie lower on its sphere
 # Climbs with no new mode that end the search: in all, and for each known mode. Blind ones would
@@ -189,7 +189,7 @@ def _has_room(search: Search, most: int, is_crowded: bool) -> bool:
     if not is_crowded:
         return search.tally.num_learned < 2 * most
     lead = max(each.log_mass for each in search.waiting) - _heaviest(search).maximum.log_mass
-    return (lead > weighing.MINOR or not is_too_rough(search)) and search.tally.num_learned < most
+    return (lead > MINOR or not is_too_rough(search)) and search.tally.num_learned < most
 
 
 def _copies(search: Search) -> list[LocalMaximum]:

@@ -9,7 +9,8 @@ import numpy as np
 from stereojax.modes.queue import Mode, Search
 from stereojax.probe.gaussian import along_the_ridge
 from stereojax.probe.landscape import Landscape, LocalMaximum
-from stereojax.probe.mass import NEGLIGIBLE
+from stereojax.probe.mass import MINOR, NEGLIGIBLE
+from stereojax.probe.moved_draws import MovedDraws
 
 _SLACK = 1.0  # nats above most of a sphere's draws, which its chains reach with ease
 _STEEP = 4.0  # nats above them, and as many misfits more, which they do not
@@ -39,18 +40,35 @@ def is_covered(modes: Sequence[Mode], x: Any, logdensity: Any) -> Any:
     return flags
 
 
+def moved_draws(landscape: Landscape, mode: Mode) -> MovedDraws | None:
+    return MovedDraws.of(landscape, mode.fit.projection, mode.draws.draws)
+
+
 def is_a_neck(
     landscape: Landscape, modes: Sequence[Mode], maximum: LocalMaximum, sizes: Any
 ) -> bool:
-    """Whether an unsettled maximum's ridge leads into the bulk of one of these modes."""
-    if maximum.gaussian.is_settled or maximum.gaussian.axes.ndim == 1 or not modes:
-        return False
+    """Whether an unsettled maximum is only a narrow or far part of one of these modes."""
+    return not maximum.gaussian.is_settled and any(
+        _is_part(landscape, mode, maximum, sizes) for mode in modes
+    )
+
+
+def _is_part(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any) -> bool:
+    is_on_ridge = maximum.gaussian.axes.ndim == 2 and _leads_to_bulk(
+        landscape, mode, maximum, sizes
+    )
+    if (moved := moved_draws(landscape, mode)) is None:
+        return is_on_ridge
+    # Moved draws pass over a much narrower mode, so they alone cannot dismiss a heavy one.
+    is_light = maximum.log_mass < mode.log_mass - MINOR
+    return (is_on_ridge or is_light) and not moved.leads_elsewhere(maximum.point)
+
+
+def _leads_to_bulk(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any) -> bool:
+    """Along its longest axis."""
     x = landscape.positions(w := along_the_ridge(maximum.gaussian, sizes))
-    logdensity, is_there = landscape.target(x)[0], np.zeros(len(w), bool)
-    for mode in modes:
-        is_there |= is_covered([mode], x, logdensity) & (
-            logdensity > np.median(mode.draws.logdensity)
-        )
+    logdensity = landscape.target(x)[0]
+    is_there = is_covered([mode], x, logdensity) & (logdensity > np.median(mode.draws.logdensity))
     return bool(landscape.is_joined(w[is_there], w[0]).any())
 
 

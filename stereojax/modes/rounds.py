@@ -48,7 +48,7 @@ def search_round(scope: Scope, search: Search, shapes: Sequence[Any]) -> Search:
         is_thorough = has_box or search.has_found_another
         ends, sizes = landscape.climb(starts) if is_thorough else _briefly(scope, search, starts)
         search = search._replace(sizes=sizes).with_points(Status.NEW, ends)
-    after = with_like_mode(scope, weigh_new_ends(scope, search), search.points(Status.NEW))
+    after = with_like_mode(landscape, weigh_new_ends(scope, search), search.points(Status.NEW))
     after = after.counted(num_rounds=1, num_climbs=len(rows), num_followed=screened.followed(rows))
     new = [each.log_mass for each in after.waiting[len(search.waiting) :]]
     is_notable = max(new, default=-np.inf) > after.log_total + math.log(NOTABLE)

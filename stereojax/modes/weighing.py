@@ -7,13 +7,12 @@ import numpy as np
 
 from stereojax.geometry import sphere
 from stereojax.geometry.mixture import Mixture
-from stereojax.modes.membership import heights, is_a_neck, out_of_reach
+from stereojax.modes.membership import heights, is_a_neck, moved_draws, out_of_reach
 from stereojax.modes.queue import Candidate, Mode, Search, Status
 from stereojax.modes.scope import Scope
 from stereojax.probe.landscape import VALLEY, Landscape, LocalMaximum
-from stereojax.probe.mass import NEGLIGIBLE, bridge_sampling
+from stereojax.probe.mass import MINOR, NEGLIGIBLE, bridge_sampling
 
-MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
 _CLEAR = 3.0, 7.0  # nats below it, for a place that no valley parts: among the draws, and far off
 _AROUND = 8  # points
 _FAR = 4.0  # times their range
@@ -141,9 +140,13 @@ def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchor
     # What is no maximum may lie on such a ridge, whose bends cost about a nat a dimension.
     centre = maximum.gaussian.centre
     depth = VALLEY + len(centre) * (not maximum.gaussian.is_settled)
-    return not _joins_nearest(
-        landscape, search, centre[None], known, may_bend=may_bend, depth=depth
-    )[0]
+    if not _joins_nearest(landscape, search, centre[None], known, may_bend=may_bend, depth=depth)[
+        0
+    ]:
+        return True
+    # A bent path may pass from one mode of a hierarchy to another far down their necks.
+    moved = may_bend and search.modes and moved_draws(landscape, search.modes[0])
+    return bool(moved and moved.leads_elsewhere(centre))
 
 
 def _margin(maximum: LocalMaximum) -> float:

@@ -50,12 +50,17 @@ class _Climber(NamedTuple):
 
 
 def climb(
-    target: Target, x: Array, most_rounds: int = 4, most_steps: int = MAX_STEPS
+    target: Target,
+    x: Array,
+    most_rounds: int = 4,
+    most_steps: int = MAX_STEPS,
+    to_top: bool = False,
 ) -> tuple[Array, Array]:
     """The new points, and the density's scales near them.
 
     Each round is whitened by the curvature where the middle chain begins it. Under a trace,
     where that fit is costly to compile, the scale along each coordinate has to do.
+    With ``to_top``, for a density that has no neck, the aim is the mode after all.
     """
     xp, dimension = namespace(x), x.shape[1]
     probe = np.random.default_rng(0).standard_normal(dimension).astype(x.dtype)
@@ -68,7 +73,7 @@ def climb(
         )
         nudge = xp.maximum(0.03 * sizes, 100 * xp.finfo(x.dtype).eps * xp.abs(centre)) * probe
         scored = _only_where_moved(target.scored(sizes)) if xp is np else target.scored(sizes)
-        best = _lbfgs(scored, state.x, scale, factor, nudge, most_steps)
+        best = _lbfgs(scored, state.x, scale, factor, nudge, most_steps, to_top)
         # A chain from the bulk gains about d / 2 on its way to the mode, which calls for no more.
         is_busy = xp.max(best.logdensity - state.logdensity) > 10 * dimension + 100
         return _Round(best.x, best.logdensity, sizes, is_busy, state.count + 1)
@@ -99,7 +104,7 @@ def _only_where_moved(target: Target) -> Target:
 
 
 def _lbfgs(
-    target: Target, x: Array, scale: Scale, factor: Any, nudge: Array, most_steps: int
+    target: Target, x: Array, scale: Scale, factor: Any, nudge: Array, most_steps: int, to_top: bool
 ) -> _Best:
     xp, (num_chains, dimension) = namespace(x), x.shape
 
@@ -132,7 +137,9 @@ def _lbfgs(
         shortened = state._replace(limit=length / 4, recent_gain=0.8 * state.recent_gain)
         better = (logdensity > state.logdensity) & xp.all(xp.isfinite(score), axis=1)
         sharper = xp.where((first_bend > 0) & (bend > first_bend), bend / first_bend, 1)
-        here = _Best(x, logdensity, logdensity - dimension / 2 * xp.log(sharper))
+        here = _Best(
+            x, logdensity, logdensity if to_top else logdensity - dimension / 2 * xp.log(sharper)
+        )
         is_best = better & (here.log_mass > best.log_mass)
         state = select(is_climbing(state), select(better, advanced, shortened), state)
         return state, select(is_best, here, best), count + 1, xp.where(is_best.any(), 0, idle + 1)

@@ -17,6 +17,7 @@ from stereojax.geometry import sphere
 from stereojax.geometry.mixture import log_sum
 from stereojax.probe.gaussian import Gaussian
 
+MINOR = 9.0  # nats below the known mass, where a mode would get about two of the draws
 NEGLIGIBLE = 20.0  # nats below the best region, beyond a quarter for each dimension's error
 LEAST_SHARED = 100  # effective draws in a bridge's overlap, below which its error is itself unsure
 _FAR, _BISECTIONS = 1e3, 32  # nats from the draws' median; and the steps from there to 1e-6
