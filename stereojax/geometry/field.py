@@ -14,6 +14,7 @@ from stereojax.geometry.constraint import Constraint
 from stereojax.geometry.layer import ArrayLayer, preimage_of
 from stereojax.geometry.links import Coefficients, Links, add_rows
 from stereojax.geometry.scale import matmul
+from stereojax.geometry.skews import Skews
 from stereojax.geometry.triangular import Triangular
 from stereojax.geometry.truncation import Truncation
 
@@ -53,7 +54,7 @@ class Field(ArrayLayer):
     Warm-up learns it, for a time series, a spatial effect, a spline or crossed effects. a and b are
     constants, which are all that is left as s vanishes. log s, m and c are networks of a few hubs,
     with one layer of gated units that all coordinates share. The hubs themselves pass through a
-    triangular map.
+    triangular map. Where a likelihood is flat on one side, w[i] is skewed first.
 
     Attributes:
         hubs: their indices.
@@ -72,6 +73,7 @@ class Field(ArrayLayer):
     link_anchors: Array  # b, (chunk, link)
     constraint: Constraint | None  # it acts on v, with the features of log s
     truncations: tuple[Truncation, ...] = ()  # they act last, on a field that has bounds
+    skews: Skews | None = None  # they act first, on w, with the features of log s
 
     def _beside(self, array: Array) -> Self:
         """With arrays that a traced chunk's number can index, if ``array`` is traced."""
@@ -102,6 +104,10 @@ class Field(ArrayLayer):
         self = self._beside(w)
         hubs, log_jacobian, shaping = self.hub_map.expand(w[..., self.hubs])
         given = self._moments(hubs)
+        skewing = None
+        if self.skews is not None:
+            w, log_slopes, skewing = self.skews.expand(given.features[0], w)
+            log_jacobian = log_jacobian + log_slopes
         own = given.scale * (given.mean + self._with_hubs(w, hubs))
         v = self.links.solve(self._coefficients(given), _columns(self.mean_anchors + own))
         log_jacobian, offsets, parts = (
@@ -118,12 +124,12 @@ class Field(ArrayLayer):
             log_jacobian = namespace(x).where(truncation.is_beyond(x), -math.inf, log_jacobian)
             x, log_slope, saved = truncation._expand(x)
             log_jacobian, linked = log_jacobian + log_slope, [*linked, saved]
-        return x, log_jacobian, (given, own, v, shaping, parts, linked)
+        return x, log_jacobian, (given, own, v, shaping, skewing, parts, linked)
 
     def _pull_back(self, saved: Any, score: Array) -> Array:
         self = self._beside(score)
         xp, links = namespace(self, score), self.links
-        given, own, v, shaping, parts, linked = saved
+        given, own, v, shaping, skewing, parts, linked = saved
         scales, found = _columns(given.scale), _columns(given.features[1])
 
         to_shared: Any = 0
@@ -155,10 +161,11 @@ class Field(ArrayLayer):
         )
         to_w = total * given.scale
         to_logs = xp.where(xp.abs(given.log_scale) < _LARGEST_LOG, total * scaled + 1, 0)
-        backs = (
-            matmul(to_logs, self.scale_weights.T) + to_shared,
-            matmul(to_w, self.mean_weights.T) + to_features,
-        )
+        to_means = matmul(to_w, self.mean_weights.T) + to_features
+        if self.skews is not None:
+            to_w, from_skews = self.skews.pull_back(skewing, to_w)
+            to_shared = to_shared + from_skews
+        backs = matmul(to_logs, self.scale_weights.T) + to_shared, to_means
         count = 1 + len(self.hubs)
         to_inputs: Any = sum(
             back[..., :count] + matmul(xp.tile(back[..., count:], 2) * slopes, hidden.T)
@@ -173,6 +180,7 @@ class Field(ArrayLayer):
         v = v if self.constraint is None else self.constraint.expand(given.features[0], v)
         inherited = self.links.inherited(self._coefficients(given), _columns(v)).T.reshape(v.shape)
         w = (v - self.mean_anchors - inherited) / given.scale - given.mean
+        w = w if self.skews is None else self.skews.preimage(given.features[0], w)
         return self._with_hubs(w, self.hub_map.preimage(hubs))
 
     def _check(self, dimension: int) -> None:

@@ -121,7 +121,8 @@ def look_for_another(scope: Scope, search: Search) -> Iterator[Search]:
         if is_crowded:
             copies = _copies(search)
             search = search.marked(Status.WEIGHED, copies).counted(num_relabelled=len(copies))
-        is_spent = tally.num_rounds >= _MOST_ROUNDS * effort or tally.work > most * _MODES_WORK
+        is_spent = tally.num_rounds >= _MOST_ROUNDS * effort
+        is_spent |= tally.num_rounds > 0 and tally.work > most * _MODES_WORK
         if is_crowded or is_spent or is_exhausted(search, scope.effort, scope.work):
             break
         # Spheres are slow to learn, so they wait while the search finds far heavier modes, or

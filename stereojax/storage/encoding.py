@@ -22,6 +22,7 @@ from stereojax.geometry.links import Links
 from stereojax.geometry.projection import Projection
 from stereojax.geometry.radial import Radial
 from stereojax.geometry.scale import DenseScale, DiagonalScale, LowRankScale
+from stereojax.geometry.skews import Skews
 from stereojax.geometry.triangular import Triangular
 from stereojax.kernels.base import Info, State
 from stereojax.kernels.chains import Trace
@@ -38,6 +39,7 @@ _STORED = (
     LowRankScale,
     Projection,
     Radial,
+    Skews,
     State,
     TailReport,
     Trace,

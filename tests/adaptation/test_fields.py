@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import stereojax as sj
 from benchmarks import fields, yardstick
@@ -125,6 +125,33 @@ def test_a_gaussian_is_continued_exactly_beyond_its_bounds(link):
         untruncated([layer], Target.of(linked))(points), gaussian(points), strict=True
     ):
         np.testing.assert_allclose(found, truth, atol=1e-8)
+
+
+@pytest.mark.parametrize("log_scale", [0.0, pytest.param(4.6, marks=pytest.mark.slow)])
+def test_effects_with_a_flat_side_get_skews(log_scale, key, tmp_path):
+    """Three binary outcomes a group, from a plain start and from a vague prior's."""
+    generator = np.random.default_rng(0)
+    y = generator.binomial(3, expit(generator.normal(-1, 2, 150)))
+
+    def logdensity(x):
+        odds = x[1] + jnp.exp(x[0]) * x[2:]
+        prior = x[0] - (jnp.exp(2 * x[0]) / 100**2 + x[1] ** 2 / 9 + x[2:] @ x[2:]) / 2
+        return prior + jnp.sum(y * odds - 3 * jnp.logaddexp(0, odds))
+
+    def marginal(h):
+        z = np.linspace(-7, 7, 141)
+        odds = h[1] + jnp.exp(h[0]) * z
+        terms = np.arange(4)[:, None] * odds - 3 * jnp.logaddexp(0, odds) - z**2 / 2
+        prior = h[0] - (jnp.exp(2 * h[0]) / 100**2 + h[1] ** 2 / 9) / 2
+        return prior + np.bincount(y) @ jax.nn.logsumexp(terms, axis=1)
+
+    case = hubs_of(fields.LatentField(logdensity, 2, 152, marginal))
+    result = sj.sample(key, logdensity, log_scale * np.eye(152)[0])
+    score = yardstick.score(case, result.draws)
+    assert score.is_right and score.ess > 0.25 * result.info.num_evaluations.sum()
+    assert result.projection.layers[-1].skews.columns.size > 100
+    result.save(tmp_path / "result")
+    assert_same(sj.load(tmp_path / "result").projection, result.projection)
 
 
 @pytest.mark.slow

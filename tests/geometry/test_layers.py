@@ -9,6 +9,7 @@ import stereojax as sj
 from stereojax.geometry.affine import Affine
 from stereojax.geometry.bounds import Bounds
 from stereojax.geometry.layer import ArrayLayer, Unloaded, image_of
+from stereojax.geometry.skews import Skews
 from stereojax.geometry.switch import Switched
 from stereojax.geometry.truncation import Truncation
 from tests.helpers import Banana, flowing, hierarchy, latent, layered, splined
@@ -23,6 +24,9 @@ LAYERS = {
     "flow": flowing(4),
     "field": latent(4),
     "constrained field": latent(4, is_constrained=True),
+    "skewed field": latent(4, is_constrained=True).replace(
+        skews=Skews(np.array([3], np.int32), np.random.default_rng(0).normal(0, 0.2, (5, 3)))
+    ),
     "switched on": Switched(hierarchy(4), np.True_),
     "switched off": Switched(splined(4), np.False_),
     "bounds": Bounds(

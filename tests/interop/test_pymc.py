@@ -5,6 +5,7 @@ from scipy import stats
 import stereojax as sj
 from benchmarks import yardstick
 from benchmarks.cases import independent
+from tests.adaptation.test_fields import WALK, exact_walks
 from tests.helpers import is_uniform
 from tests.interop import schools
 
@@ -91,3 +92,16 @@ def test_an_op_with_no_jax_form_runs_through_pymcs_own_compiler(pm, key, has_gra
         result = sj.interop.pymc.sample(key, method=method, num_draws=200, layers=["affine"])
     assert is_uniform(stats.gamma(13, scale=1 / 5).cdf(result.draws["rate"]))
     np.testing.assert_allclose(result.draws["twice"], 2 * result.draws["rate"])
+
+
+def test_a_field_in_an_interval_is_fitted_on_its_own_scale(pm, key):
+    with pm.Model() as model:
+        step, level = pm.LogNormal("step", -2, 1), pm.Uniform("level", 0, 3, shape=30)
+        pm.Potential("steps", pm.logp(pm.Normal.dist(level[:-1], step), level[1:]))
+        pm.Normal("y", level, 0.2, observed=WALK)
+    result, free = sj.interop.pymc.sample(key, model), exact_walks()
+    exact = free[free[:, 1:].min(axis=1) > 0]
+    truth = np.quantile(exact, yardstick.LEVELS, axis=0)
+    draws = np.dstack([np.log(result.draws["step"]), result.draws["level"]])
+    assert yardstick.score(yardstick.Case(None, 31, lambda x: x, truth, len(exact)), draws).is_right
+    assert [each.link for each in result.projection.layers[-1].truncations] == ["logit"]

@@ -73,16 +73,24 @@ class Survey(NamedTuple):
     low: Any
     high: Any
 
+    def joined(self, other: "Survey") -> "Survey":
+        return Survey(*map(np.concatenate, zip(self, other, strict=True)))
 
-def surveyed(layer: Field, target: Target, generator: Any) -> Survey:
-    """The layer gives the marginal for two evaluations a point, far less than a table's row."""
+
+def survey_places(layer: Field, generator: Any) -> Any:
+    """Offsets of the hubs, a little wider than their draws."""
     count = len(layer.hubs)
-    w = _wide_normals(generator, _POINTS * (1 + count), count)
+    return layer.hub_map.expand(_wide_normals(generator, _POINTS * (1 + count), count))[0]
+
+
+def surveyed(layer: Field, x: Any, target: Target, generator: Any) -> Survey:
+    """The layer gives the marginal for two evaluations a point, far less than a table's row."""
+    w = layer.hub_map.preimage(x)
     blocks = np.array_split(w, min(1 + len(w) * len(layer.centre) // _BLOCK, len(w)))
     bounds, gaps = np.hstack([_bounds(layer, target, each, generator) for each in blocks])
     # Every bound is loose by the field's own skew. One that is looser says less.
     doubts = 2 * np.maximum(gaps - 2 * np.quantile(gaps, 0.25, method="lower"), 0)
-    return Survey(layer.hub_map.expand(w)[0], bounds, bounds + np.nan_to_num(doubts))
+    return Survey(x, bounds, bounds + np.nan_to_num(doubts))
 
 
 def _bounds(layer: Any, target: Target, hubs: Any, generator: Any) -> Any:

@@ -48,7 +48,9 @@ class FieldLearner(Learner):
         return 0
 
     def pass_price(self, layer: Field, dimension: int) -> float:
-        return 500 + 40 * dimension + 3 * layer.links.children.size + 0.15 * layer.link_weights.size
+        skewed = 0 if layer.skews is None else layer.skews.columns.size
+        maps = dimension * (1 + len(layer.truncations)) + skewed  # of single coordinates
+        return 500 + 40 * maps + 3 * layer.links.children.size + 0.15 * layer.link_weights.size
 
     def round_price(self, layer: Field) -> float:
         return PLAIN_ROUND * (5 + len(layer.links.children) / 4)
@@ -67,7 +69,9 @@ class FieldLearner(Learner):
 
     def start(self, target: Target, arrival: Arrival) -> Started:
         before, limits = target.ledger.count, list[str]()
-        started = _with_bounds(target, arrival) or _found(target, arrival, limits.append)
+        started = _with_bounds(target, arrival, limits.append) or _found(
+            target, arrival, limits.append
+        )
         # Each evaluation brings its share of the factorisations and fits.
         work = (target.ledger.count - before) * (5000 + 150 * arrival.points.shape[1])
         layer, points, has_jumped = started or (None, arrival.points, False)
@@ -90,7 +94,7 @@ def _found(
     return None
 
 
-def _with_bounds(target: Target, arrival: Arrival) -> Any:
+def _with_bounds(target: Target, arrival: Arrival, report: Report) -> Any:
     """As `_found`, for a field that is Gaussian but for its bounds."""
     if not (truncations := find_truncations(target, arrival)):
         return None
@@ -102,9 +106,11 @@ def _with_bounds(target: Target, arrival: Arrival) -> Any:
         sizes=high - low,
         safe_radii=np.where(is_bounded, np.inf, arrival.safe_radii),
     )
-    # The search that follows a failure reports the limits.
-    if not (found := _found(untruncated(truncations, target), inner, lambda _: None, truncations)):
-        return None
+    limits = list[str]()
+    if not (found := _found(untruncated(truncations, target), inner, limits.append, truncations)):
+        return None  # the search that follows reports its own limits
+    for limit in limits:
+        report(limit)
     layer, chains, has_jumped = found
     chains = image_of(truncations, clipped(truncations, chains)).x
     return layer.replace(truncations=truncations), chains, has_jumped
@@ -113,7 +119,7 @@ def _with_bounds(target: Target, arrival: Arrival) -> Any:
 def _share_inside(found: Approximation, truncations: Sequence[Truncation]) -> float:
     normals = np.random.default_rng(0).standard_normal((_DRAWS, found.centre.points.size))
     draws = found.centre.points + found.centre.spread(normals)
-    return np.all(clipped(truncations, draws, 0) == draws, axis=1).mean()
+    return 1 - np.any([each.is_beyond(draws) for each in truncations], axis=0).mean()
 
 
 def _layer_and_chains(found: Approximation, chains: Any, target: Target, generator: Any) -> Any:

@@ -10,11 +10,13 @@ from stereojax.fitting.field.hub_map import (
     depth,
     extended,
     generation_size,
+    survey_places,
     surveyed,
     wide_table,
 )
 from stereojax.fitting.field.hub_marginal import Approximation
 from stereojax.fitting.field.network import fit_units
+from stereojax.fitting.field.skews import with_skews
 from stereojax.fitting.field.table import Table, pruned
 from stereojax.fitting.field.triangular import improved
 from stereojax.geometry.constraint import Constraint
@@ -35,8 +37,8 @@ def fit_field(found: Approximation, draws: Any, target: Target, generator: Any) 
     layer = _regressed(table, centre, hub_map, None, generator)
     known = Survey((table.points - centre)[:, hubs], table.log_marginal, table.log_marginal)
     for _ in range(_SURVEYS):
-        x, low, high = new = surveyed(layer, target, generator)
-        known = Survey(*map(np.concatenate, zip(known, new, strict=True)))
+        x, low, high = new = surveyed(layer, survey_places(layer, generator), target, generator)
+        known = known.joined(new)
         hub_map, misses = improved(hub_map, *known, depth(hubs))
         layer = layer.replace(hub_map=hub_map)
         doubts = np.where(high > low.max() - depth(hubs), high - low, 0)
@@ -48,13 +50,31 @@ def fit_field(found: Approximation, draws: Any, target: Target, generator: Any) 
             layer = _regressed(table, centre, hub_map, layer, generator)
         elif misses[-len(x) :].mean() < _CLOSE:
             break
-    return layer
+    return _skewed(layer, table, target, generator)
+
+
+def _skewed(layer: Field, table: Table, target: Target, generator: Any) -> Field:
+    """With skews, if they help. They change the hubs' marginal, so its map is then fitted again."""
+    hubs, rows = table.pattern.hubs, (table.points - layer.centre)[:, table.pattern.hubs]
+    places = survey_places(layer, generator)
+    weights = np.r_[_weights(table), np.ones(len(places))]
+    layer = with_skews(layer, places := np.vstack([rows, places]), weights, target, generator)
+    if layer.skews is None:
+        return layer
+    known = surveyed(layer, places, target, generator)
+    layer = layer.replace(hub_map=improved(layer.hub_map, *known, depth(hubs))[0])
+    known = known.joined(surveyed(layer, survey_places(layer, generator), target, generator))
+    return layer.replace(hub_map=improved(layer.hub_map, *known, depth(hubs))[0])
+
+
+def _weights(table: Table) -> Any:
+    drops = table.log_marginal.max() - table.log_marginal
+    return 1 / (1 + table.shortfall + (drops / depth(table.pattern.hubs)) ** 4)
 
 
 def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, generator: Any) -> Field:
     """The units start from those of the ``last`` layer, if there is one."""
-    hubs, drops = table.pattern.hubs, table.log_marginal.max() - table.log_marginal
-    weights = 1 / (1 + table.shortfall + (drops / depth(hubs)) ** 4)
+    hubs, weights = table.pattern.hubs, _weights(table)
     table = pruned(table, weights, generator)
     links, offsets = table.pattern.links, table.points - centre
     hub_scales = last.hub_scales if last else 1 / spread(offsets[:, hubs])
@@ -90,7 +110,9 @@ def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, genera
 
     # The units are fitted to each coordinate's mean given its parents, at one draw of them.
     intercepts, everyone = offsets - inherited(offsets), np.arange(len(centre))
-    draw = table.rows([drops.argmin()]).spread(generator.standard_normal((1, len(centre))))
+    draw = table.rows([table.log_marginal.argmax()]).spread(
+        generator.standard_normal((1, len(centre)))
+    )
     _, targets, own = anchored(intercepts + inherited(draw + 0 * offsets), everyone)
     # Targets explode in a neck whose limit is not the anchors, as where links follow a hub.
     sizes = np.sum(targets**2, axis=1)

@@ -16,7 +16,7 @@ from stereojax.fitting.field.sparsity import (
     has_grown,
     make_pattern,
 )
-from stereojax.fitting.field.table import SKEW, tabulate
+from stereojax.fitting.field.table import tabulate
 from stereojax.probe import tails
 
 MAX_DIMENSION = 2**15  # finding the couplings takes a time of order d²
@@ -26,6 +26,7 @@ _PATIENCE = 4  # rounds without a rise, in which the spreads can still grow enou
 _SPARE = 3  # hubs that may be taken by mistake, while the true ones are still loose
 _USUAL_HUBS = 3  # of the largest dense field
 _REACH = 8.0  # of a step, in spreads; or in last steps, if those are longer
+_FAIR = 0.1  # the roughness that each coordinate may add, as two binary outcomes do
 _HEAVY = 2.0  # a tail's index, under which a thousandth of the mass lies beyond a table's reach
 _TOO_DENSE = "The parameters have too many couplings for a field layer."
 _COARSE = (
@@ -60,6 +61,8 @@ def approximate(
         return None
     # A climb in all coordinates takes the hubs too far, since it knows nothing of volume.
     path = np.linspace(point, start.astype(float), _STOPS if hubs else 1)
+    if hubs:  # a vague prior starts a scale so far out that every effect has a cliff
+        path = np.vstack([path, np.where(np.isin(np.arange(len(start)), hubs), 0, start)])
     search = _Search(target, couplings, start.dtype, generator, report)
     if not (found := search.given(hubs, path, sizes)) and make_pattern(couplings, hubs) is None:
         report(_TOO_DENSE)
@@ -88,7 +91,7 @@ class _Search:
 
     def settled(self, found: Any) -> Approximation | None:
         """Move the hubs to their bulk, unless the field stays rough on the way."""
-        fair, heights = 1 + SKEW * found.centre.points.size, [-np.inf] * _PATIENCE
+        fair, heights = 1 + _FAIR * found.centre.points.size, [-np.inf] * _PATIENCE
         reach, is_settled, is_far, roughness = _REACH, False, True, np.inf
         for _ in range(_MAX_ROUNDS):
             # What couples or bends the field at one place may be hidden at another.

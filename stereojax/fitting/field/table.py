@@ -15,7 +15,7 @@ _LENGTHS = 4.0 ** -np.arange(5)  # of its step, which are tried in turn
 _PAIRS = 4  # of opposite draws, whose scores are averaged
 _SETTLED = 0.1  # nats that a further step would gain
 _PROBE = 0.25  # of a draw, along which the scores show the trace of the curvature
-SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
+_SKEW = 0.05  # the roughness that each coordinate of a field may add, as a small count does
 _NEGLIGIBLE = 0.01  # a roughness, which costs one uniform try in twelve at worst
 
 
@@ -99,7 +99,7 @@ def at_the_means(target: Target, table: Table, generator: Any) -> Table:
     points = table.points + table.spread(step / np.hypot(1, np.sqrt(np.mean(step**2, 1)))[:, None])
     logs = averages(points, 1)[0] + table.log_volume
     laplace = table.log_marginal - len(table.pattern.order) / 2
-    is_moved = np.isfinite(logs) & (logs > laplace - 1 - SKEW * len(table.pattern.order) / 2)
+    is_moved = np.isfinite(logs) & (logs > laplace - 1 - _SKEW * len(table.pattern.order) / 2)
     return table._replace(
         points=np.where(is_moved[:, None], points, table.points),
         log_marginal=np.where(is_moved, logs, laplace),
