@@ -27,6 +27,7 @@ from stereojax.numerics.quantiles import spread
 _SURVEYS = 4
 _CLOSE = 0.03  # a mean squared miss, at which seven uniform tries in eight succeed
 _DOUBTFUL, _FEW = 2.0, 0.01  # nats, by which the layer misses the field; and a share of such places
+_FAR = 5.0  # spreads in the bulk, which a parent reaches where its scale is large
 _OUTSIZE = 10.0  # times a typical row's targets, beyond which a row pulls no harder on the fit
 
 
@@ -108,11 +109,10 @@ def _regressed(table: Table, centre: Any, hub_map: Triangular, last: Any, genera
         output, shift = for_means.regress(targets, own)
         return anchors + shift, output
 
-    # The units are fitted to each coordinate's mean given its parents, at one draw of them.
+    # The units are fitted to each coordinate's mean given its parents, at one far draw of them.
     intercepts, everyone = offsets - inherited(offsets), np.arange(len(centre))
-    draw = table.rows([table.log_marginal.argmax()]).spread(
-        generator.standard_normal((1, len(centre)))
-    )
+    normals = _FAR * generator.choice([-1, 1], (1, len(centre)))
+    draw = table.rows([table.log_marginal.argmax()]).spread(normals)
     _, targets, own = anchored(intercepts + inherited(draw + 0 * offsets), everyone)
     # Targets explode in a neck whose limit is not the anchors, as where links follow a hub.
     sizes = np.sum(targets**2, axis=1)
