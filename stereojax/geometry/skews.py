@@ -55,13 +55,11 @@ class Skews(Pytree):
     def pull_back(self, saved: Any, score: Array) -> tuple[Array, Array]:
         """The scores of the old w and of the features."""
         xp, (shape, w, slope, root), own = namespace(saved, score), saved, score[..., self.columns]
-        to_logs = [
-            side
-            * (xp.abs(xp.log(side)) < 0.999 * LARGEST_LOG)
-            * (own * (w + sign * (root - 1)) + (1 + sign * w / root) / slope)
-            / 2
-            for sign, side in ((-1, shape.left), (1, shape.right))
-        ]
+        to_logs = []
+        for sign, side in (-1, shape.left), (1, shape.right):
+            to_side = (own * (w + sign * (root - 1)) + (1 + sign * w / root) / slope) / 2
+            is_clipped = xp.abs(xp.log(side)) > 0.999 * LARGEST_LOG
+            to_logs.append(xp.where(is_clipped, 0, side * to_side))
         to_w = own * slope + (shape.right - shape.left) / (2 * root**3 * slope)
         to_features = matmul(xp.concatenate([own, *to_logs], axis=-1), self.weights.T)
         return self._with(score, to_w), to_features

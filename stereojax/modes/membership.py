@@ -54,9 +54,7 @@ def is_a_neck(
 
 
 def _is_part(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any) -> bool:
-    is_on_ridge = maximum.gaussian.axes.ndim == 2 and _leads_to_bulk(
-        landscape, mode, maximum, sizes
-    )
+    is_on_ridge = _leads_to_bulk(landscape, mode, maximum, sizes)
     if (moved := moved_draws(landscape, mode)) is None:
         return is_on_ridge
     # Moved draws pass over a much narrower mode, so they alone cannot dismiss a heavy one.
@@ -65,7 +63,9 @@ def _is_part(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any
 
 
 def _leads_to_bulk(landscape: Landscape, mode: Mode, maximum: LocalMaximum, sizes: Any) -> bool:
-    """Along its longest axis."""
+    """Along its longest axis, if its correlations are known."""
+    if maximum.gaussian.axes.ndim == 1:
+        return False
     x = landscape.positions(w := along_the_ridge(maximum.gaussian, sizes))
     logdensity = landscape.target(x)[0]
     is_there = is_covered([mode], x, logdensity) & (logdensity > np.median(mode.draws.logdensity))

@@ -140,9 +140,10 @@ def is_apart(landscape: Landscape, search: Search, maximum: LocalMaximum, anchor
     # What is no maximum may lie on such a ridge, whose bends cost about a nat a dimension.
     centre = maximum.gaussian.centre
     depth = VALLEY + len(centre) * (not maximum.gaussian.is_settled)
-    if not _joins_nearest(landscape, search, centre[None], known, may_bend=may_bend, depth=depth)[
-        0
-    ]:
+    (is_joined,) = _joins_nearest(
+        landscape, search, centre[None], known, may_bend=may_bend, depth=depth
+    )
+    if not is_joined:
         return True
     # A bent path may pass from one mode of a hierarchy to another far down their necks.
     moved = may_bend and search.modes and moved_draws(landscape, search.modes[0])

@@ -16,7 +16,7 @@ from stereojax.density.cloud import Cloud
 from stereojax.density.target import Target
 from stereojax.fitting.field.hub_map import depth
 from stereojax.fitting.field.hub_marginal import Approximation
-from stereojax.fitting.field.regression import fit_field
+from stereojax.fitting.field.refinement import fit_field
 from stereojax.fitting.field.search import Report, approximate
 from stereojax.fitting.field.table import Table
 from stereojax.fitting.field.untruncated import clipped, find_truncations, untruncated

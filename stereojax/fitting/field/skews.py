@@ -62,8 +62,9 @@ def with_skews(layer: Field, offsets: Any, weights: Any, target: Target, generat
         errors, step, _ = _scored(layer, skews, design, target, generator)
         if not (loss := weights @ np.log1p(errors)) < (1 - _PROGRESS) * last:
             break
-        best, last = best if np.median(errors) > _TOO_ROUGH else layer, loss
-        skews = skews.replace(weights=skews.weights + step)
+        if np.median(errors) < _TOO_ROUGH:
+            best = layer
+        skews, last = skews.replace(weights=skews.weights + step), loss
     return best
 
 
