@@ -54,6 +54,17 @@ def test_a_random_walk_is_sampled_named_resumed_and_stored(key, tmp_path):
     assert_same(sj.load(tmp_path / "result").projection, result.projection)
 
 
+def test_a_small_funnel_that_is_entered_by_its_neck_keeps_its_mouth(key):
+    def funnel(x):
+        return -(x[0] ** 2) / 4.5 - jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0]) / 2 - 5 * x[0]
+
+    request = Request(key=key, logdensity=funnel, position=-4.0 * np.eye(6)[0])
+    problem, chains = start(make_problem(request))
+    (layer,) = host.step(problem, first_state(problem, chains)).fit.learned
+    # Two and three standard deviations up, in the log scale.
+    np.testing.assert_allclose(layer.inverse(np.outer([3, 4.5], np.eye(6)[0]))[:, 0], [2, 3], 0.1)
+
+
 WALK = np.abs(np.linspace(-1, 1, 30)) + np.random.default_rng(0).normal(0, 0.2, 30) + 0.05
 
 

@@ -10,7 +10,7 @@ from stereojax.density.target import Target
 from stereojax.fitting.field import sparsity
 from stereojax.fitting.field.hub_marginal import Approximation, toward_the_bulk
 from stereojax.fitting.field.network import fit_units
-from stereojax.fitting.field.regression import fit_field
+from stereojax.fitting.field.refinement import fit_field
 from stereojax.fitting.field.search import approximate
 from stereojax.fitting.field.table import pruned, tabulate
 from stereojax.geometry.field import features

@@ -138,7 +138,8 @@ def from_layer(
         problem.is_logit,
         fit.own[0] if len(fit.own) == 1 and problem.bounds is not None else None,
         fit.sphere.loc,
-        tails.safe_radii,
+        # Radii that were probed in a funnel's neck would cut off its mouth.
+        np.inf if problem.is_harmless else tails.safe_radii,
     )
     started = learner.start(problem.target.inside(fit.own), arrival)
     if started.layer is None:
