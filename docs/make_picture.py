@@ -1,4 +1,4 @@
-"""Draw the pictures of how-it-works.md: `python -m docs.make_picture`, from the checkout."""
+"""Draw the pictures that explain the method: `python -m docs.make_picture`, from the checkout."""
 
 from pathlib import Path
 
