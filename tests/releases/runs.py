@@ -7,6 +7,7 @@ A release's files are written once, by that release, from a checkout of it:
 Never change a call here. A checkpoint resumes only for the call that began it.
 """
 
+import datetime
 import importlib
 import os
 import sys
@@ -17,11 +18,15 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import stereojax as sj
 
 NUM_STORED = 4  # draws a chain
+DAYS = [datetime.date(2020, 1, day) for day in (1, 2)]
+GROUP_COUNTS = np.array([60, 24, 16, 20])  # of groups with 0, 1, 2 and 3 successes in 3
+SEEN = np.linspace(-0.2, 1, 16)
+FIELD = {"layers": ("affine", "radial", "field"), "num_warmup": 60}  # short, for small files
 
 
 def turned(angle, centre):
@@ -102,6 +107,52 @@ def field(**options):
     return sj.sample(jax.random.key(0), logdensity, np.zeros(13), **options)
 
 
+def _on_a_grid(log_masses, grid, values):
+    """The distribution function, by quadrature."""
+    masses = special.softmax(log_masses)
+    return [np.interp(values, grid, np.cumsum(masses) - masses / 2)]
+
+
+def bounded_field(**options):
+    """Positive effects round 0.4, which are seen with a noise of 0.3."""
+
+    def logdensity(p):
+        prior = jnp.sum((p["effects"] - 0.4) ** 2) * jnp.exp(-2 * p["log_scale"]) / 2
+        likelihood = jnp.sum((SEEN - p["effects"]) ** 2) / 0.18
+        return -prior - likelihood - len(SEEN) * p["log_scale"] - 2 * (p["log_scale"] + 1.5) ** 2
+
+    start, bounds = {"log_scale": 0.0, "effects": np.ones_like(SEEN)}, ({"effects": 0}, None)
+    return sj.sample(jax.random.key(0), logdensity, start, bounds=bounds, **FIELD, **options)
+
+
+def _bounded_field_shares(draws):
+    grid = np.linspace(-5, 1, 1201)
+    variance = np.exp(2 * grid)[:, None]
+    share = variance / (variance + 0.09)  # of the way from 0.4 to what was seen
+    positive = stats.norm.logcdf((0.4 + share * (SEEN - 0.4)) / (0.3 * np.sqrt(share)))
+    terms = stats.norm(0.4, np.sqrt(variance + 0.09)).logpdf(SEEN) + positive
+    return _on_a_grid(terms.sum(axis=1) - 2 * (grid + 1.5) ** 2, grid, draws["log_scale"])
+
+
+def skewed_field(**options):
+    """Three binary outcomes a group; x[0] is the log of the effects' scale."""
+    successes = np.repeat(np.arange(4), GROUP_COUNTS)
+
+    def logdensity(x):
+        odds = jnp.exp(x[0]) * x[1:] - 1
+        return jnp.sum(successes * odds - 3 * jnp.logaddexp(0, odds)) - x @ x / 2
+
+    start = np.zeros(1 + len(successes))
+    return sj.sample(jax.random.key(0), logdensity, start, **FIELD, **options)
+
+
+def _skewed_field_shares(x):
+    grid, effects = np.linspace(-3, 4, 1401), np.linspace(-7, 7, 701)
+    odds = np.exp(grid)[:, None] * effects - 1
+    terms = np.multiply.outer(np.arange(4), odds) - 3 * np.logaddexp(0, odds) - effects**2 / 2
+    return _on_a_grid(GROUP_COUNTS @ special.logsumexp(terms, 2) - grid**2 / 2, grid, x[..., 0])
+
+
 def two_modes(**options):
     def logdensity(x):
         return jnp.logaddexp(np.log(3) - jnp.sum((x - 6) ** 2) / 2, -jnp.sum((x + 6) ** 2) / 2)
@@ -178,6 +229,26 @@ def pymc_started(**options):
     return sj.interop.pymc.sample(jax.random.key(0), _pymc_model(), initvals={"rate": 2}, **options)
 
 
+def pymc_reported(**options):
+    """A summed variable, a stand-in, dates as labels, and all that a report needs."""
+    pm = importlib.import_module("pymc")
+    with pm.Model(coords={"day": DAYS}) as model:
+        pm.Poisson("count", pm.Gamma("rate", 2, 1) / 2, observed=[1, 2], dims="day")
+        pm.Normal("near_label", pm.Bernoulli("label", 0.3))
+        pm.Deterministic("unwanted", pm.Normal("near_size", pm.Poisson("size", 200)) ** 2)
+    asked = {"log_likelihood": True, "posterior_predictive": True, "var_names": "~unwanted"}
+    return sj.interop.pymc.sample(jax.random.key(0), model, **asked, **options)
+
+
+def _reported_shares(draws):
+    law, jitter = stats.poisson(200), np.random.default_rng(0).random(draws["size"].shape)
+    return [
+        *_model_shares(draws),
+        stats.norm.cdf(draws["near_label"] - draws["label"]),
+        law.cdf(draws["size"]) - jitter * law.pmf(draws["size"]),
+    ]
+
+
 def _bambi_model():
     bambi, pandas = map(importlib.import_module, ("bambi", "pandas"))
     table = pandas.DataFrame({"kind": list("ab") * 3, "group": list("uuvvww"), "y": np.zeros(6)})
@@ -211,6 +282,9 @@ RUNS = {
     own_layer: lambda x: stats.norm.cdf([x[..., 0], x[..., 1] - 2 * x[..., 0] ** 2]),
     black_box: lambda x: np.moveaxis(stats.laplace(1).cdf(x), -1, 0),
     field: lambda x: stats.norm.cdf([x[..., 0], (x[..., 7] - x[..., 6]) * np.exp(-x[..., 0])]),
+    bounded_field: _bounded_field_shares,
+    skewed_field: _skewed_field_shares,
+    pymc_reported: _reported_shares,
     bambi_groups: lambda p: stats.norm(0, 0.5**0.5).cdf([p["kind|group"][..., 1, 0]]),
     two_modes: lambda x: [0.75 * stats.norm(6).cdf(x[..., 0]) + stats.norm(-6).cdf(x[..., 0]) / 4],
 } | dict.fromkeys(

@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import stereojax as sj
 from tests.helpers import ROOT, assert_same, is_uniform, output_of, python
@@ -67,6 +68,20 @@ def test_an_earlier_bambi_run_goes_to_arviz_with_its_groups_last(name):
     effects = result.to_arviz().posterior["kind|group"]
     assert effects.dims[2:] == ("kind__expr_dim", "group__factor_dim")
     np.testing.assert_array_equal(effects, result.draws["kind|group"].swapaxes(2, 3))
+
+
+@pytest.mark.versions
+def test_version_4_has_the_parts_that_it_added():
+    bounded, skewed, reported = (
+        sj.load(ROOT / "tests" / "fixtures" / "0.4.0" / name / "result.npz")
+        for name in ("bounded_field", "skewed_field", "pymc_reported")
+    )
+    assert any(getattr(layer, "truncations", ()) for layer in bounded.projection.layers)
+    assert skewed.projection.layers[-1].skews.columns.size
+    exact = stats.poisson(reported.draws["rate"][..., None] / 2).logpmf([1, 2])
+    np.testing.assert_allclose(reported.log_likelihood["count"], exact)
+    assert reported.posterior_predictive["count"].shape == exact.shape
+    assert list(reported.coords["day"]) == runs.DAYS
 
 
 @pytest.mark.slow
