@@ -39,10 +39,10 @@ def _settings(setup: Setup) -> dict[str, Any]:
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     cap, sizes = settings["cap_seconds"], settings["sizes"]
     quick = *range(30), *range(FIRST_FIELD, FIRST_FIELD + 4)
-    full = *range(2200, 2460), *range(FIRST_FIELD + 1020, FIRST_FIELD + 1040)
     quick += (*range(FIRST_MIXTURE, FIRST_MIXTURE + 2), *range(FIRST_UNLIKE, FIRST_UNLIKE + 4))
     quick += (*range(FIRST_NON_GAUSSIAN, FIRST_NON_GAUSSIAN + 6),)
-    full += (*range(FIRST_UNLIKE + 1020, FIRST_UNLIKE + 1040),)
+    firsts = FIRST_FIELD, FIRST_UNLIKE, FIRST_NON_GAUSSIAN
+    full = *range(2460, 2700), *(first + n for first in firsts for n in range(1040, 1060))
     for seed in setup.targets or setup.pick((0,), quick, full):
         for precision in setup.pick(_PRECISIONS[:1], _PRECISIONS, _PRECISIONS):
             for key in range(setup.seed, setup.seed + (setup.keys or 1)):
