@@ -42,6 +42,13 @@ class _Axis(NamedTuple):
         return np.log(self.width * np.cosh(self.steps) * (self.steps[1] - self.steps[0]))
 
 
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix)
+    except np.linalg.LinAlgError:  # the quick method can fail on columns of very unequal sizes
+        return linalg.svd(matrix, lapack_driver="gesvd")
+
+
 def given_hubs(
     model: Regression, logs: list[np.ndarray], columns: list[int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +71,7 @@ def given_hubs(
     for index in itertools.product(*map(range, shape[:-1])):
         scales = [np.full(f.size, np.exp(logs[k][index[k]])) for k, f in enumerate(model.factors)]
         sizes = np.concatenate([model.prior_sizes, *scales])
-        left, singular, right = np.linalg.svd(triangle[:-1, :-1] * sizes)
+        left, singular, right = _svd(triangle[:-1, :-1] * sizes)
         along, totals = left.T @ triangle[:-1, -1], singular**2 + noise
         squares = (along**2 / totals).sum(axis=1) + triangle[-1, -1] ** 2 / noise[:, 0]
         volume = np.log(totals / noise).sum(axis=1) + count * np.log(2 * np.pi * noise[:, 0])
