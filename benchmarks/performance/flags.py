@@ -52,7 +52,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 def _parts(setup: Setup, settings: dict[str, Any]) -> Parts:
     cap, arguments = Cap(settings["cap_seconds"]), (settings["keys"], settings["sizes"])
-    for seed in setup.targets or setup.pick((22,), range(12), range(3000, 3030)):
+    for seed in setup.targets or setup.pick((22,), range(12), range(3030, 3060)):
         if make_target(seed).truth is not None:
             yield str(seed), partial(isolated_row, cap, judged_fits, seed, *arguments)
 

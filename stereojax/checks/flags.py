@@ -20,6 +20,9 @@ from stereojax.probe.far_points import all_but_largest
 _SORTED = 1024  # draws, whose quantiles need only be near the true ones
 _CUTS = np.array([narrows.EDGE, 1 - narrows.EDGE, *mixing.LEVELS])
 _MOST_UNSEEN = 0.03  # of the mass: three times what lies above the level of `unseen_mass`
+# Of the usual acceptance. Steps that shorten themselves keep about half of it at a neck's mouth,
+# and here no probe of the density can show that the neck was missed.
+_BLOCKED = 0.6
 
 
 class Edge(NamedTuple):
@@ -92,7 +95,7 @@ def _worst_edge(x: Array, cuts: Array, info: Info) -> Edge:
     found = jax.lax.map(sums, (cuts, jnp.array([1, -1, 1, -1], x.dtype)))
     rate, share = found[:2, 1] / found[:2, 0], found[2:, 2] / found[2:, 0]
     usual_rate, usual_share = steps[1:].sum(axis=1) / steps[0].sum()
-    alarm = narrows.edge_alarm(rate, share, usual_rate, usual_share)
+    alarm = narrows.edge_alarm(rate, share, usual_rate, usual_share, _BLOCKED)
     alarm = jnp.where(found[:2, 0] >= narrows.LEAST_DRAWS / 2, alarm, 0)
     side, column = jnp.divmod(alarm.argmax(), x.shape[2])
     return Edge(alarm.max(), column, side, rate[side, column], share[side, column], usual_rate)

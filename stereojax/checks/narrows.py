@@ -61,9 +61,11 @@ def narrow_region(
         yield diverging(count, info.is_divergent.size)
 
 
-def edge_alarm(rate: Any, share: Any, usual_rate: Any, usual_share: Any) -> Any:
+def edge_alarm(
+    rate: Any, share: Any, usual_rate: Any, usual_share: Any, least: float = _BLOCKED
+) -> Any:
     """Over 1 if an edge's rate of acceptance is too low, or its share of divergences too high."""
-    blocked = _BLOCKED * usual_rate / (rate + 1e-3)
+    blocked = least * usual_rate / (rate + 1e-3)
     return namespace(rate).maximum(blocked, (share - 2 * usual_share) / _DIVERGING)
 
 

@@ -52,8 +52,11 @@ def test_each_fault_raises_its_own_flag_and_has_words():
     assert not raised(x, shift=(x**2).sum(axis=2) / 2)[0]  # a flat density
     names, text = raised(x * [1, 0])
     assert names == {"unmixed"} and "only 0 for b" in text
-    names, text = raised(x, acceptance=np.where(np.roll(x[..., 1], 1, axis=1) < -2, 0.1, 0.9))
-    assert names == {"narrow_region"} and "b is low" in text
+    is_low = np.roll(x[..., 1], 1, axis=1) < -2
+    for rate in (0.1, 0.45):  # steps that shorten themselves keep that much at a neck's mouth
+        names, text = raised(x, acceptance=np.where(is_low, rate, 0.9))
+        assert names == {"narrow_region"} and "b is low" in text
+    assert not raised(x, acceptance=np.where(is_low, 0.7, 0.9))[0]
     assert raised(x, is_divergent=np.arange(1000) % 20 == 0)[0] == {"narrow_region"}
     assert raised(x, tail_index=0)[0] == {"improper"}
     assert raised(x, cut_short=np.arange(1000) == 7)[0] == {"kernel_limit"}
